@@ -18,31 +18,33 @@ use stagger_rpc::token::Token;
 use crate::cli::Usage;
 use crate::cli::args::{Site, TlsFiles};
 
-/// The data of the package's services that may have the first token.
-const SERVICES: [&str; 2] = ["/var/lib/stagger", "/var/lib/stagger-scheduler"];
+/// Data directories of the packaged services that run a scheduler, and so may hold the first admin
+/// token.
+const SERVICE_DATA_DIRECTORIES: [&str; 2] = ["/var/lib/stagger", "/var/lib/stagger-scheduler"];
 
+/// The directory given by `--data`, or else `stagger` in the user's XDG data directory.
 pub fn data_directory(site: &Site) -> Result<PathBuf> {
     let variable = |name| {
         std::env::var_os(name)
             .map(PathBuf::from)
             .filter(|path| path.is_absolute())
     };
-    let shared = variable("XDG_DATA_HOME").or_else(|| Some(variable("HOME")?.join(".local/share")));
-    let directory = site
-        .data
-        .clone()
-        .or(shared.map(|shared| shared.join("stagger")));
-    Ok(directory.ok_or(Usage(
-        "HOME is not set; give a directory with --data".into(),
-    ))?)
+    if let Some(directory) = &site.data {
+        return Ok(directory.clone());
+    }
+    let user_data = variable("XDG_DATA_HOME")
+        .or_else(|| Some(variable("HOME")?.join(".local/share")))
+        .ok_or_else(|| Usage("HOME is not set; give a directory with --data".into()))?;
+    Ok(user_data.join("stagger"))
 }
 
-/// A command that has no data of its user's to go by goes by that of the service.
+/// Points `--data` at a packaged service's directory, unless it was given or the user's own
+/// directory is in use. A service that has an admin token is preferred.
 pub fn default_to_service_data(site: &mut Site) {
     let has_own = site.data.is_some()
         || data_directory(site)
             .is_ok_and(|own| own.join("lock").exists() || tls_directory(&own).exists());
-    let mut services = SERVICES.iter().map(Path::new);
+    let mut services = SERVICE_DATA_DIRECTORIES.iter().map(Path::new);
     let running = services.clone().find(|data| token_file(data).exists());
     if !has_own {
         site.data = running
@@ -55,15 +57,17 @@ pub fn tls_directory(data: &Path) -> PathBuf {
     data.join("tls")
 }
 
-/// Those that were given, and else those under `--data`.
+/// The TLS files that flags name, falling back to the files under `--data`. The certificate and its
+/// key fall back only together.
 pub fn tls_files(site: &Site) -> Files {
     let TlsFiles {
         tls_ca,
         tls_cert,
         tls_key,
     } = &site.tls;
-    let own = |name| {
-        // One that may not be looked at is a fault to report, and no reason to go without TLS.
+    let under_data = |name| {
+        // A file that cannot be inspected counts as present, so that the error is reported and
+        // TLS is not silently left off.
         let path = tls_directory(&data_directory(site).ok()?).join(name);
         (path.parent()?.exists() && path.try_exists().unwrap_or(true)).then_some(path)
     };
@@ -71,16 +75,17 @@ pub fn tls_files(site: &Site) -> Files {
     let (certificate, key) = if is_given {
         (tls_cert.clone(), tls_key.clone())
     } else {
-        (own(CERTIFICATE), own(KEY))
+        (under_data(CERTIFICATE), under_data(KEY))
     };
     Files {
-        authority: tls_ca.clone().or_else(|| own(AUTHORITY)),
+        authority: tls_ca.clone().or_else(|| under_data(AUTHORITY)),
         certificate,
         key,
     }
 }
 
-/// A command shows no certificate, so it needs no access to a node's key.
+/// The TLS settings of a command. It presents no certificate, so it needs no access to a node's
+/// private key.
 pub fn command_tls(site: &Site) -> Result<Tls, Usage> {
     let tls = Tls::load(&Files {
         key: None,
@@ -90,25 +95,30 @@ pub fn command_tls(site: &Site) -> Result<Tls, Usage> {
     Ok(tls.with_plaintext(site.plaintext))
 }
 
+/// The file in which a scheduler saves the first admin token.
 pub fn token_file(data: &Path) -> PathBuf {
     data.join("admin.token")
 }
 
-/// The token that was given, or else the one that a scheduler saved under `--data`, or else the node's own there.
+/// The token from `--token`, or else from `admin.token` or `node.token` under `--data`, in that
+/// order.
 pub fn find_token(site: &Site) -> Result<Option<Token>> {
     if let Some(token) = &site.token {
-        return Ok(Some(
-            token
-                .parse()
-                .map_err(|why| Usage(format!("STAGGER_TOKEN: {why}")))?,
-        ));
+        let token = token
+            .parse()
+            .map_err(|why| Usage(format!("STAGGER_TOKEN: {why}")))?;
+        return Ok(Some(token));
     }
     let Ok(data) = data_directory(site) else {
         return Ok(None);
     };
-    let own =
-        Some(data.join("node.token")).filter(|own| own.exists() && !token_file(&data).exists());
-    let path = own.unwrap_or_else(|| token_file(&data));
+    let admin_file = token_file(&data);
+    let node_file = data.join("node.token");
+    let path = if node_file.exists() && !admin_file.exists() {
+        node_file
+    } else {
+        admin_file
+    };
     let context = || {
         format!(
             "cannot use {}, so set STAGGER_TOKEN, or use sudo",
@@ -123,6 +133,7 @@ pub fn find_token(site: &Site) -> Result<Option<Token>> {
     }
 }
 
+/// The error for when [`find_token`] finds nothing.
 pub fn no_token() -> anyhow::Error {
     anyhow::anyhow!(
         "there is no token; start `stagger serve` first, or set STAGGER_TOKEN to one from `stagger token \
@@ -130,12 +141,14 @@ pub fn no_token() -> anyhow::Error {
     )
 }
 
+/// A command's handle on the cluster. Connections are made on first use.
 pub struct Cluster {
     pub scheduler: SchedulerLink,
     pub client: Client,
 }
 
 impl Cluster {
+    /// The cluster at `--url`. Fails if there is no token.
     pub fn find(site: &Site) -> Result<Self> {
         let token = find_token(site)?.ok_or_else(no_token)?;
         let scheduler = SchedulerLink::new(
@@ -150,7 +163,7 @@ impl Cluster {
     }
 
     /// A client that shares no connection with the others.
-    pub fn connect_again(&self) -> Client {
+    pub fn unshared_client(&self) -> Client {
         Client::through(self.scheduler.unshared(), String::new())
     }
 
@@ -162,6 +175,7 @@ impl Cluster {
         Ok(ask!(self.scheduler, status, v1::StatusRequest {}).await?)
     }
 
+    /// The status of the stream `name`, or `None` if there is no such stream.
     pub async fn existing(&self, name: &StreamName) -> Result<Option<v1::StreamStatus>, Error> {
         match self.stream(name).await {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -169,11 +183,13 @@ impl Cluster {
         }
     }
 
+    /// The status of the stream `name`, which must exist.
     pub async fn stream(&self, name: &StreamName) -> Result<v1::StreamStatus, Error> {
         Ok(ask!(self.scheduler, describe, named(name)).await?)
     }
 }
 
+/// A request about the stream `name`.
 pub fn named(name: &StreamName) -> v1::StreamRequest {
     v1::StreamRequest {
         name: name.to_string(),

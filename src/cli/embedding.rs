@@ -26,6 +26,8 @@ impl Embedding {
         CURRENT.try_with(Arc::clone).ok()
     }
 
+    /// Runs `command` with this embedding as the current one. Tasks that it spawns do not inherit
+    /// it.
     pub(crate) async fn scope<T>(self, command: impl Future<Output = T>) -> T {
         CURRENT.scope(Arc::new(self), command).await
     }

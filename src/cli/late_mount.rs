@@ -14,7 +14,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 pub fn await_file(file: &Path, announce: impl FnOnce(String)) -> io::Result<()> {
     let mut announce = Some(announce);
     loop {
-        // Looked at first, so that a mount which comes between the two looks is not a failure.
+        // Checked first, so that a mount between the two checks is not taken for a failure.
         let is_unmounted = looks_unmounted(file);
         match rustix::fs::access(file, rustix::fs::Access::READ_OK).map_err(io::Error::from) {
             Ok(()) => return Ok(()),
@@ -34,6 +34,7 @@ pub fn await_file(file: &Path, announce: impl FnOnce(String)) -> io::Result<()> 
     }
 }
 
+/// Whether the directory of `file` is missing or empty, as a mount point is before the mount.
 fn looks_unmounted(file: &Path) -> bool {
     // A link in /etc may lead to the mount.
     let target = std::fs::read_link(file).map_or(file.into(), |link| file.with_file_name(link));

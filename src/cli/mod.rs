@@ -1,4 +1,5 @@
-//! What people type: arguments, variables, the settings file, and times.
+//! The command line: arguments, environment variables and the settings file on the way in, and
+//! text, tables and JSON on the way out.
 
 pub mod args;
 pub mod embedding;
@@ -38,6 +39,8 @@ impl std::fmt::Display for Usage {
 
 impl std::error::Error for Usage {}
 
+/// Parses `arguments`, filling in missing flags from the environment and the settings file. For a
+/// node, it first waits until the settings file's file system is mounted.
 pub fn parse(arguments: Vec<OsString>) -> anyhow::Result<Cli> {
     if let Some(file) = settings::file_of_node(Cli::command(), &arguments) {
         late_mount::await_file(&file, self::output::note)?;
@@ -49,7 +52,7 @@ pub fn parse(arguments: Vec<OsString>) -> anyhow::Result<Cli> {
     if let Some(settings) = stream_settings(&mut cli) {
         let mut typed = Cli::try_parse_from(arguments)?;
         settings.typed = stream_settings(&mut typed).map(|typed| {
-            // A rate is of what is being sent, and not of the stream that it goes to.
+            // The rate describes the input, not the stream, so it may come from anywhere.
             Box::new(Settings {
                 rate: settings.rate,
                 typed: None,
@@ -60,7 +63,7 @@ pub fn parse(arguments: Vec<OsString>) -> anyhow::Result<Cli> {
     Ok(cli)
 }
 
-/// The settings of a command that may make a stream, or add to one.
+/// The stream settings of a command that either creates a stream or appends to one.
 fn stream_settings(cli: &mut Cli) -> Option<&mut Settings> {
     match &mut cli.command {
         Command::Camera(Camera::Add { settings, .. }) | Command::Record { settings, .. } => {

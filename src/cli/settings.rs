@@ -7,15 +7,16 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, Command};
+use clap::{Arg, ArgAction, ArgMatches, Command};
 use toml::Value;
 
 use super::{Usage, text};
 
-/// Consent to destroy something is given each time, never as a standing setting.
+/// Flags that count only on the command line. Consent to destroy something is given each time,
+/// never as a standing setting.
 const ONLY_TYPED: [&str; 6] = ["force", "yes", "cancel", "preview", "help", "version"];
 
-/// What a stream has. A node's file must not hold one that the node would pass over.
+/// The flags that are settings of a stream.
 const STREAM_SETTINGS: [&str; 9] = [
     "rate",
     "keep",
@@ -28,9 +29,10 @@ const STREAM_SETTINGS: [&str; 9] = [
     "scan",
 ];
 
-/// Whether a standing setting may stand in for the flag `long` of `command`. One that was meant for
-/// another command must not narrow a range, end a hold or a token, or change a stream.
-fn may_stand(command: &Command, long: &str) -> bool {
+/// Whether a variable or the settings file may supply the flag `long` of `command`. A setting that
+/// was meant for another command must not narrow a range, end a hold or a token, or change a
+/// stream.
+fn accepts_setting(command: &Command, long: &str) -> bool {
     let changes_stream = command
         .get_arguments()
         .any(|flag| flag.get_long() == Some("rename"));
@@ -42,28 +44,31 @@ fn may_stand(command: &Command, long: &str) -> bool {
     }
 }
 
+/// Refuses a stream setting in the file of a node that has no such flag, and would ignore it.
 fn check_node_applies(command: &Command, settings: &Settings, file: &Path) -> Result<(), Usage> {
-    let has = |name: &str| flags(command).any(|(_, long)| long == name);
-    let passed_over = STREAM_SETTINGS
+    let has_flag = |name: &str| flags(command).any(|(_, long)| long == name);
+    let is_node = has_flag("listen");
+    let ignored = STREAM_SETTINGS
         .into_iter()
-        .find(|&name| settings.contains_key(name) && !has(name));
-    match passed_over.filter(|_| has("listen")) {
-        None => Ok(()),
-        Some(name) => Err(Usage(format!(
-            "{}: {name} would have no effect on this node; {}",
-            file.display(),
-            if name == "rate" {
-                "give it to `stagger camera add`"
-            } else {
-                "put it in the scheduler's settings"
-            }
-        ))),
-    }
+        .find(|&name| settings.contains_key(name) && !has_flag(name));
+    let Some(name) = ignored.filter(|_| is_node) else {
+        return Ok(());
+    };
+    let advice = if name == "rate" {
+        "give it to `stagger camera add`"
+    } else {
+        "put it in the scheduler's settings"
+    };
+    Err(Usage::in_file(
+        file,
+        format_args!("{name} would have no effect on this node; {advice}"),
+    ))
 }
 
+/// The values in a settings file, by the long name of their flag.
 type Settings = BTreeMap<String, Vec<OsString>>;
 
-/// The settings file, if the command has one and runs a node.
+/// The path of the settings file, if `arguments` start a node that has one.
 pub fn file_of_node(root: Command, arguments: &[OsString]) -> Option<PathBuf> {
     let matches = root
         .ignore_errors(true)
@@ -72,42 +77,41 @@ pub fn file_of_node(root: Command, arguments: &[OsString]) -> Option<PathBuf> {
     let (_, flags) = matches.subcommand()?;
     // Every node has an address to listen on, and no other command has.
     flags.try_get_one::<String>("listen").ok()??;
-    let typed = flags
-        .try_get_one::<PathBuf>("config")
-        .ok()
-        .flatten()
-        .cloned();
     let variable = std::env::var_os("STAGGER_CONFIG").filter(|path| !path.is_empty());
-    typed.or(variable.map(PathBuf::from))
+    typed_file(flags).or(variable.map(PathBuf::from))
 }
 
+/// The value of `--config` on the command line.
+fn typed_file(matches: &ArgMatches) -> Option<PathBuf> {
+    matches.try_get_one::<PathBuf>("config").ok()?.cloned()
+}
+
+/// Returns `arguments` with a flag added for each setting that applies and was not typed.
+/// `variable` looks up an environment variable. Arguments that name no complete command are
+/// returned unchanged, for clap to report.
 pub fn complete(
     mut root: Command,
     mut arguments: Vec<OsString>,
     variable: impl Fn(&str) -> Option<OsString>,
 ) -> Result<Vec<OsString>, Usage> {
-    let lenient = root
+    let typed = root
         .clone()
         .ignore_errors(true)
         .try_get_matches_from(&arguments);
-    let Ok(mut matches) = lenient.as_ref() else {
+    let Ok(mut matches) = typed.as_ref() else {
         return Ok(arguments);
     };
     root.build();
     let mut command = &root;
     while let Some((name, inner)) = matches.subcommand() {
-        (command, matches) = (command.find_subcommand(name).unwrap_or(command), inner);
+        command = command.find_subcommand(name).unwrap_or(command);
+        matches = inner;
     }
     if command.has_subcommands() {
         return Ok(arguments);
     }
     let variable = |name: &str| variable(name).filter(|value| !value.is_empty());
-    let typed = matches
-        .try_get_one::<PathBuf>("config")
-        .ok()
-        .flatten()
-        .cloned();
-    let file = typed.or_else(|| variable("STAGGER_CONFIG").map(PathBuf::from));
+    let file = typed_file(matches).or_else(|| variable("STAGGER_CONFIG").map(PathBuf::from));
     let mut settings = Settings::new();
     if let Some(file) = file {
         settings = read(&file, &root)?;
@@ -115,32 +119,31 @@ pub fn complete(
     }
 
     let mut added = Vec::new();
-    for (flag, long) in flags(command).filter(|(_, long)| may_stand(command, long)) {
+    for (flag, long) in flags(command).filter(|(_, long)| accepts_setting(command, long)) {
         if matches.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine) {
             continue;
         }
-        let repeats = matches!(flag.get_action(), ArgAction::Append);
-        let values = match variable(&format!(
-            "STAGGER_{}",
-            long.to_uppercase().replace('-', "_")
-        )) {
-            Some(list) if repeats => list
+        let is_repeatable = matches!(flag.get_action(), ArgAction::Append);
+        let variable_name = format!("STAGGER_{}", long.to_uppercase().replace('-', "_"));
+        let values = match variable(&variable_name) {
+            Some(list) if is_repeatable => list
                 .to_string_lossy()
                 .split(',')
-                .map(|v| v.trim().into())
+                .map(|value| value.trim().into())
                 .collect(),
             Some(value) => vec![value],
-            None if repeats => settings.remove(long).unwrap_or_default(),
+            None if is_repeatable => settings.remove(long).unwrap_or_default(),
             None => Vec::from_iter(settings.remove(long).map(|list| list.join(",".as_ref()))),
         };
         for value in values {
             if flag.get_action().takes_values() {
                 added.push([format!("--{long}=").into(), value].into_iter().collect());
-            } else if is_on(long, &value)? {
+            } else if parse_switch(long, &value)? {
                 added.push(format!("--{long}").into());
             }
         }
     }
+    // Whatever follows `--` is not read as a flag.
     let end = arguments
         .iter()
         .position(|argument| argument == "--")
@@ -149,6 +152,7 @@ pub fn complete(
     Ok(arguments)
 }
 
+/// The flags of `command` that a setting can supply, each with its long name.
 fn flags(command: &Command) -> impl Iterator<Item = (&Arg, &str)> {
     let named = command
         .get_arguments()
@@ -156,7 +160,8 @@ fn flags(command: &Command) -> impl Iterator<Item = (&Arg, &str)> {
     named.filter(|(_, long)| !ONLY_TYPED.contains(long))
 }
 
-fn is_on(name: &str, value: &OsString) -> Result<bool, Usage> {
+/// Parses the setting of a flag that takes no value.
+fn parse_switch(name: &str, value: &OsString) -> Result<bool, Usage> {
     match &*value.to_string_lossy().to_lowercase() {
         "1" | "true" | "yes" | "on" => Ok(true),
         "0" | "false" | "no" | "off" => Ok(false),
@@ -166,8 +171,8 @@ fn is_on(name: &str, value: &OsString) -> Result<bool, Usage> {
     }
 }
 
+/// Reads a settings file, and refuses a key that is not a flag of any command under `root`.
 fn read(path: &Path, root: &Command) -> Result<Settings, Usage> {
-    let fault = |what: &dyn std::fmt::Display| Usage(format!("{}: {what}", path.display()));
     let table: toml::Table = text::read_toml(path)?;
     let mut known = Vec::new();
     collect_names(root, &mut known);
@@ -177,16 +182,20 @@ fn read(path: &Path, root: &Command) -> Result<Settings, Usage> {
         let name = key.to_lowercase().replace('_', "-");
         if !known.contains(&&*name) {
             let nearest = text::nearest(&name, known);
-            return Err(fault(&format_args!(
-                "{key:?} is not a setting; the nearest is {:?}",
-                nearest.unwrap_or("")
-            )));
+            return Err(Usage::in_file(
+                path,
+                format_args!(
+                    "{key:?} is not a setting; the nearest is {:?}",
+                    nearest.unwrap_or("")
+                ),
+            ));
         }
         let text_of = |value: Value| match value {
             Value::String(text) => Ok(text.into()),
-            Value::Array(_) | Value::Table(_) => Err(fault(&format_args!(
-                "{key} must be a value or a list of values"
-            ))),
+            Value::Array(_) | Value::Table(_) => Err(Usage::in_file(
+                path,
+                format_args!("{key} must be a value or a list of values"),
+            )),
             other => Ok(other.to_string().into()),
         };
         let values = if let Value::Array(values) = value {
@@ -202,15 +211,16 @@ fn read(path: &Path, root: &Command) -> Result<Settings, Usage> {
     Ok(settings)
 }
 
+/// Adds to `names` every valid key of a settings file, for `command` and its subcommands.
 fn collect_names<'a>(command: &'a Command, names: &mut Vec<&'a str>) {
     names.extend(
         flags(command)
             .map(|(_, long)| long)
             .filter(|&long| long != "config"),
     );
-    command
-        .get_subcommands()
-        .for_each(|inner| collect_names(inner, names));
+    for subcommand in command.get_subcommands() {
+        collect_names(subcommand, names);
+    }
 }
 
 #[cfg(test)]

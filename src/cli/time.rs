@@ -1,4 +1,4 @@
-//! Times as arguments, read by this machine's clock and time zone.
+//! Parses times in arguments, by this machine's clock and time zone.
 
 use jiff::ZonedDateTime;
 use stagger_model::types::parse::{TypedTime, parse_time};
@@ -13,6 +13,7 @@ fn local_now() -> ZonedDateTime {
         .to_zoned_datetime(jiff::tz::TimeZone::system())
 }
 
+/// Parses a position in a stream: a time, or an offset from the stream's start.
 pub fn parse_position(text: &str) -> Result<Position, Invalid> {
     Ok(match parse_time(text, &local_now())? {
         TypedTime::At(time) => Position::At(time),
@@ -20,15 +21,15 @@ pub fn parse_position(text: &str) -> Result<Position, Invalid> {
     })
 }
 
-/// A time that is no place in a stream.
-pub fn parse_moment(text: &str) -> Result<WallTime, Invalid> {
+/// Parses a time, and refuses an offset, which means nothing without a stream.
+pub fn parse_wall_time(text: &str) -> Result<WallTime, Invalid> {
     match parse_position(text)? {
         Position::At(time) => Ok(time),
         Position::AfterStart(_) => Err(Invalid("give a time, or a time ago such as -7d".into())),
     }
 }
 
-/// When some footage was filmed.
+/// Parses the time at which footage was filmed, which must lie between 1970 and now.
 pub fn parse_past(text: &str) -> Result<WallTime, Invalid> {
     match parse_time(text, &local_now())? {
         TypedTime::At(time) if time.0 <= 0 => {
@@ -41,7 +42,7 @@ pub fn parse_past(text: &str) -> Result<WallTime, Invalid> {
     }
 }
 
-/// A time, or so long from now.
+/// Parses an expiry: a time, or a duration from now.
 pub fn parse_future(text: &str) -> Result<WallTime, Invalid> {
     match parse_duration(text)
         .map(TypedTime::AfterStart)

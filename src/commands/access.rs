@@ -8,15 +8,10 @@ use stagger_proto::v1;
 use stagger_rpc::{ask, now};
 
 use crate::cli::args::{Audit, TokenCommand};
-use crate::cli::output::{Table, json, local_time, note, say};
+use crate::cli::output::{Table, json, local_time, note, say, warn};
 use crate::site::Cluster;
 
-fn warn(warnings: &[String]) {
-    warnings
-        .iter()
-        .for_each(|warning| note(format_args!("warning: {warning}")));
-}
-
+/// Runs `token add`, `ls` or `revoke`.
 pub async fn token(cluster: &Cluster, command: TokenCommand) -> Result<()> {
     match command {
         TokenCommand::Add {
@@ -25,21 +20,21 @@ pub async fn token(cluster: &Cluster, command: TokenCommand) -> Result<()> {
             stream,
             expires,
         } => {
-            let (streams, expires) = (
-                stream.into_iter().map(Into::into).collect(),
-                expires.map(|time| time.0),
-            );
-            let wanted = v1::TokenInfo {
+            let streams = stream.into_iter().map(Into::into).collect();
+            let expires = expires.map(|time| time.0);
+            let request = v1::TokenInfo {
                 id: 0,
                 name: name.clone(),
                 role: role.to_string(),
                 streams,
                 expires,
             };
-            let added = ask!(cluster.scheduler, add_token, wanted)
+            let added = ask!(cluster.scheduler, add_token, request)
                 .await
                 .map_err(Error::from)?;
-            warn(&added.warnings);
+            for warning in &added.warnings {
+                warn(warning);
+            }
             note(format_args!(
                 "Made the {role} token \"{name}\". Copy it now, as it cannot be shown again."
             ));
@@ -50,30 +45,29 @@ pub async fn token(cluster: &Cluster, command: TokenCommand) -> Result<()> {
                 name: name.clone(),
                 force,
             };
-            warn(
-                &ask!(cluster.scheduler, revoke_token, request)
-                    .await
-                    .map_err(Error::from)?
-                    .warnings,
-            );
+            let revoked = ask!(cluster.scheduler, revoke_token, request)
+                .await
+                .map_err(Error::from)?;
+            for warning in &revoked.warnings {
+                warn(warning);
+            }
             say(format_args!(
                 "Revoked \"{name}\", with its links and all that was running with it."
             ));
         }
-        TokenCommand::Recover { .. } => unreachable!("it does not use a cluster"),
+        TokenCommand::Recover { .. } => unreachable!("`token recover` does not use a cluster"),
         TokenCommand::Ls(format) => {
             let tokens = ask!(cluster.scheduler, list_tokens, v1::ListTokensRequest {})
                 .await
                 .map_err(Error::from)?
                 .tokens;
-            match format.json {
-                true => json::print(
-                    &json!({"tokens": tokens.iter().map(token_json).collect::<Value>()}),
-                ),
-                false => say(Table::new(
+            if format.json {
+                json::print(&json!({"tokens": tokens.iter().map(token_json).collect::<Value>()}));
+            } else {
+                say(Table::new(
                     ["TOKEN", "ROLE", "EXPIRES", "STREAMS"],
                     tokens.into_iter().map(token_row),
-                )),
+                ));
             }
         }
     }
@@ -106,6 +100,7 @@ fn token_row(token: v1::TokenInfo) -> [String; 4] {
     ]
 }
 
+/// Runs `audit`, reading every page of the log that matches.
 pub async fn audit(
     cluster: &Cluster,
     Audit {
@@ -116,10 +111,9 @@ pub async fn audit(
         format,
     }: Audit,
 ) -> Result<()> {
-    let (from, to) = (from.map(|time| time.0), to.map(|time| time.0));
     let mut request = v1::ReadAuditRequest {
-        from,
-        to,
+        from: from.map(|time| time.0),
+        to: to.map(|time| time.0),
         who: who.unwrap_or_default(),
         stream: name.map(Into::into).unwrap_or_default(),
     };

@@ -1,4 +1,4 @@
-//! Records through a gateway, which is the only way that a camera's token has.
+//! Records through a gateway, which is the only way in which a camera's token may record.
 
 use anyhow::{Result, anyhow};
 use stagger_media::Frame;
@@ -13,9 +13,10 @@ use tonic::Code;
 
 use crate::site::Cluster;
 
-const QUEUE: usize = 256;
+/// How many frames may wait for the gateway before reading the input pauses.
+const MAX_QUEUED_REQUESTS: usize = 256;
 
-/// Sends frames until `next` has no more, and returns once all are durable.
+/// Appends frames to the stream `name` until `next` has no more, and returns once all are durable.
 pub async fn send(
     cluster: &Cluster,
     name: &StreamName,
@@ -27,7 +28,7 @@ pub async fn send(
         bits_per_second: rate.map_or(0, |rate| rate.0.saturating_mul(8)),
         ..Default::default()
     };
-    let (requests, queue) = mpsc::channel(QUEUE);
+    let (requests, queue) = mpsc::channel(MAX_QUEUED_REQUESTS);
     let mut gateway = cluster
         .scheduler
         .links()
@@ -57,12 +58,9 @@ pub async fn send(
                 .chain([Item::Frame(encode_frame(&frame, sequence, WallTime(0)))])
         });
     for item in [Item::Start(start)].into_iter().chain(items) {
-        if requests
-            .send(RecordRequest { item: Some(item) })
-            .await
-            .is_err()
-            || call.is_finished()
-        {
+        let sent = requests.send(RecordRequest { item: Some(item) }).await;
+        // If the call has ended, its result says why.
+        if sent.is_err() || call.is_finished() {
             break;
         }
     }

@@ -14,22 +14,27 @@ use stagger_scheduler::catalog::{Catalog, Embedded};
 use stagger_scheduler::recover_admin;
 
 use crate::cli::args::{EtcdTls, Site};
-use crate::cli::output::{note, quoted, say};
+use crate::cli::output::{note, quoted, say, warn};
 use crate::node::catalog::{embedded, etcd, etcd_files, moved};
 use crate::node::claim;
 use crate::site::{Cluster, data_directory, find_token, save_token, token_file};
 
+/// The JSON file that `catalog backup` writes.
 #[derive(Serialize, Deserialize)]
 struct Backup {
+    /// Every key of the catalog, with its value.
     entries: BTreeMap<String, String>,
-    /// Of the entries, as compact JSON.
+    /// SHA-256 of `entries` as compact JSON, in hex.
     sha256: String,
 }
 
+/// Computes [`Backup::sha256`].
 fn digest(entries: &BTreeMap<String, String>) -> Result<String> {
-    Ok(hex::encode(measure(to_json(entries).as_bytes())?.1))
+    let (_length, sha256) = measure(to_json(entries).as_bytes())?;
+    Ok(hex::encode(sha256))
 }
 
+/// Adds the catalog's entries from the key `from` up to the key `to` to `entries`, page by page.
 async fn read_range(
     cluster: &Cluster,
     from: &str,
@@ -57,7 +62,8 @@ pub async fn backup(cluster: &Cluster, file: &Path, force: bool) -> Result<()> {
     );
     let mut entries = BTreeMap::new();
     read_range(cluster, "", None, &mut entries).await?;
-    // Rings sort before takes, and a take may have come with a new one meanwhile.
+    // Rings sort before takes, so a take that was read may refer to a ring that was added too late
+    // for the first pass.
     read_range(cluster, "ring/", Some("ring0"), &mut entries).await?;
     let count = entries.len();
     state_file::save(
@@ -73,10 +79,12 @@ pub async fn backup(cluster: &Cluster, file: &Path, force: bool) -> Result<()> {
     Ok(())
 }
 
+/// Runs `catalog restore`. The backup is first loaded into a scratch catalog, so a bad backup
+/// leaves the existing catalog as it was.
 pub async fn restore(
     site: &Site,
     file: &Path,
-    urls: Option<&str>,
+    etcd_urls: Option<&str>,
     tls: &EtcdTls,
     force: bool,
 ) -> Result<()> {
@@ -88,24 +96,22 @@ pub async fn restore(
         "{shown} is damaged; use another backup, or `stagger catalog rebuild`"
     );
     let data = data_directory(site)?;
-    let lock = urls.is_none().then(|| claim(&data)).transpose()?;
+    let lock = etcd_urls.is_none().then(|| claim(&data)).transpose()?;
     let scratch = if lock.is_some() {
         tempfile::tempdir_in(&data)?
     } else {
         tempfile::tempdir()?
     };
-    let (count, catalog) = (
-        backup.entries.len(),
-        Embedded::open(&embedded(scratch.path()))?,
-    );
+    let count = backup.entries.len();
+    let catalog = Embedded::open(&embedded(scratch.path()))?;
     catalog
         .restore(backup.entries)
         .await
         .with_context(|| shown.to_string())?;
-    if let Some(urls) = urls {
-        etcd::fill(&catalog, urls, &etcd_files(site, tls)).await?;
+    if let Some(etcd_urls) = etcd_urls {
+        etcd::fill(&catalog, etcd_urls, &etcd_files(site, tls)).await?;
     } else {
-        // The catalog that is replaced may be damaged, and the disks have its tombstones too.
+        // Errors are ignored: the old catalog may be damaged, and the disks have its tombstones too.
         if force
             && embedded(&data).exists()
             && let Ok(old) = Embedded::open(&embedded(&data))
@@ -119,8 +125,11 @@ pub async fn restore(
                 "{} has a catalog; --force sets it aside",
                 data.display()
             );
-            let aside = Embedded::set_aside(&embedded(&data))?;
-            say(format_args!("The old catalog is now {}.", aside.display()));
+            let old_path = Embedded::set_aside(&embedded(&data))?;
+            say(format_args!(
+                "The old catalog is now {}.",
+                old_path.display()
+            ));
         }
         std::fs::rename(embedded(scratch.path()), embedded(&data))?;
         state_file::sync_parent(&embedded(&data))?;
@@ -131,6 +140,8 @@ pub async fn restore(
     Ok(())
 }
 
+/// Runs `catalog rebuild`. It fails if a disk or a node did not answer, but keeps what the others
+/// had.
 pub async fn rebuild(cluster: &Cluster, force: bool) -> Result<()> {
     let request = v1::RebuildCatalogRequest {
         force,
@@ -140,10 +151,12 @@ pub async fn rebuild(cluster: &Cluster, force: bool) -> Result<()> {
         .await
         .map_err(Error::from)?;
     let plan = rebuilt.plan.unwrap_or_default();
-    plan.steps.iter().for_each(say);
-    plan.warnings
-        .iter()
-        .for_each(|warning| note(format_args!("warning: {warning}")));
+    for step in &plan.steps {
+        say(step);
+    }
+    for warning in &plan.warnings {
+        warn(warning);
+    }
     ensure!(
         rebuilt.unanswered.is_empty(),
         "the rebuild is not complete, as there was no answer from {}. Start what is missing and \
@@ -153,17 +166,18 @@ pub async fn rebuild(cluster: &Cluster, force: bool) -> Result<()> {
     Ok(())
 }
 
+/// Runs `token recover`, which writes a new admin token straight into the catalog.
 pub async fn recover_token(
     site: &Site,
-    urls: Option<&str>,
+    etcd_urls: Option<&str>,
     tls: &EtcdTls,
     force: bool,
 ) -> Result<()> {
     let data = data_directory(site)?;
     let known = find_token(site)?;
     let recover = async |catalog: &dyn Catalog| recover_admin(catalog, known.as_ref(), force).await;
-    let recovered = match urls {
-        Some(urls) => etcd::while_stopped(urls, &etcd_files(site, tls), recover).await?,
+    let recovered = match etcd_urls {
+        Some(etcd_urls) => etcd::while_stopped(etcd_urls, &etcd_files(site, tls), recover).await?,
         None => {
             ensure!(
                 embedded(&data).exists(),
@@ -178,13 +192,13 @@ pub async fn recover_token(
         note(format_args!("Revoked \"{name}\"."));
     }
     for camera in &recovered.cameras {
-        note(format_args!(
-            "warning: \"{camera}\" records again once `stagger camera set --rtsp` has given its URL"
+        warn(format_args!(
+            "\"{camera}\" records again once `stagger camera set --rtsp` has given its URL"
         ));
     }
     if let Some(key) = &recovered.former_evidence_key {
-        note(format_args!(
-            "warning: the signing key was sealed to the lost tokens, so there is a new one; verify earlier manifests with --key {key}"
+        warn(format_args!(
+            "the signing key was sealed to the lost tokens, so there is a new one; verify earlier manifests with --key {key}"
         ));
     }
     note(format_args!(
@@ -192,7 +206,7 @@ pub async fn recover_token(
         recovered.name
     ));
     say(recovered.token.reveal());
-    // A node that is given no token runs with the one in this file, which must not be a dead one.
+    // A node that is given no token runs with the one in this file, so the file must not keep a lost token.
     if data.join("lock").exists() && (site.token.is_none() || token_file(&data).exists()) {
         save_token(&token_file(&data), &recovered.token)?;
         note(format_args!(
@@ -203,7 +217,8 @@ pub async fn recover_token(
     Ok(())
 }
 
-pub async fn move_catalog(site: &Site, urls: &str, tls: &EtcdTls) -> Result<()> {
+/// Runs `catalog move`. The embedded catalog is renamed once etcd has all of its entries.
+pub async fn move_catalog(site: &Site, etcd_urls: &str, tls: &EtcdTls) -> Result<()> {
     let data = data_directory(site)?;
     ensure!(
         embedded(&data).exists(),
@@ -213,7 +228,7 @@ pub async fn move_catalog(site: &Site, urls: &str, tls: &EtcdTls) -> Result<()> 
     let _lock = claim(&data)?;
     let entries = etcd::fill(
         &Embedded::open(&embedded(&data))?,
-        urls,
+        etcd_urls,
         &etcd_files(site, tls),
     )
     .await?;
@@ -221,7 +236,7 @@ pub async fn move_catalog(site: &Site, urls: &str, tls: &EtcdTls) -> Result<()> 
     state_file::sync_parent(&moved(&data))?;
     say(format_args!(
         "Moved the catalog's {entries} entries. Start every scheduler with --etcd {}",
-        quoted(urls)
+        quoted(etcd_urls)
     ));
     Ok(())
 }

@@ -10,10 +10,11 @@ use stagger_node::authority::{AUTHORITY, Authority};
 
 use crate::cli::Usage;
 use crate::cli::args::Site;
-use crate::cli::output::{local_time, note, quoted, say};
+use crate::cli::output::{local_time, quoted, say, warn};
 use crate::node::host_name;
 use crate::site::{data_directory, tls_directory};
 
+/// Checks that `host` is a DNS name or an IP address.
 fn check_host(host: &str) -> Result<(), Usage> {
     let is_name = host.split('.').all(|label| {
         !label.is_empty()
@@ -21,15 +22,16 @@ fn check_host(host: &str) -> Result<(), Usage> {
                 .bytes()
                 .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
     });
-    (is_name || host.parse::<IpAddr>().is_ok())
-        .then_some(())
-        .ok_or_else(|| {
-            Usage(format!(
-                "{host:?} is not a host; give a name or an address, with no scheme or port"
-            ))
-        })
+    if is_name || host.parse::<IpAddr>().is_ok() {
+        return Ok(());
+    }
+    Err(Usage(format!(
+        "{host:?} is not a host; give a name or an address, with no scheme or port"
+    )))
 }
 
+/// Runs `tls issue`. It creates the authority if there is none, but never mixes two authorities in
+/// one directory.
 pub fn issue(
     site: &Site,
     mut hosts: Vec<String>,
@@ -37,30 +39,28 @@ pub fn issue(
     authority: Option<PathBuf>,
     lasts: Duration,
 ) -> Result<()> {
-    hosts.iter().try_for_each(|host| check_host(host))?;
-    let (data, is_own) = (data_directory(site)?, out.is_none());
-    let (out, authority) = (
-        out.unwrap_or(tls_directory(&data)),
-        authority.unwrap_or(data.join("authority")),
-    );
-    let more = is_own
-        .then(host_name)
-        .into_iter()
-        .chain(["localhost", "127.0.0.1", "::1"].map(Into::into));
-    hosts.extend(
-        more.filter(|host| !hosts.contains(host))
-            .collect::<Vec<_>>(),
-    );
-    let [shown_out, shown_authority] =
-        [&out, &authority].map(|path| quoted(&path.to_string_lossy()));
-    let known = |directory: &Path| std::fs::read(directory.join(AUTHORITY)).ok();
+    for host in &hosts {
+        check_host(host)?;
+    }
+    let data = data_directory(site)?;
+    let is_for_this_node = out.is_none();
+    let out = out.unwrap_or(tls_directory(&data));
+    let authority = authority.unwrap_or(data.join("authority"));
+    let mut implied_hosts = Vec::from_iter(is_for_this_node.then(host_name));
+    implied_hosts.extend(["localhost", "127.0.0.1", "::1"].map(String::from));
+    implied_hosts.retain(|host| !hosts.contains(host));
+    hosts.extend(implied_hosts);
+
+    let shown_out = quoted(&out.to_string_lossy());
+    let shown_authority = quoted(&authority.to_string_lossy());
+    let authority_in = |directory: &Path| std::fs::read(directory.join(AUTHORITY)).ok();
     ensure!(
-        known(&out).is_none() || known(&out) == known(&authority),
+        authority_in(&out).is_none() || authority_in(&out) == authority_in(&authority),
         "{shown_out} is from another authority than {shown_authority}; issue it where that one is kept, or remove it first"
     );
     if !Authority::is_in(&authority) {
         ensure!(
-            known(&tls_directory(&data)).is_none() || authority != data.join("authority"),
+            authority_in(&tls_directory(&data)).is_none() || authority != data.join("authority"),
             "this node's certificate is from an authority that is kept elsewhere; issue there, or give its directory with --authority"
         );
         Authority::create(&authority, &[hosts.clone(), vec![host_name()]].concat())
@@ -80,13 +80,13 @@ pub fn issue(
         hosts.join(", ")
     ));
     for host in hosts.iter().filter(|host| !issuer.covers(host)) {
-        note(format_args!(
-            "warning: nodes and commands accept it for {host}, but browsers do not, as the authority was made for other names; open the console by one of those"
+        warn(format_args!(
+            "nodes and commands accept it for {host}, but browsers do not, as the authority was made for other names; open the console by one of those"
         ));
     }
-    hand_over(&out)
+    chown_like_parent(&out)
         .with_context(|| format!("cannot give {shown_out} to the owner of its directory"))?;
-    if is_own {
+    if is_for_this_node {
         say(format_args!(
             "This node uses it from its next start, or at once if it had one. Give clients and browsers {}.",
             out.join(AUTHORITY).display()
@@ -97,16 +97,19 @@ pub fn issue(
     Ok(())
 }
 
-/// Root often issues for a service that runs as another user.
-fn hand_over(directory: &Path) -> std::io::Result<()> {
+/// When root issues for a service that runs as another user, gives `directory` and its files to the
+/// owner of its parent, so that the service can read them.
+fn chown_like_parent(directory: &Path) -> std::io::Result<()> {
     let owner = directory.join("..").metadata()?;
-    let files = std::fs::read_dir(directory)?
-        .map(|file| Ok(file?.path()))
-        .collect::<std::io::Result<Vec<_>>>()?;
-    let mut all = files
-        .iter()
-        .map(PathBuf::as_path)
-        .chain([directory])
-        .filter(|_| rustix::process::geteuid().is_root() && owner.uid() != 0);
-    all.try_for_each(|path| lchown(path, Some(owner.uid()), Some(owner.gid())))
+    let mut paths = Vec::new();
+    for file in std::fs::read_dir(directory)? {
+        paths.push(file?.path());
+    }
+    paths.push(directory.into());
+    if rustix::process::geteuid().is_root() && owner.uid() != 0 {
+        for path in paths {
+            lchown(path, Some(owner.uid()), Some(owner.gid()))?;
+        }
+    }
+    Ok(())
 }

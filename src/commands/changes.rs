@@ -12,11 +12,12 @@ use crate::cli::args::{Bank, Consent, Disk, Drain, NodeCommand};
 use crate::cli::output::say;
 use crate::site::Cluster;
 
+/// Runs a `disk` command that changes the cluster.
 pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
-    let one = |id: stagger_model::DiskId| Disks {
+    let one_disk = |id: stagger_model::DiskId| Disks {
         which: Some(Which::Disk(id.0)),
     };
-    let (args, consent) = match command {
+    let (requested, consent) = match command {
         Disk::Add {
             disk: spec,
             node,
@@ -33,10 +34,10 @@ pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
             disk: spec,
             consent,
         } => (Change::Replace(Replace { disk: id.0, spec }), consent),
-        Disk::Drain { id, drain } => drained(one(id), drain),
-        Disk::Forget { id, consent } => (Change::Forget(one(id)), consent),
+        Disk::Drain { id, drain } => drain_or_cancel(one_disk(id), drain),
+        Disk::Forget { id, consent } => (Change::Forget(one_disk(id)), consent),
         Disk::Scrub { id } => (
-            Change::Scrub(id.map(one).unwrap_or_default()),
+            Change::Scrub(id.map(one_disk).unwrap_or_default()),
             Consent {
                 preview: false,
                 yes: true,
@@ -47,58 +48,57 @@ pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
         | Disk::Profile { .. }
         | Disk::Check { .. }
         | Disk::Ls { .. }
-        | Disk::Export { .. } => unreachable!("they do not use a cluster"),
+        | Disk::Export { .. } => unreachable!("these `disk` commands do not use a cluster"),
     };
-    change(cluster, args, consent).await
+    preview_and_apply(cluster, requested, consent).await
 }
 
 pub async fn bank(cluster: &Cluster, command: Bank) -> Result<()> {
-    let (kind, args): (fn(Add) -> Change, _) = match command {
+    let (to_change, args): (fn(Add) -> Change, _) = match command {
         Bank::Add(args) => (Change::AddBank, args),
         Bank::Rm(args) => (Change::RemoveBank, args),
     };
-    change(
-        cluster,
-        kind(Add {
-            node_url: args.node.unwrap_or_default(),
-            spec: args.device,
-        }),
-        args.consent,
-    )
-    .await
+    let device = Add {
+        node_url: args.node.unwrap_or_default(),
+        spec: args.device,
+    };
+    preview_and_apply(cluster, to_change(device), args.consent).await
 }
 
 pub async fn node(cluster: &Cluster, command: NodeCommand) -> Result<()> {
-    let all = |url| Disks {
+    let disks_of_node = |url| Disks {
         which: Some(Which::NodeUrl(url)),
     };
-    let (args, consent) = match command {
-        NodeCommand::Drain { node_url, drain } => drained(all(node_url), drain),
-        NodeCommand::Forget { node_url, consent } => (Change::Forget(all(node_url)), consent),
+    let (requested, consent) = match command {
+        NodeCommand::Drain { node_url, drain } => drain_or_cancel(disks_of_node(node_url), drain),
+        NodeCommand::Forget { node_url, consent } => {
+            (Change::Forget(disks_of_node(node_url)), consent)
+        }
     };
-    change(cluster, args, consent).await
+    preview_and_apply(cluster, requested, consent).await
 }
 
 pub async fn rebalance(cluster: &Cluster, consent: Consent) -> Result<()> {
-    change(cluster, Change::Rebalance(Everything {}), consent).await
+    preview_and_apply(cluster, Change::Rebalance(Everything {}), consent).await
 }
 
 pub async fn repair(cluster: &Cluster, consent: Consent) -> Result<()> {
-    change(cluster, Change::Repair(Everything {}), consent).await
+    preview_and_apply(cluster, Change::Repair(Everything {}), consent).await
 }
 
-fn drained(disks: Disks, Drain { cancel, consent }: Drain) -> (Change, Consent) {
-    (
-        if cancel {
-            Change::Restore(disks)
-        } else {
-            Change::Drain(disks)
-        },
-        consent,
-    )
+/// The change that starts or cancels a drain of `disks`.
+fn drain_or_cancel(disks: Disks, Drain { cancel, consent }: Drain) -> (Change, Consent) {
+    let change = if cancel {
+        Change::Restore(disks)
+    } else {
+        Change::Drain(disks)
+    };
+    (change, consent)
 }
 
-async fn change(
+/// Prints the scheduler's plan for `change`. Unless only a preview was asked for, it then confirms
+/// and applies the change.
+async fn preview_and_apply(
     cluster: &Cluster,
     change: Change,
     Consent { preview, yes }: Consent,
@@ -117,12 +117,12 @@ async fn change(
         say("There is nothing to do.");
         return Ok(());
     }
-    plan.steps
-        .iter()
-        .for_each(|step| say(format_args!("  - {step}")));
-    plan.warnings
-        .iter()
-        .for_each(|warning| say(format_args!("  ! {warning}")));
+    for step in &plan.steps {
+        say(format_args!("  - {step}"));
+    }
+    for warning in &plan.warnings {
+        say(format_args!("  ! {warning}"));
+    }
     if !preview {
         confirm(yes, "Nothing has changed yet")?;
         send(false).await?;

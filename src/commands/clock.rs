@@ -11,11 +11,13 @@ use stagger_proto::v1;
 use stagger_rpc::ask;
 
 use super::confirm::confirm;
-use super::retention_preview::length;
+use super::retention_preview::footage_length;
 use crate::cli::args::{Clock, Consent};
 use crate::cli::output::{local_time, say};
 use crate::site::Cluster;
 
+/// Shows both clocks. For `clock confirm`, it then lists what would expire, and asks before it sets
+/// the retention clock.
 pub async fn run(cluster: &Cluster, command: Clock) -> Result<()> {
     let status = cluster.status().await?;
     let wall = WallTime(status.time);
@@ -36,8 +38,11 @@ pub async fn run(cluster: &Cluster, command: Clock) -> Result<()> {
         return Ok(());
     }
     let mut losses = Vec::new();
-    for stream in status.streams.iter().filter(|_| retention < wall) {
-        losses.extend(losses_at(cluster, &stream.name, wall).await?);
+    // Only moving the retention clock forward can expire anything.
+    if retention < wall {
+        for stream in &status.streams {
+            losses.extend(losses_at(cluster, &stream.name, wall).await?);
+        }
     }
     for loss in &losses {
         say(format_args!("  ! {loss}"));
@@ -56,7 +61,8 @@ pub async fn run(cluster: &Cluster, command: Clock) -> Result<()> {
     Ok(())
 }
 
-/// What would end of a stream if the retention clock showed `time`.
+/// Describes the holds and footage of the stream `name` that would expire if the retention clock
+/// showed `time`.
 async fn losses_at(cluster: &Cluster, name: &str, time: WallTime) -> Result<Vec<String>> {
     let stream = cluster.stream(&StreamName::or_layer(name)?).await?;
     let (ended, lasting): (Vec<_>, Vec<_>) = stream
@@ -81,7 +87,7 @@ async fn losses_at(cluster: &Cluster, name: &str, time: WallTime) -> Result<Vec<
             "the archive",
         ),
     ] {
-        let lost = length(
+        let lost = footage_length(
             spans,
             WallTime::MIN..time - Duration::from_secs(seconds),
             &held,

@@ -8,9 +8,11 @@ use stagger_proto::v1;
 
 use crate::cli::output::local_time;
 
+/// What is printed in place of an empty table of streams.
 pub const NO_STREAMS: &str =
     "There are no streams yet. Add one with `stagger camera add` or `stagger import`.";
 
+/// A stream's `--keep`, for a table.
 pub fn keep(stream: &v1::StreamStatus) -> String {
     match stream.keep_seconds {
         0 => "all".into(),
@@ -18,7 +20,7 @@ pub fn keep(stream: &v1::StreamStatus) -> String {
     }
 }
 
-/// All of a stream's rules, in words.
+/// All of a stream's retention rules, in words.
 pub fn retention(stream: &v1::StreamStatus) -> String {
     let time = |words: &str, seconds| {
         (seconds > 0).then(|| format!("{words} {}", spell_duration(Duration::from_secs(seconds))))
@@ -34,15 +36,17 @@ pub fn retention(stream: &v1::StreamStatus) -> String {
     rules.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
+/// A stream's reserved bit rate, with its unit.
 pub fn rate(stream: &v1::StreamStatus) -> String {
     BytesPerSecond(stream.bytes_per_second).to_string()
 }
 
+/// A local time for a table, or a dash if there is none.
 pub fn time_or_dash(time: Option<WallTime>) -> String {
     time.map_or("-".into(), local_time)
 }
 
-/// A hold's reason and, for a rule's hold, how many parts of its range it has.
+/// A hold's reason. For a hold that a scene's rule placed, it adds how many separate parts it has.
 pub fn purpose(hold: &v1::Hold) -> String {
     match hold.events {
         0 | 1 => hold.reason.clone(),
@@ -50,7 +54,8 @@ pub fn purpose(hold: &v1::Hold) -> String {
     }
 }
 
-/// What to say once all has been played or exported that could be read.
+/// The error for a playback or export that had to skip unreadable footage. `verb` is "played" or
+/// "exported".
 pub fn unreadable(verb: &str) -> String {
     format!(
         "some footage is damaged, or on disks or in an archive that are offline, and the rest was {verb}; see `stagger status`"

@@ -10,6 +10,7 @@ use crate::cli::Usage;
 use crate::cli::args::Format;
 use crate::cli::output::{Table, json, say};
 
+/// Runs `camera discover`, on `interface` or else on all interfaces.
 pub async fn discover(interface: Option<&str>, format: Format) -> Result<()> {
     let devices = onvif::discover(interface)
         .await
@@ -36,6 +37,7 @@ pub async fn discover(interface: Option<&str>, format: Format) -> Result<()> {
     Ok(())
 }
 
+/// Runs `camera streams`, which lists the media profiles of one ONVIF camera.
 pub async fn streams(address: &str, format: Format) -> Result<()> {
     let address = CameraUrl::parse_device(address).map_err(|error| Usage(error.to_string()))?;
     let streams = onvif::streams(&address).await?;

@@ -10,8 +10,9 @@ use stagger_model::types::units::show_size;
 
 use crate::cli::Usage;
 use crate::cli::args::Format;
-use crate::cli::output::{json, local_time, note, plot, progress_bar, quoted, say};
+use crate::cli::output::{json, local_time, note, plot, progress_bar, quoted, say, warn};
 
+/// Runs `disk key`. It never replaces an existing file.
 pub fn key(file: &Path) -> Result<()> {
     let shown = quoted(&file.to_string_lossy());
     ensure!(
@@ -34,33 +35,32 @@ pub fn key(file: &Path) -> Result<()> {
 pub fn format(spec: &DiskSpec, key: Option<DiskKey>, force: bool) -> Result<()> {
     let disk = stagger_device_manager::format(spec, key.as_ref(), force)
         .map_err(|error| anyhow!("disk {spec}: {error}"))?;
-    let (id, capacity, path) = (
-        disk.id,
-        show_size(disk.capacity_bytes),
-        quoted(&spec.to_string()),
-    );
-    describe(&disk.profile);
+    let id = disk.id;
+    let capacity = show_size(disk.capacity_bytes);
+    let path = quoted(&spec.to_string());
+    print_profile(&disk.profile);
     say(format_args!(
         "Formatted disk {id}, with {capacity} for footage. Use it with --disk {path}"
     ));
     Ok(())
 }
 
-/// Of the file that `disk profile --json` makes.
+/// Format version of the file that `disk profile --json` prints.
 pub const PROFILE_VERSION: u64 = 1;
 
+/// Runs `disk profile`, and plots the result into `svg` if that is given.
 pub fn profile(
     spec: &DiskSpec,
     key: Option<DiskKey>,
     svg: Option<&Path>,
     format: Format,
 ) -> Result<()> {
-    // A slip here would otherwise overwrite the very disk.
-    if svg.is_some_and(|path| {
-        !path
-            .extension()
-            .is_some_and(|ending| ending.eq_ignore_ascii_case("svg"))
-    }) {
+    let is_svg = |path: &Path| {
+        path.extension()
+            .is_some_and(|extension| extension.eq_ignore_ascii_case("svg"))
+    };
+    // With the arguments mixed up, the plot would otherwise overwrite the disk itself.
+    if svg.is_some_and(|path| !is_svg(path)) {
         return Err(
             Usage("the picture is SVG; give --output a name that ends in .svg".into()).into(),
         );
@@ -73,13 +73,14 @@ pub fn profile(
         saved["version"] = PROFILE_VERSION.into();
         json::print(&saved)
     } else {
-        describe(&profile)
+        print_profile(&profile)
     }
     let Some(path) = svg else { return Ok(()) };
     std::fs::write(path, plot::profile(&profile)?)
         .with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// Runs `disk check`. It fails if any block is damaged.
 pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()> {
     let bar = progress_bar("checking", 1);
     let checked = stagger_device_manager::check(spec, key.as_ref(), |done, all| {
@@ -108,15 +109,12 @@ pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()
             show_size(bytes),
             if damage.is_empty() { ", all whole" } else { "" }
         ));
-        for (
-            name,
-            Damage {
+        for (name, damaged) in &damage {
+            let Damage {
                 blocks,
                 first,
                 last,
-            },
-        ) in &damage
-        {
+            } = damaged;
             say(format_args!(
                 "  ! {name}: {blocks} blocks are damaged, from {} to {}",
                 local_time(*first),
@@ -125,8 +123,8 @@ pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()
         }
     }
     if !superblocks_agree {
-        note(
-            "warning: a copy of its superblock is damaged or old; a node mends that when it opens the disk",
+        warn(
+            "a copy of its superblock is damaged or old; a node mends that when it opens the disk",
         );
     }
     ensure!(
@@ -136,7 +134,7 @@ pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()
     Ok(())
 }
 
-fn describe(profile: &Profile) {
+fn print_profile(profile: &Profile) {
     let rates: Vec<_> = profile
         .zones
         .iter()
@@ -173,13 +171,11 @@ fn describe(profile: &Profile) {
         sizes.collect::<Vec<_>>().join(", ")
     ));
     if let Some(detail) = &profile.detail {
-        let (median, p99, most) = (
-            detail.access_p50_ms,
-            detail.access_p99_ms,
-            detail.access_max_ms,
-        );
+        let median = detail.access_p50_ms;
+        let p99 = detail.access_p99_ms;
+        let max = detail.access_max_ms;
         say(format_args!(
-            "Spread:   {median:.2} ms median, {p99:.2} ms p99, {most:.2} ms at most"
+            "Spread:   {median:.2} ms median, {p99:.2} ms p99, {max:.2} ms at most"
         ));
         let [read, ahead, write] = [detail.read_cache, detail.read_ahead, detail.write_cache]
             .map(|on| if on { "yes" } else { "no" });

@@ -1,4 +1,4 @@
-//! `doctor`.
+//! `doctor`: checks the setup of this machine, and has the scheduler check every node.
 
 use std::time::{Duration, Instant};
 
@@ -16,54 +16,56 @@ use crate::commands::findings;
 use crate::commands::findings::{Finding, Verdict};
 use crate::site::{Cluster, data_directory};
 
-const HERE: &str = "this machine";
+const THIS_MACHINE: &str = "this machine";
 
-fn judge(examined: &v1::Examined) -> Vec<Finding> {
-    let storage = examined.storage.iter().flat_map(|storage| {
-        let paths = storage
-            .paths
-            .iter()
-            .map(|each| findings::direct_io(&each.path, each.refusal.as_deref()));
-        [findings::io_uring(storage.io_uring_refusal.as_deref())]
-            .into_iter()
-            .chain(paths)
-    });
-    storage
-        .chain([findings::open_files(
-            examined.open_files,
-            examined.most_open_files,
-        )])
-        .collect()
+/// Evaluates the storage and the open files that one machine has reported.
+fn evaluate(examined: &v1::Examined) -> Vec<Finding> {
+    let mut all = Vec::new();
+    if let Some(storage) = &examined.storage {
+        all.push(findings::io_uring(storage.io_uring_refusal.as_deref()));
+        for tested in &storage.paths {
+            all.push(findings::direct_io(&tested.path, tested.refusal.as_deref()));
+        }
+    }
+    all.push(findings::open_files(
+        examined.open_files,
+        examined.most_open_files,
+    ));
+    all
 }
 
-fn here(site: &Site, disks: Vec<DiskSpec>) -> Vec<Finding> {
-    let wanted = match disks.is_empty() {
-        true => Vec::from_iter(data_directory(site)),
-        false => disks.into_iter().map(|disk| disk.path).collect(),
+/// Checks this machine, testing direct IO on `disks`, or else in the data directory.
+fn check_this_machine(site: &Site, disks: Vec<DiskSpec>) -> Vec<Finding> {
+    let wanted = if disks.is_empty() {
+        Vec::from_iter(data_directory(site))
+    } else {
+        disks.into_iter().map(|disk| disk.path).collect()
     };
-    // One that is not there yet will be on the file system of its parent.
+    // A path that does not exist yet will be on the file system of its nearest existing ancestor.
     let paths = wanted.iter().filter_map(|path| {
-        Some(
-            std::path::absolute(path)
-                .ok()?
-                .ancestors()
-                .find(|path| path.exists())?
-                .to_owned(),
-        )
+        let absolute = std::path::absolute(path).ok()?;
+        let existing = absolute.ancestors().find(|path| path.exists())?;
+        Some(existing.to_owned())
     });
-    judge(&v1::Examined {
+    evaluate(&v1::Examined {
         storage: Some(stagger_device_manager::examine(paths)),
         ..diagnostics::examine_process()
     })
 }
 
-async fn everywhere(cluster: Cluster) -> Result<Vec<(String, Finding)>> {
+/// Checks every node, and this machine's clock. Each finding comes with the place that it is about.
+async fn check_cluster(cluster: Cluster) -> Result<Vec<(String, Finding)>> {
     let diagnosis = ask!(cluster.scheduler, diagnose, v1::DiagnoseRequest {})
         .await
         .map_err(Error::from)?;
-    let (ahead, began) = (now().0.saturating_sub(diagnosis.time), Instant::now());
+    let ahead = now().0.saturating_sub(diagnosis.time);
+    // The status call is timed, to estimate the round trip to the scheduler.
+    let began = Instant::now();
     let status = cluster.status().await?;
-    let mut all = vec![(HERE.into(), findings::clock(ahead, began.elapsed() * 2))];
+    let mut all = vec![(
+        THIS_MACHINE.into(),
+        findings::clock(ahead, began.elapsed() * 2),
+    )];
     for node in &diagnosis.nodes {
         let findings = match &node.examined {
             None => findings::reach(0, &[format!("it from the scheduler ({})", node.failure)]),
@@ -73,7 +75,7 @@ async fn everywhere(cluster: Cluster) -> Result<Vec<(String, Finding)>> {
                     Duration::from_nanos(node.round_trip_nanos),
                 );
                 [
-                    judge(examined),
+                    evaluate(examined),
                     vec![clock],
                     findings::reach(diagnosis.nodes.len(), &examined.unreachable),
                 ]
@@ -97,21 +99,22 @@ async fn everywhere(cluster: Cluster) -> Result<Vec<(String, Finding)>> {
     Ok(all)
 }
 
+/// Runs `doctor`. It fails if any check has failed, but not for a warning.
 pub async fn run(site: &Site, disks: Vec<DiskSpec>, format: Format) -> Result<()> {
-    let mut all: Vec<_> = here(site, disks)
+    let mut all: Vec<_> = check_this_machine(site, disks)
         .into_iter()
-        .map(|finding| (HERE.to_owned(), finding))
+        .map(|finding| (THIS_MACHINE.to_owned(), finding))
         .collect();
-    // Before a first start there is no token, and nothing is wrong in that.
-    let args = match Cluster::find(site) {
-        Ok(cluster) => everywhere(cluster)
+    // Before a node's first start there is no token, which is only worth a warning.
+    let cluster_findings = match Cluster::find(site) {
+        Ok(cluster) => check_cluster(cluster)
             .await
             .map_err(|error| (Verdict::Failed, error)),
         Err(error) => Err((Verdict::Warning, error)),
     };
-    all.extend(args.unwrap_or_else(|(verdict, error)| {
+    all.extend(cluster_findings.unwrap_or_else(|(verdict, error)| {
         vec![(
-            HERE.into(),
+            THIS_MACHINE.into(),
             Finding {
                 check: "cluster",
                 verdict,

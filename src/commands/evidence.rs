@@ -22,20 +22,24 @@ use crate::cli::output::{PROGRESS_STEPS, say};
 use crate::cli::text;
 use crate::site::Cluster;
 
-const MESSAGE_BYTES: u64 = 256 << 10;
-const BROKEN_OFF: &str = "the gateway has broken the export off; try again";
+/// Size of each message in which a finished file is sent back to the gateway.
+const CHUNK_BYTES: u64 = 256 << 10;
+/// The error for a gateway that ends the call early, or replies out of order.
+const ABORTED_MESSAGE: &str = "the gateway has broken the export off; try again";
 
-pub fn manifest_of(file: &Path) -> PathBuf {
+/// The path of the manifest that belongs to an exported `file`.
+pub fn manifest_path(file: &Path) -> PathBuf {
     file.with_added_extension("manifest.json")
 }
 
-/// An export that a gateway makes, and has signed.
+/// An open export call to a gateway, which produces each file and then signs its manifest. Dropping
+/// it cancels the call.
 pub struct SignedExport {
     requests: mpsc::Sender<v1::ExportRequest>,
     replies: Streaming<v1::ExportReply>,
 }
 
-fn wire(position: Position) -> export_request::Position {
+fn position_to_proto(position: Position) -> export_request::Position {
     use export_request::position::Position::{At, NanosAfterStart};
     let position = match position {
         Position::At(time) => At(time.0),
@@ -52,8 +56,8 @@ impl SignedExport {
     pub async fn start(cluster: &Cluster, stream: &str, options: ExportOptions) -> Result<Self> {
         let start = export_request::Start {
             stream: stream.into(),
-            from: options.from.map(wire),
-            to: options.to.map(wire),
+            from: options.from.map(position_to_proto),
+            to: options.to.map(position_to_proto),
             format: options.format.extension().into(),
             omits_sound: options.omits_sound,
         };
@@ -76,10 +80,11 @@ impl SignedExport {
 
     async fn receive(&mut self) -> Result<Reply> {
         let reply = self.replies.message().await.map_err(Error::from)?;
-        reply.and_then(|reply| reply.item).context(BROKEN_OFF)
+        reply.and_then(|reply| reply.item).context(ABORTED_MESSAGE)
     }
 
-    /// Writes the export's next file, and returns what that holds, and its manifest.
+    /// Writes the export's next file into `file`. Returns a description of its contents, and its
+    /// signed manifest.
     pub async fn write(&mut self, file: &File, bar: &ProgressBar) -> Result<(Contents, String)> {
         let contents = loop {
             match self.receive().await? {
@@ -89,12 +94,13 @@ impl SignedExport {
                     bar.set_position((write.progress * PROGRESS_STEPS as f64) as u64);
                 }
                 Reply::Ended(contents) => break serde_json::from_str(&contents)?,
-                Reply::Manifest(_) => bail!(BROKEN_OFF),
+                Reply::Manifest(_) => bail!(ABORTED_MESSAGE),
             }
         };
+        // The gateway signs the finished file, so it has to be sent back to be hashed.
         let length = file.metadata()?.len();
-        for offset in (0..length).step_by(MESSAGE_BYTES as usize) {
-            let mut data = vec![0; MESSAGE_BYTES.min(length - offset) as usize];
+        for offset in (0..length).step_by(CHUNK_BYTES as usize) {
+            let mut data = vec![0; CHUNK_BYTES.min(length - offset) as usize];
             file.read_exact_at(&mut data, offset)?;
             let request = v1::ExportRequest {
                 item: Some(Request::Returned(data.into())),
@@ -110,7 +116,7 @@ impl SignedExport {
             .context("it could not be signed, so nothing was exported")?
         {
             Reply::Manifest(manifest) => Ok((contents, manifest)),
-            _ => bail!(BROKEN_OFF),
+            _ => bail!(ABORTED_MESSAGE),
         }
     }
 }
@@ -132,8 +138,10 @@ fn describe_gap(gap: &Gap) -> String {
     format!("Gap:     {} to {}: {}", gap.from, gap.to, gap.reason)
 }
 
-const UNREADABLE: &str = "Some footage of that time could not be read, and is not in the file.";
+const UNREADABLE_NOTE: &str =
+    "Some footage of that time could not be read, and is not in the file.";
 
+/// The lines that `verify` prints for a current manifest, whose contents the site has checked.
 fn describe_statement(statement: &Statement) -> Vec<String> {
     let mut lines = vec![format!(
         "Camera:  {}, of cluster {}",
@@ -157,7 +165,7 @@ fn describe_statement(statement: &Statement) -> Vec<String> {
     ));
     lines.push(format!("Footage: {} to {}", statement.from, statement.to));
     lines.extend(statement.gaps.iter().map(describe_gap));
-    lines.extend(statement.unreadable.then(|| UNREADABLE.into()));
+    lines.extend(statement.unreadable.then(|| UNREADABLE_NOTE.into()));
     lines.extend(
         statement
             .sound_left_out
@@ -176,6 +184,7 @@ fn describe_statement(statement: &Statement) -> Vec<String> {
     lines
 }
 
+/// The lines that `verify` prints for a version 1 manifest, whose contents the site did not check.
 fn describe_claim(claim: &Claim) -> Vec<String> {
     let mut lines = vec![
         "This manifest is of version 1. The site signed what the exporter said of the file, and checked none of it:".into(),
@@ -183,34 +192,37 @@ fn describe_claim(claim: &Claim) -> Vec<String> {
         format!("Footage: {} to {}", claim.from, claim.to),
     ];
     lines.extend(claim.gaps.iter().map(describe_gap));
-    lines.extend((!claim.complete).then(|| UNREADABLE.into()));
+    lines.extend((!claim.complete).then(|| UNREADABLE_NOTE.into()));
     lines.push(
         "It does not say what range was asked for, or whether the ends of that are missing.".into(),
     );
     lines
 }
 
-async fn ask_for_key(site: &Site) -> Result<String> {
+async fn fetch_evidence_key(site: &Site) -> Result<String> {
     Ok(Cluster::find(site)?.status().await?.evidence_key)
 }
 
+/// Runs `verify`. It checks the manifest's signature, then the file's length and hash, and then
+/// that the signing key is `key`, or else the cluster's.
 pub async fn verify(
     site: &Site,
     file: &Path,
     manifest: Option<&Path>,
     key: Option<&str>,
 ) -> Result<()> {
-    let path = manifest.map_or_else(|| manifest_of(file), Into::into);
+    let path = manifest.map_or_else(|| manifest_path(file), Into::into);
+    // An unreadable manifest is a failed verification (status 1), not a usage error.
     let text = text::read(&path).map_err(|why| anyhow!("{why}"))?;
     let (signed, signer) = manifest::verify(&text).with_context(|| path.display().to_string())?;
     let (length, digest, time, lines) = match &signed {
-        Signed::Statement(said) => (
-            said.bytes,
-            &said.sha256,
-            &said.signed,
-            describe_statement(said),
+        Signed::Statement(body) => (
+            body.bytes,
+            &body.sha256,
+            &body.signed,
+            describe_statement(body),
         ),
-        Signed::Claim(said) => (said.bytes, &said.sha256, &said.signed, describe_claim(said)),
+        Signed::Claim(body) => (body.bytes, &body.sha256, &body.signed, describe_claim(body)),
     };
     let shown = file.display();
     let (bytes, sha256) = File::open(file)
@@ -223,22 +235,22 @@ pub async fn verify(
     let (known, whose) = match key {
         Some(key) => (key.to_owned(), "the one given"),
         None => {
-            let args = ask_for_key(site).await.map_err(|error| anyhow!(
+            let fetched = fetch_evidence_key(site).await.map_err(|error| anyhow!(
                 "{shown} matches its manifest, but anyone can make a key such as its {signer}, and the site could not be asked for its own; give that with --key, as `stagger status` shows it there ({error:#})"
             ));
-            (args?, "this site's")
+            (fetched?, "this site's")
         }
     };
     ensure!(
         known.trim().eq_ignore_ascii_case(&signer),
         "the manifest is signed by the key {signer}, which is not {whose}; do not rely on it unless you know that key"
     );
-    let first = format!("{shown} is unchanged since it was signed, at {time}.");
-    for line in [first]
-        .into_iter()
-        .chain(lines)
-        .chain([format!("Key:     {signer}, which is {whose}")])
-    {
+    let mut report = vec![format!(
+        "{shown} is unchanged since it was signed, at {time}."
+    )];
+    report.extend(lines);
+    report.push(format!("Key:     {signer}, which is {whose}"));
+    for line in report {
         // A manifest's text must not be able to act on a terminal.
         say(line.replace(char::is_control, " "));
     }

@@ -1,4 +1,5 @@
-//! `export`. Files get their names only once all are complete, so a part is never taken for the whole.
+//! `export`. Files get their final names only once all are complete, so that an unfinished export
+//! is never mistaken for a whole one.
 
 use std::fs::{File, Permissions};
 use std::io::{self, Write};
@@ -14,25 +15,28 @@ use stagger_presentation_client::{Export, ExportOptions};
 use tempfile::NamedTempFile;
 
 use super::describe::unreadable;
-use super::evidence::{SignedExport, manifest_of};
-use crate::cli::output::{PROGRESS_STEPS, describe_absence, note, progress_bar, say};
+use super::evidence::{SignedExport, manifest_path};
+use crate::cli::output::{PROGRESS_STEPS, describe_absence, progress_bar, say, warn};
 use crate::cli::{Usage, args, signals};
 use crate::site::Cluster;
 
-/// A complete file that does not have its name yet.
+/// A complete file under a temporary name. Dropping it deletes the file.
 struct Draft {
     file: NamedTempFile,
     contents: Contents,
+    /// The signed manifest, if one was asked for.
     manifest: Option<String>,
 }
 
-/// Who makes the files. The site signs only those that a gateway has made.
+/// What produces the files: this process, or a gateway. The site signs only what a gateway has
+/// produced.
 enum Exporter {
     Local(Box<Export>),
     Gateway(Box<SignedExport>),
 }
 
 impl Exporter {
+    /// Writes the export's next file into `file`.
     async fn write(&mut self, file: NamedTempFile, bar: &ProgressBar) -> Result<Draft> {
         match self {
             Self::Local(export) => {
@@ -65,7 +69,8 @@ fn cannot_write(path: &Path, error: io::Error) -> anyhow::Error {
     )
 }
 
-fn check_is_free(path: &Path, force: bool) -> Result<()> {
+/// Fails if `path` exists, unless `force` allows replacing it.
+fn check_can_create(path: &Path, force: bool) -> Result<()> {
     if path.exists() && !force {
         bail!(
             "{} exists; choose another name, or replace it with --force",
@@ -75,7 +80,8 @@ fn check_is_free(path: &Path, force: bool) -> Result<()> {
     Ok(())
 }
 
-fn new_file(output: &Path) -> Result<NamedTempFile> {
+/// Creates a hidden file in the directory of `output`, from where it can be renamed atomically.
+fn create_temporary(output: &Path) -> Result<NamedTempFile> {
     let absolute = std::path::absolute(output)?;
     let directory = absolute.parent().context("there is no such directory")?;
     directory
@@ -91,8 +97,9 @@ fn new_file(output: &Path) -> Result<NamedTempFile> {
         .map_err(|error| cannot_write(output, error))
 }
 
-/// The name shows whether a file is one of several, and whether it lacks footage that exists.
-fn name_of(output: &Path, contents: &Contents) -> PathBuf {
+/// The path of an exported file: `output`, with `.partN` added if the export was split, and
+/// `.partial` if the file lacks footage that exists.
+fn final_path(output: &Path, contents: &Contents) -> PathBuf {
     let part = if contents.is_split() {
         format!("part{}.", contents.part)
     } else {
@@ -103,13 +110,14 @@ fn name_of(output: &Path, contents: &Contents) -> PathBuf {
     output.with_extension(format!("{part}{partial}{extension}"))
 }
 
+/// Writes all files of the export. A change of codec starts a new file.
 async fn write_drafts(
     cluster: &Cluster,
     args: &args::Export,
     format: Format,
     is_signed: bool,
 ) -> Result<Vec<Draft>> {
-    let mut file = new_file(&args.output)?;
+    let mut file = create_temporary(&args.output)?;
     let options = ExportOptions {
         from: args.range.from,
         to: args.range.to,
@@ -117,9 +125,10 @@ async fn write_drafts(
         omits_sound: args.no_sound,
     };
     let name = args.name.as_str();
-    let mut exporter = match is_signed {
-        true => Exporter::Gateway(SignedExport::start(cluster, name, options).await?.into()),
-        false => Exporter::Local(Export::start(&cluster.client, name, options).await?.into()),
+    let mut exporter = if is_signed {
+        Exporter::Gateway(SignedExport::start(cluster, name, options).await?.into())
+    } else {
+        Exporter::Local(Export::start(&cluster.client, name, options).await?.into())
     };
     let bar = progress_bar("exporting", PROGRESS_STEPS);
     let mut drafts = Vec::new();
@@ -135,21 +144,20 @@ async fn write_drafts(
         if is_last {
             return Ok(drafts);
         }
-        file = new_file(&args.output)?;
+        file = create_temporary(&args.output)?;
     }
 }
 
-fn publish(
-    Draft {
+/// Writes a draft's manifest, gives the draft its final name, and reports it.
+fn publish(draft: Draft, args: &args::Export) -> Result<()> {
+    let Draft {
         file,
         contents,
         manifest,
-    }: Draft,
-    args: &args::Export,
-) -> Result<()> {
-    let path = name_of(&args.output, &contents);
+    } = draft;
+    let path = final_path(&args.output, &contents);
     if let Some(manifest) = manifest {
-        let path = manifest_of(&path);
+        let path = manifest_path(&path);
         let written = File::create(&path).and_then(|mut file| {
             file.write_all(manifest.as_bytes())
                 .and_then(|()| file.sync_all())
@@ -165,13 +173,11 @@ fn publish(
         .map_err(|failure| cannot_write(&path, failure.error))?
         .metadata()?
         .len();
-    for warning in contents
-        .absences
-        .iter()
-        .map(describe_absence)
-        .chain(contents.warnings)
-    {
-        note(format_args!("warning: {warning}"));
+    for absence in &contents.absences {
+        warn(describe_absence(absence));
+    }
+    for warning in &contents.warnings {
+        warn(warning);
     }
     say(format_args!(
         "Exported {} of \"{}\" to {}, {}.",
@@ -183,6 +189,8 @@ fn publish(
     Ok(())
 }
 
+/// Runs `export`. If footage was unreadable or the export was split, it keeps the files but still
+/// fails, so that scripts notice.
 pub async fn export(cluster: &Cluster, args: args::Export, is_signed: bool) -> Result<()> {
     let output = &args.output;
     let format = Format::from_extension(&output.extension().unwrap_or_default().to_string_lossy());
@@ -192,16 +200,16 @@ pub async fn export(cluster: &Cluster, args: args::Export, is_signed: bool) -> R
             output.display()
         ))
     })?;
-    check_is_free(output, args.force)?;
+    check_can_create(output, args.force)?;
     let stop = signals::stop_requested()?;
     let drafts = stop
         .run_until_cancelled(write_drafts(cluster, &args, format, is_signed))
         .await;
     let drafts = drafts.context("interrupted, so nothing was exported")??;
     for draft in &drafts {
-        let path = name_of(output, &draft.contents);
-        check_is_free(&path, args.force)?;
-        check_is_free(&manifest_of(&path), args.force || !is_signed)?;
+        let path = final_path(output, &draft.contents);
+        check_can_create(&path, args.force)?;
+        check_can_create(&manifest_path(&path), args.force || !is_signed)?;
     }
 
     let is_partial = drafts.iter().any(|draft| draft.contents.is_partial);

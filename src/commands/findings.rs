@@ -1,15 +1,20 @@
-//! Judges what a machine says of itself.
+//! The checks of `doctor`: pure functions from what a machine has reported to a finding.
 
 use std::time::Duration;
 
 use stagger_model::types::units::show_duration;
 
-/// Each camera and viewer is a socket, and a node lets in 16,384.
-const ENOUGH_FILES: (u64, u64) = (4096, 20_000);
-/// Beyond the first, footage of different gateways is visibly out of step. Beyond the second,
-/// retention and expiry are misjudged.
-const SKEW: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(2));
+/// A lower limit on open files fails the check.
+const MIN_OPEN_FILES: u64 = 4096;
+/// A lower limit on open files gets a warning. Each camera and viewer needs a socket, and a node
+/// accepts 16,384 connections.
+const RECOMMENDED_OPEN_FILES: u64 = 20_000;
+/// From this clock skew on, footage from different gateways is visibly out of step.
+const WARNING_SKEW: Duration = Duration::from_millis(100);
+/// From this clock skew on, retention and expiry are misjudged.
+const FAILING_SKEW: Duration = Duration::from_secs(2);
 
+/// The result of a check, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Verdict {
     Ok,
@@ -17,15 +22,18 @@ pub enum Verdict {
     Failed,
 }
 
+/// The outcome of one check on one machine.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Finding {
+    /// Name of the check.
     pub check: &'static str,
     pub verdict: Verdict,
-    /// With the next step, unless all is well.
+    /// What was found and, unless the verdict is `Ok`, what to do about it.
     pub text: String,
 }
 
 impl Verdict {
+    /// The verdict as tables and JSON show it.
     pub fn word(self) -> &'static str {
         match self {
             Self::Ok => "ok",
@@ -43,6 +51,7 @@ fn finding(check: &'static str, verdict: Verdict, text: impl Into<String>) -> Fi
     }
 }
 
+/// Checks that io_uring is allowed. `refusal` is the error from trying it.
 pub fn io_uring(refusal: Option<&str>) -> Finding {
     match refusal {
         None => finding("io_uring", Verdict::Ok, "allowed"),
@@ -56,6 +65,7 @@ pub fn io_uring(refusal: Option<&str>) -> Finding {
     }
 }
 
+/// Checks that `path` supports direct IO. `refusal` is the error from trying it.
 pub fn direct_io(path: &str, refusal: Option<&str>) -> Finding {
     match refusal {
         None => finding("direct IO", Verdict::Ok, path),
@@ -69,11 +79,15 @@ pub fn direct_io(path: &str, refusal: Option<&str>) -> Finding {
     }
 }
 
+/// Checks that the `limit` on open files is high enough, and that at most 90% of it is in use.
 pub fn open_files(open: u64, limit: u64) -> Finding {
-    let verdict = match () {
-        () if limit < ENOUGH_FILES.0 || limit - limit / 10 < open => Verdict::Failed,
-        () if limit < ENOUGH_FILES.1 => Verdict::Warning,
-        () => return finding("open files", Verdict::Ok, format!("{open} of {limit}")),
+    let is_nearly_reached = open > limit - limit / 10;
+    let verdict = if limit < MIN_OPEN_FILES || is_nearly_reached {
+        Verdict::Failed
+    } else if limit < RECOMMENDED_OPEN_FILES {
+        Verdict::Warning
+    } else {
+        return finding("open files", Verdict::Ok, format!("{open} of {limit}"));
     };
     finding(
         "open files",
@@ -84,36 +98,38 @@ pub fn open_files(open: u64, limit: u64) -> Finding {
     )
 }
 
-/// `ahead` is in nanoseconds, and as uncertain as half of the `round_trip` that measured it.
+/// Checks a clock that is `ahead` of the scheduler's by so many nanoseconds. The measurement is
+/// uncertain by half of its `round_trip`.
 pub fn clock(ahead: i64, round_trip: Duration) -> Finding {
-    let off = Duration::from_nanos(ahead.unsigned_abs());
-    let verdict = match off.saturating_sub(round_trip / 2) {
-        sure if sure < SKEW.0 => {
-            return finding(
-                "clock",
-                Verdict::Ok,
-                format!(
-                    "within {} ms of the scheduler's",
-                    (off + round_trip / 2).as_millis() + 1
-                ),
-            );
-        }
-        sure if sure < SKEW.1 => Verdict::Warning,
-        _ => Verdict::Failed,
+    let skew = Duration::from_nanos(ahead.unsigned_abs());
+    let uncertainty = round_trip / 2;
+    let min_skew = skew.saturating_sub(uncertainty);
+    if min_skew < WARNING_SKEW {
+        let max_millis = (skew + uncertainty).as_millis() + 1;
+        return finding(
+            "clock",
+            Verdict::Ok,
+            format!("within {max_millis} ms of the scheduler's"),
+        );
+    }
+    let verdict = if min_skew < FAILING_SKEW {
+        Verdict::Warning
+    } else {
+        Verdict::Failed
     };
-    let (off, side) = (
-        show_duration(off),
-        if ahead > 0 { "ahead of" } else { "behind" },
-    );
+    let skew = show_duration(skew);
+    let side = if ahead > 0 { "ahead of" } else { "behind" };
     finding(
         "clock",
         verdict,
         format!(
-            "{off} {side} the scheduler's; run NTP on both, as with `timedatectl set-ntp true`"
+            "{skew} {side} the scheduler's; run NTP on both, as with `timedatectl set-ntp true`"
         ),
     )
 }
 
+/// Checks that a node reaches the `tried` nodes of the cluster, with a failed finding for each of
+/// `failures`.
 pub fn reach(tried: usize, failures: &[String]) -> Vec<Finding> {
     let failed = |why| {
         finding(

@@ -12,10 +12,10 @@ use stagger_rpc::{ask, now};
 
 use super::confirm::confirm;
 use super::describe::{purpose, time_or_dash};
-use super::retention_preview::{length, loss_from_release};
+use super::retention_preview::{footage_length, loss_from_release};
 use super::time_range;
 use crate::cli::args::{Format, Hold, Range};
-use crate::cli::output::{Table, json, local_time, note, say};
+use crate::cli::output::{Table, json, local_time, say, warn};
 use crate::site::Cluster;
 
 pub async fn run(cluster: &Cluster, command: Hold) -> Result<()> {
@@ -31,6 +31,7 @@ pub async fn run(cluster: &Cluster, command: Hold) -> Result<()> {
     }
 }
 
+/// Places a hold, and reports how much footage it protects.
 async fn add(
     cluster: &Cluster,
     name: StreamName,
@@ -38,7 +39,7 @@ async fn add(
     reason: String,
     expires: Option<WallTime>,
 ) -> Result<()> {
-    let asked_at = now();
+    let started_at = now();
     let timeline = cluster.client.timeline(name.as_str()).await?;
     let (from, to) = time_range::resolve(&timeline, range);
     let request = v1::AddHoldRequest {
@@ -50,41 +51,41 @@ async fn add(
         ..Default::default()
     };
     let added = cluster.client.hold(request).await?;
-    // Only now is it certain what was not deleted meanwhile.
+    // The timeline is read again, since footage may have been deleted before the hold took effect.
     let timeline = cluster.client.timeline(name.as_str()).await?;
     let id = HoldId(added.hold.unwrap_or_default().id);
-    let coming = if now() < to { " so far" } else { "" };
+    let so_far = if now() < to { " so far" } else { "" };
     let until = expires.map_or("it is released".into(), |time| {
-        // The moments since the command was typed are not worth showing.
-        let left = Duration::from_secs(time.since(asked_at).as_secs_f64().round() as u64);
+        // Rounded to seconds, so that `--expires 90d` is shown as 90 days.
+        let left = Duration::from_secs(time.since(started_at).as_secs_f64().round() as u64);
         format!("{} ({} from now)", local_time(time), spell_duration(left))
     });
     say(format_args!(
-        "Hold {id} keeps \"{name}\" from {} to {} ({} of footage{coming}) until {until}.",
+        "Hold {id} keeps \"{name}\" from {} to {} ({} of footage{so_far}) until {until}.",
         local_time(from),
         local_time(to),
-        spell_duration(length(&timeline.spans, from..to, &[]))
+        spell_duration(footage_length(&timeline.spans, from..to, &[]))
     ));
-    for warning in shortfall(&timeline, from..to, now())
-        .iter()
-        .chain(&added.warnings)
-    {
-        note(format_args!("warning: {warning}"));
+    if let Some(warning) = shortfall(&timeline, from..to, now()) {
+        warn(warning);
+    }
+    for warning in &added.warnings {
+        warn(warning);
     }
     Ok(())
 }
 
-/// How a hold on `range` keeps less than whoever placed it can have meant, if it does.
+/// A warning if a hold on `range` protects much less footage than the range suggests.
 fn shortfall(
     timeline: &Timeline,
     range: std::ops::Range<WallTime>,
     now: WallTime,
 ) -> Option<String> {
-    /// Footage may lack this much of a range without anybody being surprised.
+    /// How much of the range may have no footage before that is worth a warning.
     const SLACK: Duration = Duration::from_secs(30);
 
-    let found = length(&timeline.spans, range.clone(), &[]);
-    let passed = range.end.min(now).since(range.start);
+    let found = footage_length(&timeline.spans, range.clone(), &[]);
+    let elapsed = range.end.min(now).since(range.start);
     let cause = if timeline.incomplete {
         ", on the disks that answer"
     } else {
@@ -95,12 +96,12 @@ fn shortfall(
         Some(format!(
             "the range begins {wait} from now, so nothing is held yet; for an earlier day, give its date"
         ))
-    } else if found.is_zero() && (passed > SLACK || range.end <= now) {
+    } else if found.is_zero() && (elapsed > SLACK || range.end <= now) {
         Some(format!(
             "there is no footage in the range{cause}; `stagger ls NAME` shows what there is"
         ))
-    } else if found + SLACK < passed {
-        let missing = spell_duration(passed - found);
+    } else if found + SLACK < elapsed {
+        let missing = spell_duration(elapsed - found);
         Some(format!(
             "{missing} of the range has no footage{cause}; `stagger ls NAME` shows why"
         ))
@@ -144,19 +145,15 @@ async fn list(cluster: &Cluster, name: Option<StreamName>, format: Format) -> Re
     Ok(())
 }
 
+/// Releases a hold, asking first if footage would be deleted as a result.
 async fn remove(cluster: &Cluster, id: HoldId, yes: bool) -> Result<()> {
     let streams = cluster.status().await?.streams;
-    if let Some(stream) = streams
-        .iter()
-        .find(|stream| stream.holds.iter().any(|hold| hold.id == id.0))
-        && let Some(loss) = loss_from_release(
-            cluster,
-            &cluster.stream(&StreamName::or_layer(&stream.name)?).await?,
-            id,
-        )
-        .await?
-    {
-        confirm(yes, &loss)?;
+    let has_hold = |stream: &&v1::StreamStatus| stream.holds.iter().any(|hold| hold.id == id.0);
+    if let Some(listed) = streams.iter().find(has_hold) {
+        let stream = cluster.stream(&StreamName::or_layer(&listed.name)?).await?;
+        if let Some(loss) = loss_from_release(cluster, &stream, id).await? {
+            confirm(yes, &loss)?;
+        }
     }
     ask!(
         cluster.scheduler,

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Cursor, IsTerminal, Read};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
@@ -21,22 +22,28 @@ use super::append;
 use super::confirm::confirm;
 use super::streams::settings_for;
 use crate::cli::args::{Settings, Wait};
-use crate::cli::output::{note, progress_bar, say};
+use crate::cli::output::{progress_bar, say, warn};
 use crate::cli::{Usage, signals};
 use crate::site::{Cluster, named};
 
-/// Ctrl-C reaches the program that feeds the pipe too, which then has this long to finish.
-const LAST_WORDS: Duration = Duration::from_millis(500);
+/// How long input is still read after Ctrl-C, which also reaches the program that feeds the pipe
+/// and lets it finish.
+const INPUT_DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
+/// How far ahead of real time a live source may get by sending a burst.
+const MAX_BURST: Duration = Duration::from_secs(3);
+/// How many different tracks the summary names.
+const MAX_LISTED_TRACKS: usize = 8;
 
-fn options(settings: &Settings) -> RecordOptions {
+fn record_options(settings: &Settings) -> RecordOptions {
     let mut options = RecordOptions::default();
-    (options.rate, options.keep, options.redundancy) =
-        (settings.rate, settings.retention.keep, settings.redundancy);
+    options.rate = settings.rate;
+    options.keep = settings.retention.keep;
+    options.redundancy = settings.redundancy;
     options.settings = settings.to_proto();
     options
 }
 
-/// All of it or nothing: a rendition that fails takes the clip with it.
+/// Runs `import`. If any rendition fails, the whole stream is erased again.
 pub async fn import(
     cluster: &Cluster,
     name: StreamName,
@@ -59,12 +66,14 @@ pub async fn import(
         )
         .into());
     }
-    let (stop, mut options) = (signals::stop_requested()?, options(settings));
-    // So that the same moment of each file has the same time.
+    let stop = signals::stop_requested()?;
+    let mut options = record_options(settings);
+    // All renditions share one start time, so that their frames line up.
     options.start = Some(at.unwrap_or_else(now));
     options.may_delete = yes;
     import_file(cluster, &name, &file, options.clone(), &stop).await?;
-    (options.rate, options.settings) = (None, Default::default());
+    options.rate = None;
+    options.settings = Default::default();
     for (label, file) in renditions {
         if let Err(error) =
             import_file(cluster, &name.layer(&label)?, &file, options.clone(), &stop).await
@@ -80,6 +89,7 @@ pub async fn import(
     Ok(())
 }
 
+/// Stores one file as the stream or layer `name`, and erases that again on failure.
 async fn import_file(
     cluster: &Cluster,
     name: &StreamName,
@@ -96,12 +106,12 @@ async fn import_file(
             path.display()
         );
     }
-    let about = || path.display().to_string();
-    let mut source = Frames::new(
-        container::open(file).with_context(about)?,
+    let shown_path = || path.display().to_string();
+    let mut source = FrameReader::new(
+        container::open(file).with_context(shown_path)?,
         progress_bar("importing", metadata.len()),
     );
-    let first = source.first().with_context(about)?;
+    let first = source.first().with_context(shown_path)?;
 
     options.expected_bytes = metadata.len();
     let length = source
@@ -120,7 +130,7 @@ async fn import_file(
         source
             .copy(first, &mut recorder)
             .await?
-            .with_context(about)?;
+            .with_context(shown_path)?;
         anyhow::Ok(recorder.finish().await?)
     };
     let outcome = stop
@@ -130,30 +140,26 @@ async fn import_file(
     source.bar.finish_and_clear();
     match outcome {
         Ok(stored) => {
-            let (size, redundancy) = (
-                show_size(stored.bytes),
-                cluster.stream(name).await?.redundancy,
-            );
+            let size = show_size(stored.bytes);
+            let redundancy = cluster.stream(name).await?.redundancy;
             say(format_args!(
                 "Imported \"{name}\": {}, {size}, redundancy {redundancy}.",
                 source.summary()
             ));
         }
-        Err(error)
-            if ask!(cluster.scheduler, remove_stream, named(name))
-                .await
-                .is_ok() =>
-        {
-            return Err(error.context("nothing was imported"));
-        }
         Err(error) => {
-            return Err(error.context(format!("\"{name}\" is incomplete, so `stagger rm` it")));
+            let removed = ask!(cluster.scheduler, remove_stream, named(name)).await;
+            return Err(match removed {
+                Ok(_) => error.context("nothing was imported"),
+                Err(_) => error.context(format!("\"{name}\" is incomplete, so `stagger rm` it")),
+            });
         }
     }
     Ok(())
 }
 
-/// Whether the import may make room for itself. It asks if it needs to, unless it has been told.
+/// Whether the import may delete other footage to make room. If it would have to and `--yes` was
+/// not given, the user is asked.
 async fn may_delete(cluster: &Cluster, name: &StreamName, options: &RecordOptions) -> Result<bool> {
     let request = v1::StartRecordingRequest {
         stream: Some(v1::start_recording_request::Stream::Clip(name.to_string())),
@@ -174,6 +180,7 @@ async fn may_delete(cluster: &Cluster, name: &StreamName, options: &RecordOption
     Ok(true)
 }
 
+/// Runs `record`. What was read before an error in the input is still stored.
 pub async fn record(
     cluster: &Cluster,
     name: StreamName,
@@ -186,16 +193,16 @@ pub async fn record(
     }
     let settings = settings_for(cluster, &name, settings).await?;
     let existing = cluster.existing(&name).await;
-    // Perhaps a camera's token. If it is not, the gateway says what is wrong with it.
-    let may_only_append = existing
+    // A token that may not describe the stream may be a camera's, which can only append through a
+    // gateway, with no setting but the rate. If it is not, the gateway says what is wrong with it.
+    let is_denied = existing
         .as_ref()
-        .is_err_and(|error| error.kind() == ErrorKind::Denied)
-        && !wait
-        && settings.to_proto()
-            == v1::StreamSettings {
-                bytes_per_second: settings.rate.map(|rate| rate.0),
-                ..Default::default()
-            };
+        .is_err_and(|error| error.kind() == ErrorKind::Denied);
+    let only_rate = v1::StreamSettings {
+        bytes_per_second: settings.rate.map(|rate| rate.0),
+        ..Default::default()
+    };
+    let may_only_append = is_denied && !wait && settings.to_proto() == only_rate;
     let end = if may_only_append {
         None
     } else {
@@ -208,11 +215,12 @@ pub async fn record(
     }
     let stop = signals::stop_requested()?;
     let input = StoppableInput::new(stop.clone());
-    let mut source = Frames::new(container::read_ts(input), ProgressBar::hidden());
-    // Before asking for a ticket, so that input which is not video creates no stream.
+    let mut source = FrameReader::new(container::read_ts(input), ProgressBar::hidden());
+    // The first frame is read before admission, so that input which is not video creates no stream.
     let first = source.first().context("standard input")?;
     if may_only_append {
-        let (mut first, mut read) = (Some(first), Ok(()));
+        let mut first = Some(first);
+        let mut read = Ok(());
         let next = || {
             first
                 .take()
@@ -222,11 +230,11 @@ pub async fn record(
         say(format_args!("Recorded \"{name}\": {}.", source.summary()));
         return read.context("standard input");
     }
-    let mut options = options(settings);
+    let mut options = record_options(settings);
     options.wait = wait;
     let mut recorder = tokio::select! {
-    started = cluster.client.record(Source::Feed(name.to_string()), options) => started?,
-    () = stop.cancelled(), if wait => bail!("interrupted while waiting, so nothing was recorded"),
+        started = cluster.client.record(Source::Feed(name.to_string()), options) => started?,
+        () = stop.cancelled(), if wait => bail!("interrupted while waiting, so nothing was recorded"),
     };
     let read = source.copy(first, &mut recorder).await;
     let stored = recorder.finish().await?;
@@ -236,30 +244,31 @@ pub async fn record(
         show_size(stored.bytes)
     ));
     if let Some(ahead) = stored.until.and_then(dated_ahead) {
-        note(format_args!(
-            "warning: the input came faster than real time, so its footage ends {ahead} from now"
+        warn(format_args!(
+            "the input came faster than real time, so its footage ends {ahead} from now"
         ));
     }
     read?.context("standard input")
 }
 
-/// How far in the future `end` is, if more than a live source's burst explains.
+/// How far in the future `end` is, in words, if that is more than a burst from a live source
+/// explains.
 fn dated_ahead(end: WallTime) -> Option<String> {
-    Some(end.since(now()))
-        .filter(|ahead| ahead.as_secs() >= 3)
-        .map(show_duration)
+    let ahead = end.since(now());
+    (ahead >= MAX_BURST).then(|| show_duration(ahead))
 }
 
-/// Reads frames, and keeps count of what has gone by.
-struct Frames {
+/// Reads frames from a demuxer, prints its warnings, and keeps track of progress for the summary.
+struct FrameReader {
     demuxer: Box<dyn Demuxer>,
     bar: ProgressBar,
+    /// Descriptions of the tracks seen so far.
     tracks: Vec<String>,
-    /// The first and last presentation times, in nanoseconds.
-    span: Option<(i64, i64)>,
+    /// The presentation times seen so far, in nanoseconds.
+    span: Option<Range<i64>>,
 }
 
-impl Frames {
+impl FrameReader {
     fn new(demuxer: Box<dyn Demuxer>, bar: ProgressBar) -> Self {
         Self {
             demuxer,
@@ -269,6 +278,7 @@ impl Frames {
         }
     }
 
+    /// Reads the first frame, and fails if there is none.
     fn first(&mut self) -> Result<Frame> {
         self.next()?
             .context("it has no frames; check that it is a whole video")
@@ -277,28 +287,28 @@ impl Frames {
     fn next(&mut self) -> Result<Option<Frame>> {
         let frame = self.demuxer.next_frame();
         for warning in self.demuxer.take_warnings() {
-            self.bar
-                .suspend(|| note(format_args!("warning: {warning}")));
+            self.bar.suspend(|| warn(warning));
         }
         let Some(frame) = frame? else { return Ok(None) };
-        if frame.key && self.tracks.len() < 8 && !self.tracks.contains(&frame.track.to_string()) {
+        if frame.key
+            && self.tracks.len() < MAX_LISTED_TRACKS
+            && !self.tracks.contains(&frame.track.to_string())
+        {
             self.tracks.push(frame.track.to_string());
         }
-        let (start, end) = (
-            frame.pts_nanos().max(0),
-            frame
-                .track
-                .nanos(frame.pts.saturating_add(frame.duration.into())),
-        );
-        self.span = Some(
-            self.span
-                .map_or((start, end), |span| (span.0.min(start), span.1.max(end))),
-        );
+        let start = frame.pts_nanos().max(0);
+        let end = frame
+            .track
+            .nanos(frame.pts.saturating_add(frame.duration.into()));
+        let span = self.span.get_or_insert(start..end);
+        span.start = span.start.min(start);
+        span.end = span.end.max(end);
         self.bar.inc(frame.data.len() as u64);
         Ok(Some(frame))
     }
 
-    /// The outer error is the recorder's, and the inner one the input's.
+    /// Sends `frame` and all that follow it to `recorder`. The outer error is the recorder's, and
+    /// the inner error is the input's.
     async fn copy(&mut self, mut frame: Frame, recorder: &mut Recorder) -> Result<Result<()>> {
         loop {
             recorder.send(frame).await?;
@@ -311,10 +321,12 @@ impl Frames {
         }
     }
 
+    /// The length and the tracks of what has been read, in words.
     fn summary(&self) -> String {
         let nanos = self
             .span
-            .map_or(0, |(start, end)| end.saturating_sub(start).max(0));
+            .as_ref()
+            .map_or(0, |span| span.end.saturating_sub(span.start).max(0));
         format!(
             "{} of {}",
             show_duration(Duration::from_nanos(nanos as u64)),
@@ -323,17 +335,19 @@ impl Frames {
     }
 }
 
-/// Standard input, which ends at a signal as if the pipe had closed, so that no frame is left
-/// behind in the demuxer.
+/// Standard input that ends after a stop signal as if the pipe had closed, so that the demuxer
+/// gives up its last frames. A thread does the blocking reads.
 struct StoppableInput {
+    /// Chunks from the reading thread, of which an empty one marks the end. `None` after the end.
     chunks: Option<mpsc::Receiver<io::Result<Vec<u8>>>>,
+    /// The chunk that is being consumed.
     chunk: Cursor<Vec<u8>>,
 }
 
 impl StoppableInput {
     fn new(stop: CancellationToken) -> Self {
         let (sender, chunks) = mpsc::sync_channel(16);
-        let ender = sender.clone();
+        let end_sender = sender.clone();
         std::thread::spawn(move || {
             let mut buffer = vec![0; 64 << 10];
             loop {
@@ -348,8 +362,8 @@ impl StoppableInput {
         });
         tokio::spawn(async move {
             stop.cancelled().await;
-            tokio::time::sleep(LAST_WORDS).await;
-            tokio::task::spawn_blocking(move || ender.send(Ok(Vec::new())));
+            tokio::time::sleep(INPUT_DRAIN_TIMEOUT).await;
+            tokio::task::spawn_blocking(move || end_sender.send(Ok(Vec::new())));
         });
         Self {
             chunks: Some(chunks),

@@ -12,9 +12,13 @@ use stagger_proto::v1::{self, StreamKind};
 
 use super::describe::{NO_STREAMS, keep, purpose, rate, retention, time_or_dash};
 use crate::cli::args::{Format, Range};
-use crate::cli::output::{Table, json, local_time, note, say};
+use crate::cli::output::{Table, json, local_time, say, warn};
 use crate::site::Cluster;
 
+/// How many timelines `ls` fetches at once.
+const CONCURRENT_TIMELINES: usize = 16;
+
+/// Runs `camera ls`.
 pub async fn cameras(cluster: &Cluster, format: Format) -> Result<()> {
     let mut cameras = cluster.status().await?.streams;
     cameras.retain(|stream| stream.kind() == StreamKind::Camera);
@@ -37,12 +41,14 @@ pub async fn cameras(cluster: &Cluster, format: Format) -> Result<()> {
             ["CAMERA", "STATE", "RATE", "REDUNDANCY", "KEEP", "URL"],
             cameras.iter().map(row),
         ));
-        let troubled = cameras.iter().filter(|camera| !camera.problem.is_empty());
-        troubled.for_each(|camera| say(format_args!("  ! {}: {}", camera.name, camera.problem)));
+        for camera in cameras.iter().filter(|camera| !camera.problem.is_empty()) {
+            say(format_args!("  ! {}: {}", camera.name, camera.problem));
+        }
     }
     Ok(())
 }
 
+/// Runs `ls`, for the stream `name` or else for every stream.
 pub async fn list(
     cluster: &Cluster,
     name: Option<StreamName>,
@@ -55,18 +61,23 @@ pub async fn list(
     }
 }
 
+/// Prints a line for each stream, which sums up its footage within `range`.
 async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> {
-    let survey = async |stream: v1::StreamStatus| match cluster
+    let with_timeline = async |stream: v1::StreamStatus| match cluster
         .client
         .timeline_between(&stream.name, range.from, range.to)
         .await
     {
-        // It was removed or renamed a moment ago.
+        // The stream was removed or renamed since the status was read.
         Err(error) if error.kind() == ErrorKind::NotFound => Ok((stream, Timeline::default())),
         timeline => timeline.map(|timeline| (stream, timeline)),
     };
     let streams = futures::stream::iter(cluster.status().await?.streams);
-    let listed: Vec<_> = streams.map(survey).buffered(16).try_collect().await?;
+    let listed: Vec<_> = streams
+        .map(with_timeline)
+        .buffered(CONCURRENT_TIMELINES)
+        .try_collect()
+        .await?;
     let row = |(stream, timeline): &(v1::StreamStatus, Timeline)| {
         [
             stream.name.clone(),
@@ -96,11 +107,12 @@ async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> 
             ["STREAM", "KIND", "STATE", "FROM", "TO", "FOOTAGE", "GAPS"],
             listed.iter().map(row),
         ));
-        warn_if(listed.iter().any(|(_, timeline)| timeline.incomplete));
+        warn_if_incomplete(listed.iter().any(|(_, timeline)| timeline.incomplete));
     }
     Ok(())
 }
 
+/// Prints one stream's settings, layers, timeline and deletions.
 async fn footage(cluster: &Cluster, name: StreamName, range: Range, format: Format) -> Result<()> {
     let (stream, timeline) = tokio::try_join!(
         cluster.stream(&name),
@@ -112,7 +124,9 @@ async fn footage(cluster: &Cluster, name: StreamName, range: Range, format: Form
         json::print(&json::listing(&stream, &timeline));
         return Ok(());
     }
-    let (kind, state, redundancy) = (stream.kind().word(), &stream.state, &stream.redundancy);
+    let kind = stream.kind().word();
+    let state = &stream.state;
+    let redundancy = &stream.redundancy;
     say(format_args!(
         "{name}: {kind}, {state}, {}, redundancy {redundancy}, {}",
         rate(&stream),
@@ -123,51 +137,54 @@ async fn footage(cluster: &Cluster, name: StreamName, range: Range, format: Form
     }
     for layer in &stream.layers {
         let label = layer.name.rsplit('/').next().unwrap_or_default();
-        let what = Level::of_label(label)
-            .map_or(format!("{}, {}", layer.state, rate(layer)), |level| {
-                format!("key frames for {} times", level.speed())
-            });
+        let what = match Level::of_label(label) {
+            Some(level) => format!("key frames for {} times", level.speed()),
+            None => format!("{}, {}", layer.state, rate(layer)),
+        };
         say(format_args!(
             "  layer {label}: {what}, {}",
             show_size(layer.stored_bytes)
         ));
     }
-    let spans = timeline
-        .spans
-        .iter()
-        .map(|span| (span.from, span.to, "footage".into()));
-    let gaps = timeline
-        .gaps
-        .iter()
-        .map(|gap| (gap.from, gap.to, format!("gap: {}", gap.reason)));
-    let twice = "recorded twice, as the recorder's clock was set back; both are kept";
-    let overlaps = timeline
-        .overlaps
-        .iter()
-        .map(|span| (span.from, span.to, twice.into()));
-    let archived = timeline
-        .archived
-        .iter()
-        .map(|span| (span.from, span.to, "in the archive".into()));
-    let is_in_range = |hold: &&v1::Hold| {
+    let rows = timeline_rows(&stream, &timeline, range);
+    if !rows.is_empty() {
+        let table = Table::new(["FROM", "TO", "LENGTH", "WHAT"], rows);
+        say(format_args!("\n{table}"));
+    } else if timeline.earlier.or(timeline.later).is_some() {
+        say("\nIt has no footage in that range.");
+    } else {
+        say("\nIt has no footage.");
+    }
+    show_deleted(&stream);
+    warn_if_incomplete(timeline.incomplete);
+    Ok(())
+}
+
+/// Table rows for a stream's footage, gaps, overlaps, archived spans and holds, in order of time.
+fn timeline_rows(stream: &v1::StreamStatus, timeline: &Timeline, range: Range) -> Vec<[String; 4]> {
+    let mut periods: Vec<(WallTime, WallTime, String)> = Vec::new();
+    for span in &timeline.spans {
+        periods.push((span.from, span.to, "footage".into()));
+    }
+    for gap in &timeline.gaps {
+        periods.push((gap.from, gap.to, format!("gap: {}", gap.reason)));
+    }
+    for span in &timeline.overlaps {
+        let what = "recorded twice, as the recorder's clock was set back; both are kept";
+        periods.push((span.from, span.to, what.into()));
+    }
+    for span in &timeline.archived {
+        periods.push((span.from, span.to, "in the archive".into()));
+    }
+    for hold in &stream.holds {
         let ends_before = matches!(range.from, Some(Position::At(from)) if hold.to <= from.0);
         let begins_after = matches!(range.to, Some(Position::At(to)) if to.0 <= hold.from);
-        !ends_before && !begins_after
-    };
-    let held = stream.holds.iter().filter(is_in_range).map(|hold| {
-        (
-            WallTime(hold.from),
-            WallTime(hold.to),
-            format!("hold {} {}", HoldId(hold.id), purpose(hold)),
-        )
-    });
-    let mut rows: Vec<(_, _, String)> = spans
-        .chain(gaps)
-        .chain(overlaps)
-        .chain(archived)
-        .chain(held)
-        .collect();
-    rows.sort();
+        if !ends_before && !begins_after {
+            let what = format!("hold {} {}", HoldId(hold.id), purpose(hold));
+            periods.push((WallTime(hold.from), WallTime(hold.to), what));
+        }
+    }
+    periods.sort();
     let row = |(from, to, what): (WallTime, WallTime, String)| {
         [
             local_time(from),
@@ -176,21 +193,10 @@ async fn footage(cluster: &Cluster, name: StreamName, range: Range, format: Form
             what,
         ]
     };
-    match rows.is_empty() {
-        true if timeline.earlier.or(timeline.later).is_some() => {
-            say("\nIt has no footage in that range.")
-        }
-        true => say("\nIt has no footage."),
-        false => say(format_args!(
-            "\n{}",
-            Table::new(["FROM", "TO", "LENGTH", "WHAT"], rows.into_iter().map(row))
-        )),
-    }
-    show_deleted(&stream);
-    warn_if(timeline.incomplete);
-    Ok(())
+    periods.into_iter().map(row).collect()
 }
 
+/// Prints the record of what has been deleted from a stream, and why.
 fn show_deleted(stream: &v1::StreamStatus) {
     let row = |deleted: Deleted| {
         [
@@ -210,8 +216,8 @@ fn show_deleted(stream: &v1::StreamStatus) {
     }
 }
 
-fn warn_if(incomplete: bool) {
+fn warn_if_incomplete(incomplete: bool) {
     if incomplete {
-        note("warning: disks are offline, and may hold more footage; see `stagger status`");
+        warn("disks are offline, and may hold more footage; see `stagger status`");
     }
 }

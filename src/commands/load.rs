@@ -20,8 +20,12 @@ use crate::cli::output::{Table, json, note, progress_bar, say};
 use crate::cli::{Usage, signals, text};
 use crate::site::Cluster;
 
-const MOST_WARM_UPS: u32 = 5;
+/// Maximum number of passes for `--warm-up`.
+const MAX_WARM_UP_PASSES: u32 = 5;
+/// How long to wait for the disks' final counts, which they report once a second.
+const DISK_REPORT_DELAY: Duration = Duration::from_millis(1300);
 
+/// Reads and validates a disk profile that `disk profile --json` printed.
 pub fn read_profile(file: &Path) -> Result<Profile, Usage> {
     let text = text::read(file)?;
     // The version is read by itself, as a later one need not parse as a profile.
@@ -45,6 +49,7 @@ pub fn read_profile(file: &Path) -> Result<Profile, Usage> {
         })
 }
 
+/// Runs `simulate`. The paths of profiles in the scenario are relative to its file.
 pub fn simulate(path: &Path, seed: Option<u64>, format: Format) -> Result<()> {
     let mut scenario: Scenario = text::read_toml(path)?;
     scenario.seed = seed.unwrap_or(scenario.seed);
@@ -52,11 +57,11 @@ pub fn simulate(path: &Path, seed: Option<u64>, format: Format) -> Result<()> {
         let Some(file) = &disks.profile else { continue };
         disks.measured = Some(read_profile(&path.with_file_name(file))?);
     }
-    let report = stagger_simulator::simulate(&scenario)
-        .map_err(|why| Usage(format!("{}: {why}", path.display())))?;
+    let report = stagger_simulator::simulate(&scenario).map_err(|why| Usage::in_file(path, why))?;
     print(&report, format)
 }
 
+/// Runs `bench`. Its streams are erased afterwards, even after a failure or Ctrl-C.
 pub async fn bench(cluster: &Cluster, args: Bench) -> Result<()> {
     let Bench {
         cameras,
@@ -73,10 +78,10 @@ pub async fn bench(cluster: &Cluster, args: Bench) -> Result<()> {
         yes,
         format,
     } = args;
-    let is_sound = (0.01..=1e4).contains(&per_second)
+    let is_valid = (0.01..=1e4).contains(&per_second)
         && (1..=3600).contains(&length.as_secs())
         && (1000..=125_000_000).contains(&rate.0);
-    if !is_sound {
+    if !is_valid {
         return Err(Usage("give --per-second from 0.01 to 10000, --length from 1s to 1h, and --rate from 8kbps to 1Gbps".into()).into());
     }
     let prefix = format!("bench-{:04x}", random_id() as u16);
@@ -97,12 +102,16 @@ pub async fn bench(cluster: &Cluster, args: Bench) -> Result<()> {
     let before = cluster.status().await?;
     let disks = || before.disks.iter().flat_map(|status| &status.disk);
     let free: u64 = disks().map(|disk| disk.spare_bytes / 10 * 9).sum();
-    let kept = redundancy
+    let effective_redundancy = redundancy
         .unwrap_or(Redundancy::MIRROR)
         .within(disks().count());
-    let stored = load.bytes().saturating_mul(kept.width() as u64) / u64::from(kept.data());
+    let stored = load
+        .bytes()
+        .saturating_mul(effective_redundancy.width() as u64)
+        / u64::from(effective_redundancy.data());
     if stored > free {
-        let (stored, free) = (show_size(stored), show_size(free));
+        let stored = show_size(stored);
+        let free = show_size(free);
         confirm(
             yes,
             &format!("This stores {stored} where {free} is free, which deletes the oldest footage"),
@@ -114,30 +123,17 @@ pub async fn bench(cluster: &Cluster, args: Bench) -> Result<()> {
         let bar = progress_bar("storing footage to watch", (clips + exports).into());
         load.prepare(&cluster.client, || bar.inc(1)).await?;
         drop(bar);
-        // A cache fills only from viewers who get in, and so lets in more each time.
-        let (mut passes, mut admitted) = (0, 0);
-        while warm_up && passes < MOST_WARM_UPS {
-            note(format_args!(
-                "Warming up for {}...",
-                show_duration(load.duration())
-            ));
-            let now = load
-                .run(passes, || cluster.connect_again())
-                .await
-                .viewers
-                .admitted;
-            passes += 1;
-            if now <= std::mem::replace(&mut admitted, now) * 21 / 20 {
-                break;
-            }
-        }
+        let passes = if warm_up {
+            warm_caches(cluster, &load).await
+        } else {
+            0
+        };
         note(format_args!(
             "Running for {}...",
             show_duration(load.duration())
         ));
-        let report = load.run(passes, || cluster.connect_again()).await;
-        // Disks report once a second.
-        tokio::time::sleep(Duration::from_millis(1300)).await;
+        let report = load.run(passes, || cluster.unshared_client()).await;
+        tokio::time::sleep(DISK_REPORT_DELAY).await;
         let missed_deadlines = cluster
             .status()
             .await?
@@ -162,6 +158,25 @@ pub async fn bench(cluster: &Cluster, args: Bench) -> Result<()> {
     })
 }
 
+/// Repeats `load` until a pass admits at most 5% more viewers than the one before. Returns the
+/// number of passes. A cache fills only from admitted viewers, so each pass may admit more.
+async fn warm_caches(cluster: &Cluster, load: &Load) -> u32 {
+    let mut admitted_before = 0;
+    for pass in 0..MAX_WARM_UP_PASSES {
+        note(format_args!(
+            "Warming up for {}...",
+            show_duration(load.duration())
+        ));
+        let report = load.run(pass, || cluster.unshared_client()).await;
+        if report.viewers.admitted <= admitted_before * 21 / 20 {
+            return pass + 1;
+        }
+        admitted_before = report.viewers.admitted;
+    }
+    MAX_WARM_UP_PASSES
+}
+
+/// Erases the streams that the load with this `prefix` has created.
 async fn remove_streams(
     cluster: &Cluster,
     prefix: &str,
@@ -171,13 +186,8 @@ async fn remove_streams(
             .iter()
             .any(|kind| name.starts_with(&format!("{prefix}{kind}")))
     };
-    for stream in cluster
-        .status()
-        .await?
-        .streams
-        .into_iter()
-        .filter(|stream| is_ours(&stream.name))
-    {
+    let streams = cluster.status().await?.streams;
+    for stream in streams.into_iter().filter(|stream| is_ours(&stream.name)) {
         ask!(
             cluster.scheduler,
             remove_stream,
@@ -224,9 +234,8 @@ fn print(report: &Report, format: Format) -> Result<()> {
         "Missed deadlines: {}",
         report.missed_deadlines
     ));
-    report
-        .causes
-        .iter()
-        .for_each(|(cause, count)| say(format_args!("  ! {count} times: {cause}")));
+    for (cause, count) in &report.causes {
+        say(format_args!("  ! {count} times: {cause}"));
+    }
     Ok(())
 }

@@ -1,4 +1,7 @@
-//! One module for each group of commands.
+//! The commands that do not run a node, with one module for each group.
+//!
+//! [`run_offline`] and [`run`] dispatch to them. `confirm`, `describe`, `retention_preview` and
+//! `time_range` hold what several commands share.
 
 mod access;
 mod append;
@@ -95,7 +98,7 @@ pub async fn run(command: Command, site: &Site) -> Result<()> {
             format,
             encryption,
         }) => {
-            offline_disks::with(disks, encryption.read()?, async |cluster| {
+            offline_disks::with_cluster(disks, encryption.read()?, async |cluster| {
                 listing::list(cluster, stream, Default::default(), format).await
             })
             .await
@@ -105,7 +108,7 @@ pub async fn run(command: Command, site: &Site) -> Result<()> {
             disks,
             encryption,
         }) => {
-            offline_disks::with(disks, encryption.read()?, async |cluster| {
+            offline_disks::with_cluster(disks, encryption.read()?, async |cluster| {
                 export::export(cluster, args, false).await
             })
             .await
@@ -129,17 +132,22 @@ pub async fn run(command: Command, site: &Site) -> Result<()> {
         Command::Camera(Camera::Streams { address, format }) => {
             discover::streams(&address, format).await
         }
-        command => use_cluster(command, Cluster::find(site)?).await,
+        command => run_on_cluster(command, Cluster::find(site)?).await,
     }
 }
 
-fn of_layer(name: StreamName, label: Option<String>) -> Result<StreamName, Usage> {
-    label
-        .map_or(Ok(name.clone()), |label| name.layer(&label))
-        .map_err(|why| Usage(format!("--layer: {why}")))
+/// The stream `name` itself, or its layer with `label` if `--layer` gave one.
+fn select_layer(name: StreamName, label: Option<String>) -> Result<StreamName, Usage> {
+    match label {
+        None => Ok(name),
+        Some(label) => name
+            .layer(&label)
+            .map_err(|why| Usage(format!("--layer: {why}"))),
+    }
 }
 
-async fn use_cluster(command: Command, cluster: Cluster) -> Result<()> {
+/// Runs a command that needs a running cluster and a token for it.
+async fn run_on_cluster(command: Command, cluster: Cluster) -> Result<()> {
     let cluster = &cluster;
     match command {
         Command::Camera(Camera::Add {
@@ -183,15 +191,8 @@ async fn use_cluster(command: Command, cluster: Cluster) -> Result<()> {
             manifest,
             layer,
         } => {
-            export::export(
-                cluster,
-                Export {
-                    name: of_layer(args.name, layer)?,
-                    ..args
-                },
-                manifest,
-            )
-            .await
+            let name = select_layer(args.name, layer)?;
+            export::export(cluster, Export { name, ..args }, manifest).await
         }
         Command::Analyze(args) => search::analyze(cluster, args).await,
         Command::Search(args) => search::search(cluster, *args).await,
@@ -213,7 +214,7 @@ async fn use_cluster(command: Command, cluster: Cluster) -> Result<()> {
         } => listing::list(cluster, name, range, format).await,
         Command::Set(change) => streams::change(cluster, change, None, None).await,
         Command::Rm { name, layer, yes } => {
-            streams::remove(cluster, of_layer(name, layer)?, yes).await
+            streams::remove(cluster, select_layer(name, layer)?, yes).await
         }
         Command::Status {
             watch: true,

@@ -1,4 +1,9 @@
-//! Reads disks that no node has open, through a cluster of a moment that cannot write to them.
+//! Reads disks that no node has open, for `disk ls` and `disk export`.
+//!
+//! It starts a temporary cluster in this process, on loopback: a scheduler with an empty catalog,
+//! and a device manager that opens the disks read-only. The catalog is rebuilt from the disks, and
+//! the ordinary commands then run against it. Nothing outlasts the command, and the disks are never
+//! written to.
 
 use std::time::Duration;
 
@@ -22,25 +27,30 @@ use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 
-use crate::cli::output::note;
+use crate::cli::output::warn;
 use crate::site::Cluster;
 
-pub async fn with(
+/// How many further ports to try, to find one that is free for both TCP and UDP.
+const MAX_BIND_RETRIES: u32 = 10;
+
+/// Runs `work` against a temporary cluster made of `disks`.
+pub async fn with_cluster(
     disks: Vec<DiskSpec>,
     key: Option<DiskKey>,
     work: impl AsyncFnOnce(&Cluster) -> Result<()>,
 ) -> Result<()> {
-    let (data, token, entrance) = (tempfile::tempdir()?, Token::generate(), Entrance::default());
-    let (keyring, links) = (
-        entrance.keyring.clone(),
-        Links::new(token.clone(), Tls::default()),
-    );
-    let (mut manager, mut tries) = (DeviceManager::default(), 0..10);
-    // A device manager needs the same port for UDP.
+    let data = tempfile::tempdir()?;
+    let token = Token::generate();
+    let server_context = Entrance::default();
+    let keyring = server_context.keyring.clone();
+    let links = Links::new(token.clone(), Tls::default());
+    let mut manager = DeviceManager::default();
+    let mut retries = 0..MAX_BIND_RETRIES;
+    // A device manager needs the same port for TCP and UDP, and the UDP port may be in use.
     let (listener, service) = loop {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         match stagger_node::quic_server::Server::bind(listener.local_addr()?, links.tls(), true) {
-            Err(_) if tries.next().is_some() => {}
+            Err(_) if retries.next().is_some() => {}
             udp => break (listener, manager.listen(udp?, keyring.clone())),
         }
     };
@@ -58,11 +68,12 @@ pub async fn with(
         links: links.clone(),
     };
     let catalog = Embedded::open(&data.path().join("catalog"))?;
-    let own = Scheduler::embedded(catalog, options, Box::new(move || Ok(token.clone()))).await?;
-    let routes = Routes::new(own.service())
+    let embedded_scheduler =
+        Scheduler::embedded(catalog, options, Box::new(move || Ok(token.clone()))).await?;
+    let routes = Routes::new(embedded_scheduler.service())
         .add_service(service)
         .add_service(manager.blob_service());
-    let _server = AbortOnDropHandle::new(tokio::spawn(entrance.serve(
+    let _server = AbortOnDropHandle::new(tokio::spawn(server_context.serve(
         Listener::Tcp(listener),
         routes,
         Vec::new(),
@@ -70,7 +81,7 @@ pub async fn with(
     )));
 
     let scheduler = SchedulerLink::new(&url, links)?;
-    let applicant = Applicant {
+    let join_config = Applicant {
         data: data.path().into(),
         url,
         domain: None,
@@ -82,29 +93,10 @@ pub async fn with(
         network: BytesPerSecond(1 << 40),
         bus: None,
     };
-    // One that cannot be read is worth a warning, as the others may have all that is wanted.
-    let mut readable = Hardware {
-        key,
-        ..Default::default()
-    };
-    for disk in disks {
-        let (spec, key) = (disk.clone(), readable.key.clone());
-        match tokio::task::spawn_blocking(move || {
-            stagger_device_manager::identify(&spec, key.as_ref())
-        })
-        .await?
-        {
-            Ok(_) => readable.disks.push(disk),
-            Err(stagger_device_manager::Error::IsBank) => readable.banks.push(disk),
-            Err(error) => note(format_args!("warning: disk {disk}: {error}")),
-        }
-    }
-    if readable.disks.is_empty() {
-        bail!("no disk could be read; see the warnings above");
-    }
+    let readable = identify_devices(disks, key).await?;
     manager
         .start(
-            applicant.join(true).await?,
+            join_config.join(true).await?,
             readable,
             Access::ReadOnly,
             limits,
@@ -122,4 +114,27 @@ pub async fn with(
         scheduler,
     })
     .await
+}
+
+/// Sorts `devices` into disks and bank devices. A device that cannot be read is left out with a
+/// warning, since the others may have all the footage that is wanted.
+async fn identify_devices(devices: Vec<DiskSpec>, key: Option<DiskKey>) -> Result<Hardware> {
+    let mut readable = Hardware {
+        key,
+        ..Default::default()
+    };
+    for device in devices {
+        let spec = device.clone();
+        let key = readable.key.clone();
+        let identify = move || stagger_device_manager::identify(&spec, key.as_ref());
+        match tokio::task::spawn_blocking(identify).await? {
+            Ok(_) => readable.disks.push(device),
+            Err(stagger_device_manager::Error::IsBank) => readable.banks.push(device),
+            Err(error) => warn(format_args!("disk {device}: {error}")),
+        }
+    }
+    if readable.disks.is_empty() {
+        bail!("no disk could be read; see the warnings above");
+    }
+    Ok(readable)
 }

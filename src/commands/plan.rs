@@ -12,10 +12,12 @@ use super::load::read_profile;
 use crate::cli::output::{Table, json, say};
 use crate::cli::{Usage, args};
 
-fn drive(
-    what: &str,
+/// The drive that `model` names, as a preset or as the file of a profile, with `size` and `price`
+/// applied. `flag_prefix` is "disk" or "bank", for error messages.
+fn choose_drive(
+    flag_prefix: &str,
     model: &str,
-    known: &[&str],
+    presets: &[&str],
     size: Option<u64>,
     price: Option<f64>,
 ) -> Result<Drive, Usage> {
@@ -23,17 +25,17 @@ fn drive(
         Some(found) => found,
         None if !Path::new(model).exists() => {
             return Err(Usage(format!(
-                "--{what}-model {model:?} is no preset and no file; the presets are {}",
-                known.join(", ")
+                "--{flag_prefix}-model {model:?} is no preset and no file; the presets are {}",
+                presets.join(", ")
             )));
         }
         None => {
-            let lacking = || {
+            let missing_flags = || {
                 Usage(format!(
-                    "a profile has no size or price; give --{what}-size and --{what}-price"
+                    "a profile has no size or price; give --{flag_prefix}-size and --{flag_prefix}-price"
                 ))
             };
-            let (bytes, price) = size.zip(price).ok_or_else(lacking)?;
+            let (bytes, price) = size.zip(price).ok_or_else(missing_flags)?;
             Drive {
                 profile: read_profile(Path::new(model))?,
                 bytes,
@@ -43,7 +45,9 @@ fn drive(
         }
     };
     match size.unwrap_or(found.bytes) {
-        0 => Err(Usage(format!("--{what}-size must be more than nothing"))),
+        0 => Err(Usage(format!(
+            "--{flag_prefix}-size must be more than nothing"
+        ))),
         bytes => Ok(Drive {
             bytes,
             price: price.unwrap_or(found.price),
@@ -52,9 +56,10 @@ fn drive(
     }
 }
 
+/// Runs `plan`. It fails only if no kind of plan is possible.
 pub fn plan(args: &args::Plan) -> Result<()> {
     let hardware = &args.hardware;
-    let bank = drive(
+    let bank = choose_drive(
         "bank",
         &hardware.bank_model,
         &BANKS,
@@ -69,7 +74,7 @@ pub fn plan(args: &args::Plan) -> Result<()> {
         redundancy: args.redundancy,
         popularity: args.popularity,
         policy: args.admission,
-        disk: drive(
+        disk: choose_drive(
             "disk",
             &hardware.disk_model,
             &DISKS,
@@ -138,7 +143,7 @@ pub fn plan(args: &args::Plan) -> Result<()> {
             _ => {}
         }
     }
-    if let Some((kind, plan)) = plans().min_by(|a, b| a.1.cost.total_cmp(&b.1.cost)) {
+    if let Some((kind, plan)) = plans().min_by(|(_, a), (_, b)| a.cost.total_cmp(&b.cost)) {
         say(format_args!(
             "The cheapest is with {kind}. Its disks are of {}, and nothing is spare for growth.",
             show_size(site.disk.bytes)
@@ -154,7 +159,8 @@ pub fn plan(args: &args::Plan) -> Result<()> {
 }
 
 fn row(kind: &str, plan: &Plan, site: &Site) -> [String; 8] {
-    let (banking, (resource, used)) = (plan.banking, plan.uses[0]);
+    let banking = plan.banking;
+    let (resource, used) = plan.uses[0];
     let devices = format!("{} of {}", banking.devices, show_size(site.bank.bytes));
     let bank = match banking.devices {
         0 => "-".into(),

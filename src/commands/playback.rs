@@ -12,20 +12,15 @@ use stagger_presentation_client::{
 };
 
 use super::describe::unreadable;
-use crate::cli::args::{Container, Play, Range, View};
-use crate::cli::output::{describe_gap, note};
+use crate::cli::args::{Container, Play, View};
+use crate::cli::output::{describe_gap, warn};
 use crate::cli::{Usage, signals};
 use crate::site::Cluster;
 
-/// How long `play` may stay stuck on a reader that has stopped, after it is told to end.
-const STUCK: Duration = Duration::from_secs(1);
+/// How long after a stop signal `play` may stay blocked on a pipe that nobody reads.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(1);
 
-fn options(range: &Range, pace: Pace) -> PlayOptions {
-    let mut options = PlayOptions::default();
-    (options.from, options.to, options.pace) = (range.from, range.to, pace);
-    options
-}
-
+/// Runs `play`. A player that closes the pipe ends it without an error.
 pub async fn play(cluster: &Cluster, args: Play) -> Result<()> {
     let pipe = crate::cli::output::unbuffered_stdout()?;
     if pipe.is_terminal() {
@@ -34,24 +29,28 @@ pub async fn play(cluster: &Cluster, args: Play) -> Result<()> {
         )
         .into());
     }
-    let (name, View { pace, quality }) = (args.name.as_str(), args.view);
+    let name = args.name.as_str();
+    let View { pace, quality } = args.view;
     let mut source = if pace.is_some() || quality.is_some() {
         let mut options = ViewOptions::default();
-        (options.from, options.to, options.transport, options.wait) = (
-            args.range.from,
-            args.range.to,
-            args.transport.into(),
-            args.wait.wait,
-        );
-        (options.speed, options.quality) = (pace.unwrap_or(1.0), quality.unwrap_or_default());
+        options.from = args.range.from;
+        options.to = args.range.to;
+        options.transport = args.transport.into();
+        options.wait = args.wait.wait;
+        options.speed = pace.unwrap_or(1.0);
+        options.quality = quality.unwrap_or_default();
         Source::View(cluster.client.view(name, options).await?.into())
     } else {
-        let mut options = options(&args.range, Pace::Speed(args.speed));
-        (options.transport, options.wait) = (args.transport.into(), args.wait.wait);
+        let mut options = PlayOptions::default();
+        options.from = args.range.from;
+        options.to = args.range.to;
+        options.transport = args.transport.into();
+        options.wait = args.wait.wait;
+        options.pace = Pace::Speed(args.speed);
         Source::Frames(cluster.client.play(name, options).await?.into())
     };
     let stop = signals::stop_requested()?;
-    signals::exit_after_stop(stop.clone(), STUCK);
+    signals::exit_after_stop(stop.clone(), EXIT_TIMEOUT);
     let mut muxer = match args.container {
         Container::Ts => container::write_ts(pipe),
         Container::Mkv => container::write_matroska(pipe),
@@ -68,12 +67,17 @@ pub async fn play(cluster: &Cluster, args: Play) -> Result<()> {
 }
 
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
-    matches!(error.downcast_ref(), Some(stagger_media::Error::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe)
+    match error.downcast_ref() {
+        Some(stagger_media::Error::Io(error)) => error.kind() == io::ErrorKind::BrokenPipe,
+        _ => false,
+    }
 }
 
+/// Where the frames come from.
 enum Source {
-    /// As they were recorded.
+    /// Every frame, as it was recorded.
     Frames(Box<Playback>),
+    /// Frames that are retimed for `--pace`, or taken from the layer that `--quality` chooses.
     View(Box<Viewing>),
 }
 
@@ -86,6 +90,8 @@ impl Source {
     }
 }
 
+/// Writes all of `source` to `muxer`, splicing across gaps. It fails at the end if any footage was
+/// unreadable.
 async fn copy(source: &mut Source, muxer: &mut dyn Muxer) -> Result<()> {
     let (starts_clip, mut is_partial) = match source {
         Source::Frames(playback) => (playback.starts_clip(), playback.is_incomplete()),
@@ -97,7 +103,6 @@ async fn copy(source: &mut Source, muxer: &mut dyn Muxer) -> Result<()> {
         Splicer::default()
     };
     let mut has_frames = false;
-    let warn = |warning: String| note(format_args!("warning: {warning}"));
 
     while let Some(event) = source.next().await? {
         match event {
@@ -111,7 +116,9 @@ async fn copy(source: &mut Source, muxer: &mut dyn Muxer) -> Result<()> {
             Event::Frame(frame, _) => {
                 has_frames = true;
                 muxer.write(&splicer.splice(frame))?;
-                muxer.take_warnings().into_iter().for_each(warn);
+                for warning in muxer.take_warnings() {
+                    warn(warning);
+                }
             }
         }
     }
@@ -119,7 +126,9 @@ async fn copy(source: &mut Source, muxer: &mut dyn Muxer) -> Result<()> {
         bail!("no frame in that range could be read; see `stagger ls NAME` and `stagger status`");
     }
     muxer.finish()?;
-    muxer.take_warnings().into_iter().for_each(warn);
+    for warning in muxer.take_warnings() {
+        warn(warning);
+    }
     if is_partial {
         bail!("{}", unreadable("played"));
     }

@@ -14,37 +14,31 @@ use crate::cli::{Usage, text};
 use crate::site::Cluster;
 
 async fn get(cluster: &Cluster, name: &StreamName) -> Result<Scene> {
-    let reply = cluster
-        .analytics()
-        .await?
-        .get_scene(v1::SceneRequest {
-            stream: name.to_string(),
-        })
-        .await;
-    Ok(serde_json::from_str(
-        &reply.map_err(Error::from)?.get_ref().json,
-    )?)
+    let request = v1::SceneRequest {
+        stream: name.to_string(),
+    };
+    let mut analytics = cluster.analytics().await?;
+    let reply = analytics.get_scene(request).await.map_err(Error::from)?;
+    Ok(serde_json::from_str(&reply.get_ref().json)?)
 }
 
+/// Stores `scene` for the stream `name`, and suggests the next command.
 async fn set(cluster: &Cluster, name: &StreamName, scene: &Scene) -> Result<()> {
     let request = v1::Scene {
         stream: name.to_string(),
         json: to_json(scene),
     };
-    cluster
-        .analytics()
-        .await?
-        .set_scene(request)
-        .await
-        .map_err(Error::from)?;
+    let mut analytics = cluster.analytics().await?;
+    analytics.set_scene(request).await.map_err(Error::from)?;
     let word = quoted(name.as_str());
-    say(match scene.live {
-        true => format!(
+    say(if scene.live {
+        format!(
             "\"{name}\" is analysed as it records. See what it finds with `stagger search {word}`."
-        ),
-        false => format!(
+        )
+    } else {
+        format!(
             "\"{name}\" has its scene, and is not analysed live. Run `stagger analyze {word}`, or `stagger scene on {word}`."
-        ),
+        )
     });
     Ok(())
 }
@@ -53,22 +47,17 @@ pub async fn run(cluster: &Cluster, command: SceneCommand) -> Result<()> {
     match &command {
         SceneCommand::Show { name, format } => {
             let scene = get(cluster, name).await?;
-            match format.json {
-                true => json::print(&serde_json::to_value(scene)?),
-                false => say(toml::to_string(&scene)?.trim_end()),
+            if format.json {
+                json::print(&serde_json::to_value(scene)?);
+            } else {
+                say(toml::to_string(&scene)?.trim_end());
             }
             Ok(())
         }
         SceneCommand::On { name } | SceneCommand::Off { name } => {
-            set(
-                cluster,
-                name,
-                &Scene {
-                    live: matches!(command, SceneCommand::On { .. }),
-                    ..get(cluster, name).await?
-                },
-            )
-            .await
+            let mut scene = get(cluster, name).await?;
+            scene.live = matches!(command, SceneCommand::On { .. });
+            set(cluster, name, &scene).await
         }
         SceneCommand::Set { name, file, yes } => {
             if text::read(file)?.trim().is_empty() {
@@ -78,15 +67,11 @@ pub async fn run(cluster: &Cluster, command: SceneCommand) -> Result<()> {
                 )));
             }
             let scene: Scene = text::read_toml(file)?;
-            scene
-                .check()
-                .map_err(|why| Usage(format!("{}: {why}", file.display())))?;
+            scene.check().map_err(|why| Usage::in_file(file, why))?;
             let before = get(cluster, name).await?;
-            if let Some(age) = scene
-                .keep
-                .filter(|_| scene.keep != before.keep || !scene.finds_the_same(&before))
-                .and_then(|keep| keep.quiet)
-            {
+            // What is deleted as quiet depends both on the rule and on what counts as an event.
+            let changes_deletions = scene.keep != before.keep || !scene.finds_the_same(&before);
+            if changes_deletions && let Some(age) = scene.keep.and_then(|keep| keep.quiet) {
                 confirm(
                     *yes,
                     &format!(

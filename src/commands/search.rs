@@ -14,74 +14,68 @@ use super::export::export;
 use super::time_range::resolve_nanos;
 use crate::cli::Usage;
 use crate::cli::args::{Analyze, Export, Format, Range, Search};
-use crate::cli::output::{Table, json, local_time, note, progress_bar, quoted, say};
+use crate::cli::output::{
+    PROGRESS_STEPS, Table, json, local_time, note, progress_bar, quoted, say, warn,
+};
 use crate::site::Cluster;
 
-pub(super) fn words(names: &[StreamName]) -> Vec<String> {
+pub(super) fn to_strings(names: &[StreamName]) -> Vec<String> {
     names.iter().map(ToString::to_string).collect()
 }
 
+/// Runs `analyze`, and shows its progress until the analytics have finished.
 pub async fn analyze(cluster: &Cluster, Analyze { names, range, act }: Analyze) -> Result<()> {
     let from = resolve_nanos(cluster, &names, range.from).await?;
     let to = resolve_nanos(cluster, &names, range.to).await?;
-    let replies = cluster
-        .analytics()
-        .await?
-        .analyze(v1::AnalyzeRequest {
-            streams: words(&names),
-            from,
-            to,
-            act,
-        })
-        .await;
-    let (mut replies, mut last, bar) = (
-        replies.map_err(Error::from)?.into_inner(),
-        v1::Analysed::default(),
-        progress_bar("analysing", 1000),
-    );
+    let request = v1::AnalyzeRequest {
+        streams: to_strings(&names),
+        from,
+        to,
+        act,
+    };
+    let mut analytics = cluster.analytics().await?;
+    let mut replies = analytics
+        .analyze(request)
+        .await
+        .map_err(Error::from)?
+        .into_inner();
+    let mut last = v1::Analysed::default();
+    let bar = progress_bar("analysing", PROGRESS_STEPS);
     while let Some(reply) = replies.message().await.map_err(Error::from)? {
-        bar.set_position((reply.done * 1000.0) as u64);
+        bar.set_position((reply.done * PROGRESS_STEPS as f64) as u64);
         last = reply;
     }
     drop(bar);
-    let (
-        v1::Analysed {
-            pictures,
-            tracks,
-            events,
-            ..
-        },
-        names,
-    ) = (
-        last,
-        names
-            .iter()
-            .map(|name| quoted(name.as_str()))
-            .collect::<Vec<_>>()
-            .join(" "),
-    );
+    let v1::Analysed {
+        pictures,
+        tracks,
+        events,
+        ..
+    } = last;
+    let names: Vec<_> = names.iter().map(|name| quoted(name.as_str())).collect();
+    let names = names.join(" ");
     say(format_args!(
         "Looked at {pictures} pictures. Tracks: {tracks}. Events: {events}. List them with `stagger search {names}`, and with `--event any`."
     ));
     Ok(())
 }
 
-/// Goes from page to page, up to the request's limit.
+/// Collects the hits of `request` from page after page, up to its limit. The reply's `next` is not
+/// empty if there may be more.
 pub(super) async fn find(
     cluster: &Cluster,
     mut request: v1::SearchRequest,
 ) -> Result<v1::SearchReply> {
-    let (mut analytics, mut hits) = (cluster.analytics().await?, Vec::new());
+    let mut analytics = cluster.analytics().await?;
+    let mut hits = Vec::new();
     loop {
         let page = analytics
             .search(request.clone())
             .await
             .map_err(Error::from)?
             .into_inner();
-        (request.limit, request.page) = (
-            request.limit.saturating_sub(page.hits.len() as u32),
-            page.next,
-        );
+        request.limit = request.limit.saturating_sub(page.hits.len() as u32);
+        request.page = page.next;
         hits.extend(page.hits);
         if request.limit == 0 || request.page.is_empty() {
             return Ok(v1::SearchReply {
@@ -107,9 +101,9 @@ pub async fn search(cluster: &Cluster, args: Search) -> Result<()> {
         slower_than,
         limit,
         save,
-        output,
+        format,
     } = args;
-    let places = |flag: &str, text: Option<String>| {
+    let parse_places = |flag: &str, text: Option<String>| {
         let points = parse_points(&text.unwrap_or_default())
             .map_err(|why| Usage(format!("{flag}: {why}")))?;
         Ok::<_, Usage>(
@@ -119,48 +113,48 @@ pub async fn search(cluster: &Cluster, args: Search) -> Result<()> {
                 .collect(),
         )
     };
-    let region = places("--region", region)?;
-    let like = places("--like", like)?;
+    let region = parse_places("--region", region)?;
+    let like = parse_places("--like", like)?;
     let from = resolve_nanos(cluster, &names, range.from).await?;
     let to = resolve_nanos(cluster, &names, range.to).await?;
-    let [event, label, place, direction] =
-        [event, label, place, direction].map(Option::unwrap_or_default);
     let request = v1::SearchRequest {
-        streams: words(&names),
+        streams: to_strings(&names),
         from,
         to,
         object,
-        label,
+        label: label.unwrap_or_default(),
         region,
-        place,
-        direction,
+        place: place.unwrap_or_default(),
+        direction: direction.unwrap_or_default(),
         faster_than,
         slower_than,
-        event,
+        event: event.unwrap_or_default(),
         like,
         limit,
         page: String::new(),
     };
     let found = find(cluster, request).await?;
-    if let Some(from) = from
-        .map(WallTime)
-        .filter(|&from| found.hits.is_empty() && stagger_rpc::now() < from)
+    if let Some(from) = from.map(WallTime)
+        && found.hits.is_empty()
+        && stagger_rpc::now() < from
     {
-        note(format_args!(
-            "warning: {} is yet to come; for last night, write --from 'yesterday 22:00'",
+        warn(format_args!(
+            "{} is yet to come; for last night, write --from 'yesterday 22:00'",
             local_time(from)
         ));
     }
-    show(&found, output);
+    show(&found, format);
     match save {
         Some(directory) => save_clips(cluster, &found.hits, &directory).await,
         None => Ok(()),
     }
 }
 
+/// Prints hits as JSON, or as a table with the command that plays the first one.
 pub(super) fn show(found: &v1::SearchReply, format: Format) {
     let row = |hit: &v1::Hit| {
-        let (track, event) = (hit.track.as_ref(), hit.event.clone().unwrap_or_default());
+        let track = hit.track.as_ref();
+        let event = hit.event.clone().unwrap_or_default();
         let way = track
             .and_then(|track| track.heading)
             .map(|degrees| way(degrees).to_owned());
@@ -182,10 +176,8 @@ pub(super) fn show(found: &v1::SearchReply, format: Format) {
             .filter(|word| !word.is_empty())
             .collect::<Vec<_>>()
             .join(", ");
-        let (from, length) = (
-            WallTime(hit.from),
-            WallTime(hit.to).since(WallTime(hit.from)),
-        );
+        let from = WallTime(hit.from);
+        let length = WallTime(hit.to).since(from);
         [
             hit.stream.clone(),
             local_time(from),
@@ -220,7 +212,8 @@ pub(super) fn show(found: &v1::SearchReply, format: Format) {
     }
 }
 
-/// One that fails does not keep the others from being saved.
+/// Exports the clip of each hit into `directory`. A clip that fails does not stop the others, but
+/// fails the command.
 async fn save_clips(cluster: &Cluster, hits: &[v1::Hit], directory: &Path) -> Result<()> {
     std::fs::create_dir_all(directory).with_context(|| {
         format!(
@@ -228,12 +221,13 @@ async fn save_clips(cluster: &Cluster, hits: &[v1::Hit], directory: &Path) -> Re
             directory.display()
         )
     })?;
-    let (stop, mut failures) = (crate::cli::signals::stop_requested()?, 0);
+    let stop = crate::cli::signals::stop_requested()?;
+    let mut failures = 0;
     for hit in hits {
-        let (kind, id) = hit.event.as_ref().map_or(
-            ("track", hit.track.as_ref().map_or(0, |track| track.id)),
-            |event| (&event.kind, event.id),
-        );
+        let (kind, id) = match &hit.event {
+            Some(event) => (event.kind.as_str(), event.id),
+            None => ("track", hit.track.as_ref().map_or(0, |track| track.id)),
+        };
         let stem = format!(
             "{}-{}-{kind}-{id}",
             hit.stream,
@@ -243,23 +237,18 @@ async fn save_clips(cluster: &Cluster, hits: &[v1::Hit], directory: &Path) -> Re
             directory.join(stem.replace(|c: char| !c.is_alphanumeric() && c != '-', "_") + ".mp4");
         let [from, to] =
             [hit.clip_from, hit.clip_to].map(|time| Some(Position::At(WallTime(time))));
-        if let Err(error) = export(
-            cluster,
-            Export {
-                name: hit.stream.parse()?,
-                range: Range { from, to },
-                output,
-                no_sound: false,
-                force: false,
-            },
-            false,
-        )
-        .await
-        {
+        let args = Export {
+            name: hit.stream.parse()?,
+            range: Range { from, to },
+            output,
+            no_sound: false,
+            force: false,
+        };
+        if let Err(error) = export(cluster, args, false).await {
             if stop.is_cancelled() {
                 return Err(error);
             }
-            note(format_args!("warning: {error:#}"));
+            warn(format_args!("{error:#}"));
             failures += 1;
         }
     }
@@ -272,13 +261,9 @@ async fn save_clips(cluster: &Cluster, hits: &[v1::Hit], directory: &Path) -> Re
 }
 
 pub async fn sql(cluster: &Cluster, sql: String, format: Format) -> Result<()> {
-    let v1::SqlReply { columns, rows } = cluster
-        .analytics()
-        .await?
-        .sql(v1::SqlRequest { sql })
-        .await
-        .map_err(Error::from)?
-        .into_inner();
+    let mut analytics = cluster.analytics().await?;
+    let reply = analytics.sql(v1::SqlRequest { sql }).await;
+    let v1::SqlReply { columns, rows } = reply.map_err(Error::from)?.into_inner();
     let rows = rows
         .iter()
         .map(|row| serde_json::from_str::<Vec<Value>>(row))
@@ -288,12 +273,13 @@ pub async fn sql(cluster: &Cluster, sql: String, format: Format) -> Result<()> {
         Value::String(text) => text.replace(char::is_control, " "),
         other => other.to_string(),
     };
-    match format.json {
-        true => json::print(&serde_json::json!({"columns": columns, "rows": rows})),
-        false => say(Table::of(
+    if format.json {
+        json::print(&serde_json::json!({"columns": columns, "rows": rows}));
+    } else {
+        say(Table::from_vecs(
             columns,
             rows.iter().map(|row| row.iter().map(cell).collect()),
-        )),
+        ));
     }
     Ok(())
 }

@@ -11,12 +11,13 @@ use stagger_rpc::{ask, now};
 
 use super::time_range;
 use crate::cli::args::Share;
-use crate::cli::output::{describe_absence, json, local_time, note, say};
+use crate::cli::output::{describe_absence, json, local_time, say, warn};
 use crate::site::Cluster;
 
-/// Footage is stored within this time of its recording.
-const STORING_TIME: std::time::Duration = std::time::Duration::from_secs(10);
+/// Footage is assumed to be stored within this time of being recorded.
+const MAX_STORE_DELAY: std::time::Duration = std::time::Duration::from_secs(10);
 
+/// Runs `share`, and warns of any part of the range that has no footage.
 pub async fn share(
     cluster: &Cluster,
     Share {
@@ -39,14 +40,13 @@ pub async fn share(
         .await
         .map_err(Error::from)?;
     if shared.expires < expires.0 {
-        note(
-            "warning: the links end sooner than was asked, together with the token that made them",
-        );
+        warn("the links end sooner than was asked, together with the token that made them");
     }
     let expires = WallTime(shared.expires);
-    // The links also play what has yet to be stored.
+    // The links also play footage that has yet to be stored, so an end that may still come is
+    // not reported as missing.
     let is_over =
-        to + STORING_TIME < now() || timeline.spans.last().is_some_and(|last| to <= last.to);
+        to + MAX_STORE_DELAY < now() || timeline.spans.last().is_some_and(|last| to <= last.to);
     let range = Span {
         from,
         to: if is_over { to } else { WallTime::MAX },
@@ -58,14 +58,15 @@ pub async fn share(
         .filter(|gap| from < gap.from && gap.to < to)
         .map(|&gap| gap.into());
     for absence in before.into_iter().chain(gaps).chain(after) {
-        note(format_args!("warning: {}", describe_absence(&absence)));
+        warn(format_args!("{}", describe_absence(&absence)));
     }
-    // A gateway that this command must go through is the one that its user can reach.
+    // If this command goes through a relay, that is the gateway which its user can reach.
     let gateway = cluster
         .scheduler
         .links()
         .relay()
         .unwrap_or(shared.gateway_url);
+    // RTSP is served on the next port by default.
     let port = gateway
         .rsplit(':')
         .next()

@@ -17,6 +17,12 @@ use crate::cli::args::{Format, Site};
 use crate::cli::output::{Table, json, local_time, say};
 use crate::site::{Cluster, command_tls};
 
+/// How long `ready` waits for each node to answer.
+const READY_TIMEOUT: Duration = Duration::from_secs(5);
+/// Time between the refreshes of `status --watch`.
+const WATCH_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Runs `ready`. It fails unless every node in `--url` has started.
 pub async fn ready(site: &Site) -> Result<()> {
     let links = Links::anonymous(command_tls(site)?);
     for url in site.url.split(',') {
@@ -24,7 +30,7 @@ pub async fn ready(site: &Site) -> Result<()> {
             .tls()
             .url(url)
             .map_err(|why| Usage(format!("--url: {why}")))?;
-        let answer = tokio::time::timeout(Duration::from_secs(5), links.probe(&url, READY)).await;
+        let answer = tokio::time::timeout(READY_TIMEOUT, links.probe(&url, READY)).await;
         let is_ready = answer
             .unwrap_or(Err("no answer".into()))
             .map_err(|why| anyhow!("cannot reach {url} ({why}); start it"))?;
@@ -36,7 +42,8 @@ pub async fn ready(site: &Site) -> Result<()> {
     Ok(())
 }
 
-fn progress(repair: v1::Repair) -> String {
+/// How far a repair has got, in words.
+fn repair_progress(repair: v1::Repair) -> String {
     let all = show_size(repair.done_bytes + repair.left_bytes);
     match repair.seconds_left.map(Duration::from_secs) {
         _ if repair.left_bytes == 0 => "checking".into(),
@@ -51,41 +58,37 @@ fn progress(repair: v1::Repair) -> String {
     }
 }
 
-/// What a disk is doing beside recording and playing.
-fn chores(status: &v1::DiskStatus) -> Vec<String> {
+/// A line for each thing that a disk is doing, or needs, besides recording and playing.
+fn maintenance(status: &v1::DiskStatus) -> Vec<String> {
     let disk = status.disk.clone().unwrap_or_default();
-    let (id, mended) = (
-        DiskId(disk.id),
-        disk.damaged_blocks.saturating_sub(disk.unmended_blocks),
-    );
-    let scrub = |left| {
-        format!(
-            "scrubbing: {} done, {} left",
-            show_share(disk.scrubbed),
-            show_duration(Duration::from_secs(left))
-        )
-    };
-    let chores = [
-        status
-            .repair
-            .map(|repair| format!("fetching: {}", progress(repair))),
-        disk.scrub_seconds_left.map(scrub),
-        (mended > 0).then(|| {
-            format!("{mended} damaged blocks have been mended or replaced; watch the drive")
-        }),
-        (status.retirement == "drained")
-            .then(|| format!("drained; run `stagger disk forget {id}` and take it out")),
-    ];
-    chores
-        .into_iter()
-        .flatten()
-        .map(|chore| format!("disk {id}: {chore}"))
-        .collect()
+    let id = DiskId(disk.id);
+    let mut lines = Vec::new();
+    if let Some(repair) = status.repair {
+        lines.push(format!("disk {id}: fetching: {}", repair_progress(repair)));
+    }
+    if let Some(seconds) = disk.scrub_seconds_left {
+        let done = show_share(disk.scrubbed);
+        let left = show_duration(Duration::from_secs(seconds));
+        lines.push(format!("disk {id}: scrubbing: {done} done, {left} left"));
+    }
+    let repaired = disk.damaged_blocks.saturating_sub(disk.unmended_blocks);
+    if repaired > 0 {
+        lines.push(format!(
+            "disk {id}: {repaired} damaged blocks have been mended or replaced; watch the drive"
+        ));
+    }
+    if status.retirement == "drained" {
+        lines.push(format!(
+            "disk {id}: drained; run `stagger disk forget {id}` and take it out"
+        ));
+    }
+    lines
 }
 
-/// Goes on through an outage, as that is when it is wanted. JSON comes a line at a time.
+/// Runs `status --watch`. It carries on through an outage, since that is when it is most needed.
+/// With `--json`, it prints one object per line.
 pub async fn watch(cluster: &Cluster, format: Format) -> Result<()> {
-    const CLEAR: &str = "\x1b[H\x1b[2J";
+    const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
     loop {
         let found = cluster.status().await;
         let line = match &found {
@@ -97,14 +100,14 @@ pub async fn watch(cluster: &Cluster, format: Format) -> Result<()> {
             _ => format!(
                 "{}{}",
                 if io::stdout().is_terminal() {
-                    CLEAR
+                    CLEAR_SCREEN
                 } else {
                     "\n"
                 },
                 local_time(stagger_rpc::now())
             ),
         };
-        // Whatever was reading has gone.
+        // A failed write means that the reader has closed the pipe.
         if writeln!(io::stdout(), "{line}").is_err() {
             return Ok(());
         }
@@ -113,7 +116,7 @@ pub async fn watch(cluster: &Cluster, format: Format) -> Result<()> {
             Ok(status) => show(status),
             Err(error) => say(format_args!("Health: down\n  ! {error}")),
         }
-        tokio::time::sleep(Duration::from_secs(2)).await;
+        tokio::time::sleep(WATCH_INTERVAL).await;
     }
 }
 
@@ -128,6 +131,12 @@ pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
 }
 
 fn show(status: v1::ClusterStatus) {
+    print_summary(&status);
+    print_tables(&status);
+}
+
+/// Prints the health, the problems, the spare capacity and the background work.
+fn print_summary(status: &v1::ClusterStatus) {
     let v1::ClusterStatus {
         health,
         leader,
@@ -137,7 +146,7 @@ fn show(status: v1::ClusterStatus) {
         missed_deadlines,
         admission,
         ..
-    } = &status;
+    } = status;
     let standbys = status
         .standbys
         .iter()
@@ -146,10 +155,9 @@ fn show(status: v1::ClusterStatus) {
     say(format_args!(
         "Health: {health}    Scheduler: {leader} ({version}){standbys}"
     ));
-    status
-        .problems
-        .iter()
-        .for_each(|problem| say(format_args!("  ! {problem}")));
+    for problem in &status.problems {
+        say(format_args!("  ! {problem}"));
+    }
     for warning in &status.warnings {
         say(format_args!("  Warning: {warning}"));
     }
@@ -161,9 +169,9 @@ fn show(status: v1::ClusterStatus) {
         cameras,
         viewers,
     } = status.room.unwrap_or_default();
-    let usual = BytesPerSecond(bytes_per_second);
+    let typical_rate = BytesPerSecond(bytes_per_second);
     say(format_args!(
-        "Room for {cameras} more cameras or {viewers} more viewers of {usual}, by the {admission} policy"
+        "Room for {cameras} more cameras or {viewers} more viewers of {typical_rate}, by the {admission} policy"
     ));
     say(format_args!("Evidence key: {}", status.evidence_key));
     if let Some(archive) = status
@@ -177,20 +185,20 @@ fn show(status: v1::ClusterStatus) {
             archive.location
         ));
     }
-    status
-        .repair
-        .into_iter()
-        .for_each(|repair| say(format_args!("Repair: {}", progress(repair))));
-    status
-        .disks
-        .iter()
-        .flat_map(chores)
-        .for_each(|chore| say(format_args!("  - {chore}")));
+    if let Some(repair) = status.repair {
+        say(format_args!("Repair: {}", repair_progress(repair)));
+    }
+    for line in status.disks.iter().flat_map(maintenance) {
+        say(format_args!("  - {line}"));
+    }
+}
 
+/// Prints the tables of nodes, disks, bank devices and streams.
+fn print_tables(status: &v1::ClusterStatus) {
     let headings = ["NODE", "STATE", "VERSION", "ROLES", "MEMORY", "NETWORK"];
     say(format_args!(
         "\n{}",
-        Table::new(headings, status.nodes.iter().map(node))
+        Table::new(headings, status.nodes.iter().map(node_row))
     ));
     let headings = [
         "DISK",
@@ -206,13 +214,16 @@ fn show(status: v1::ClusterStatus) {
         "\n{}\n",
         Table::new(
             headings,
-            status.disks.iter().map(|each| disk(each, &status.nodes))
+            status
+                .disks
+                .iter()
+                .map(|disk| disk_row(disk, &status.nodes))
         )
     ));
     let banks: Vec<_> = status
         .nodes
         .iter()
-        .flat_map(|node| node.banks.iter().map(move |device| bank(node, device)))
+        .flat_map(|node| node.banks.iter().map(move |device| bank_row(node, device)))
         .collect();
     if !banks.is_empty() {
         let headings = [
@@ -226,9 +237,10 @@ fn show(status: v1::ClusterStatus) {
         ];
         say(format_args!("{}\n", Table::new(headings, banks)));
     }
-    match status.streams.is_empty() {
-        true => say(NO_STREAMS),
-        false => say(Table::new(
+    if status.streams.is_empty() {
+        say(NO_STREAMS);
+    } else {
+        say(Table::new(
             [
                 "STREAM",
                 "STATE",
@@ -239,14 +251,14 @@ fn show(status: v1::ClusterStatus) {
                 "WILL KEEP",
                 "DURABLE UNTIL",
             ],
-            status.streams.iter().map(stream),
-        )),
+            status.streams.iter().map(stream_row),
+        ));
     }
 }
 
-fn node(status: &v1::NodeStatus) -> [String; 6] {
+fn node_row(status: &v1::NodeStatus) -> [String; 6] {
     let v1::Node { url, version, .. } = status.node.clone().unwrap_or_default();
-    let part = |show: fn(v1::Limits) -> String| {
+    let reserved_of_limit = |show: fn(v1::Limits) -> String| {
         let both = status.reserved.zip(status.limits);
         both.map_or("-".into(), |(reserved, limits)| {
             format!("{} of {}", show(reserved), show(limits))
@@ -261,16 +273,14 @@ fn node(status: &v1::NodeStatus) -> [String; 6] {
             version
         },
         status.roles.join(", "),
-        part(|limits| show_size(limits.memory_bytes)),
-        part(|limits| BytesPerSecond(limits.network_bytes_per_second).to_string()),
+        reserved_of_limit(|limits| show_size(limits.memory_bytes)),
+        reserved_of_limit(|limits| BytesPerSecond(limits.network_bytes_per_second).to_string()),
     ]
 }
 
-fn disk(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
-    let (disk, room) = (
-        status.disk.clone().unwrap_or_default(),
-        status.room.unwrap_or_default(),
-    );
+fn disk_row(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
+    let disk = status.disk.clone().unwrap_or_default();
+    let room = status.room.unwrap_or_default();
     let node = nodes
         .iter()
         .flat_map(|status| &status.node)
@@ -303,7 +313,7 @@ fn disk(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
     ]
 }
 
-fn bank(status: &v1::NodeStatus, device: &v1::BankDevice) -> [String; 7] {
+fn bank_row(status: &v1::NodeStatus, device: &v1::BankDevice) -> [String; 7] {
     let url = status.node.as_ref().map_or("", |node| place_of(&node.url));
     [
         format!("{url} {}", device.path),
@@ -324,7 +334,7 @@ fn bank(status: &v1::NodeStatus, device: &v1::BankDevice) -> [String; 7] {
     ]
 }
 
-fn stream(stream: &v1::StreamStatus) -> [String; 8] {
+fn stream_row(stream: &v1::StreamStatus) -> [String; 8] {
     let redundancy = if stream.recorded_as.is_empty() {
         &stream.redundancy
     } else {

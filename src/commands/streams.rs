@@ -11,10 +11,10 @@ use stagger_rpc::ask;
 
 use super::confirm::confirm;
 use super::describe;
-use super::retention_preview::{length, loss_from};
+use super::retention_preview::{footage_length, loss_from_change};
 use crate::cli::Usage;
 use crate::cli::args::{Change, Settings, Wait};
-use crate::cli::output::{note, quoted, say};
+use crate::cli::output::{note, quoted, say, warn};
 use crate::site::{Cluster, named};
 
 pub async fn add_camera(
@@ -34,16 +34,14 @@ pub async fn add_camera(
         settings: Some(settings.to_proto()),
         wait,
     };
-    report(
-        "Added",
-        ask!(cluster.scheduler.waiting(wait), add_camera, request)
-            .await
-            .map_err(Error::from)?,
-    );
+    let added = ask!(cluster.scheduler.waiting(wait), add_camera, request)
+        .await
+        .map_err(Error::from)?;
+    report("Added", added);
     Ok(())
 }
 
-/// Records a camera's smaller stream from `url`, if there is one.
+/// Starts recording a camera's sub-stream from `url`, if one is given.
 pub async fn set_sub(cluster: &Cluster, camera: &StreamName, url: Option<String>) -> Result<()> {
     if url.is_some() {
         let request = v1::ChangeStreamRequest {
@@ -51,11 +49,10 @@ pub async fn set_sub(cluster: &Cluster, camera: &StreamName, url: Option<String>
             sub_url: url,
             ..Default::default()
         };
-        report_sub(
-            &ask!(cluster.scheduler, change_stream, request)
-                .await
-                .map_err(Error::from)?,
-        );
+        let changed = ask!(cluster.scheduler, change_stream, request)
+            .await
+            .map_err(Error::from)?;
+        report_sub(&changed);
     }
     Ok(())
 }
@@ -71,6 +68,8 @@ fn report_sub(changed: &v1::StreamChanged) {
     }
 }
 
+/// Runs `set` or `camera set`, asking first if a lower limit would delete footage. `url` and `sub`
+/// are a camera's new URLs.
 pub async fn change(
     cluster: &Cluster,
     Change {
@@ -82,7 +81,7 @@ pub async fn change(
     url: Option<String>,
     sub: Option<String>,
 ) -> Result<()> {
-    if let Some(loss) = loss_from(cluster, &name, &settings.retention).await? {
+    if let Some(loss) = loss_from_change(cluster, &name, &settings.retention).await? {
         confirm(yes, &loss)?;
     }
     let has_sub = sub.is_some();
@@ -113,13 +112,12 @@ pub async fn change(
     Ok(())
 }
 
+/// Prints the warnings and the resulting settings of a stream that was added or changed.
 fn report(verb: &str, changed: v1::StreamChanged) {
-    let (stream, camera) = (
-        changed.stream.unwrap_or_default(),
-        changed.camera.unwrap_or_default(),
-    );
+    let stream = changed.stream.unwrap_or_default();
+    let camera = changed.camera.unwrap_or_default();
     for warning in camera.warnings.iter().chain(&changed.warnings) {
-        note(format_args!("warning: {warning}"));
+        warn(warning);
     }
     let mut facts = camera.tracks;
     facts.push(BytesPerSecond(stream.bytes_per_second).to_string());
@@ -132,6 +130,7 @@ fn report(verb: &str, changed: v1::StreamChanged) {
     ));
 }
 
+/// Runs `camera rm`, which keeps the footage.
 pub async fn remove_camera(cluster: &Cluster, name: StreamName) -> Result<()> {
     ask!(cluster.scheduler, remove_camera, named(&name))
         .await
@@ -143,15 +142,20 @@ pub async fn remove_camera(cluster: &Cluster, name: StreamName) -> Result<()> {
     Ok(())
 }
 
+/// Runs `rm`, which erases the footage after asking.
 pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()> {
     let timeline = cluster.client.timeline(name.as_str()).await?;
-    let lost = show_duration(length(&timeline.spans, WallTime::MIN..WallTime::MAX, &[]));
+    let lost = show_duration(footage_length(
+        &timeline.spans,
+        WallTime::MIN..WallTime::MAX,
+        &[],
+    ));
     let archive = if timeline.archived.is_empty() {
         ""
     } else {
         ", from the archive too"
     };
-    // One with holds is refused, so there is nothing to ask.
+    // The scheduler refuses to erase a stream that has holds, so there is nothing to confirm.
     let is_held = !cluster.stream(&name).await?.holds.is_empty();
     confirm(
         yes || is_held,
@@ -161,7 +165,7 @@ pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()
         .await
         .map_err(Error::from)?;
     for warning in &erased.warnings {
-        crate::cli::output::note(format_args!("warning: {warning}"));
+        warn(warning);
     }
     say(format_args!(
         "Erased \"{name}\". The disks overwrite it in the background."
@@ -169,8 +173,8 @@ pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()
     Ok(())
 }
 
-/// The settings for a command that adds to a stream, and so is not expected to delete from it. Those
-/// from variables and files are for new streams only.
+/// The settings to use for `camera add` or `record`. For an existing stream, only those that were
+/// typed count. It fails if they would delete footage, which nobody expects of these commands.
 pub async fn settings_for<'a>(
     cluster: &Cluster,
     name: &StreamName,
@@ -184,7 +188,7 @@ pub async fn settings_for<'a>(
         Some(typed) if !is_new(cluster, name).await? => typed,
         _ => settings,
     };
-    match loss_from(cluster, name, &settings.retention).await? {
+    match loss_from_change(cluster, name, &settings.retention).await? {
         Some(loss) => Err(Usage(format!(
             "{loss}; if that is meant, shorten it with `stagger set`"
         ))
@@ -193,9 +197,10 @@ pub async fn settings_for<'a>(
     }
 }
 
+/// Whether the stream `name` has yet to be created.
 async fn is_new(cluster: &Cluster, name: &StreamName) -> Result<bool, Error> {
     match cluster.existing(name).await {
-        // A camera's token may only append, to a stream that is there.
+        // A camera's token may only append, and only to a stream that exists.
         Err(error) if error.kind() == ErrorKind::Denied => Ok(false),
         existing => Ok(existing?.is_none()),
     }

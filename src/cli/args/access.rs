@@ -9,8 +9,8 @@ use stagger_model::types::access::Role;
 use stagger_model::types::units::parse_duration;
 use stagger_model::{StreamName, WallTime};
 
-use super::common::Format;
-use crate::cli::time::{parse_future, parse_moment};
+use super::common::{EtcdTls, Format};
+use crate::cli::time::{parse_future, parse_wall_time};
 
 /// The subcommands of `token`.
 #[derive(Debug, Subcommand)]
@@ -64,10 +64,10 @@ pub struct Audit {
     #[arg(long, value_name = "NAME")]
     pub who: Option<String>,
     /// Show only the entries from this time on, as in -7d or "2026-03-01 14:30"
-    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_moment)]
+    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_wall_time)]
     pub from: Option<WallTime>,
     /// Show only the entries before this time, written like --from
-    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_moment)]
+    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_wall_time)]
     pub to: Option<WallTime>,
     #[command(flatten)]
     pub format: Format,

@@ -1,4 +1,7 @@
 //! What people and scripts read: tables, JSON, times and progress.
+//!
+//! Results go to standard output through [`say`], and remarks to standard error through [`note`]. A
+//! command writes directly, and a node through the process's two queues. A failed write is ignored.
 
 pub mod json;
 pub mod plot;
@@ -29,7 +32,8 @@ pub const PROGRESS_STEPS: u64 = 1000;
 /// How long a node that is ending waits for each of its outputs to be read.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Set in a node, which must never wait for whatever reads its output.
+/// The process's output queues. Only a node has them, since it must never wait for whatever reads
+/// its output.
 static QUEUES: OnceLock<Queues> = OnceLock::new();
 
 struct Queues {
@@ -37,26 +41,26 @@ struct Queues {
     stderr: Arc<Queue>,
 }
 
-/// Has all further output of this process go through queues. Returns that of standard error.
+/// Sends all further output of this process through queues. Returns the queue of standard error,
+/// for the log.
 pub fn start_queues() -> io::Result<Arc<Queue>> {
     let report = |lines| {
         tracing::error!("{lines} lines of the log were dropped, as it was not read in time");
     };
     let stdout = Queue::start(io::stdout(), report)?;
     let stderr = Queue::start(io::stderr(), report)?;
-    Ok(QUEUES
-        .get_or_init(|| Queues { stdout, stderr })
-        .stderr
-        .clone())
+    let queues = QUEUES.get_or_init(|| Queues { stdout, stderr });
+    Ok(queues.stderr.clone())
 }
 
+/// How many lines of output this process has dropped because they could not be written in time.
 pub fn dropped_lines() -> u64 {
     QUEUES.get().map_or(0, |queues| {
         queues.stdout.dropped() + queues.stderr.dropped()
     })
 }
 
-/// Lets what is queued be written before the process ends.
+/// Waits briefly for queued output to be written. Call it before the process exits.
 pub fn flush() {
     if let Some(queues) = QUEUES.get() {
         queues.stdout.wait_until_empty(FLUSH_TIMEOUT);
@@ -64,7 +68,7 @@ pub fn flush() {
     }
 }
 
-/// Prints a result. A reader that has gone, as `head` does, is no failure.
+/// Prints a line of the result on standard output. A closed pipe, as after `head`, is not an error.
 pub fn say(text: impl Display) {
     if let Some(embedding) = Embedding::current() {
         let _ = writeln!(&embedding.stdout, "{text}");
@@ -86,6 +90,11 @@ pub fn note(text: impl Display) {
     }
 }
 
+/// Prints a warning on standard error.
+pub fn warn(text: impl Display) {
+    note(format_args!("warning: {text}"));
+}
+
 /// Standard output with no buffer. `Stdout` would cut each frame of video at its last newline byte.
 pub fn unbuffered_stdout() -> io::Result<File> {
     match Embedding::current() {
@@ -99,15 +108,17 @@ pub fn is_interactive() -> bool {
     Embedding::current().is_none() && io::stdin().is_terminal()
 }
 
-/// In the form that `--from` reads.
+/// Formats `time` in this machine's time zone, in a form that `--from` accepts.
 pub fn local_time(time: WallTime) -> String {
     show_time(time, TimeZone::system())
 }
 
+/// Says in one line what footage is missing in `gap`, from when, and why.
 pub fn describe_gap(gap: &Gap) -> String {
     describe_absence(&(*gap).into())
 }
 
+/// Says in one line what an export or a link lacks, from when, and why.
 pub fn describe_absence(absence: &Absence) -> String {
     format!(
         "{} missing from {}: {}",
@@ -117,18 +128,19 @@ pub fn describe_absence(absence: &Absence) -> String {
     )
 }
 
-/// A name as one word of a command that a person may paste into a shell.
+/// Quotes `name` if necessary, so that it is one word when pasted into a shell.
 pub fn quoted(name: &str) -> String {
-    match name
+    let is_plain = name
         .chars()
-        .all(|c| c.is_alphanumeric() || "-_./:,@".contains(c))
-    {
-        true => name.to_owned(),
-        false => format!("'{}'", name.replace('\'', r"'\''")),
+        .all(|c| c.is_alphanumeric() || "-_./:,@".contains(c));
+    if is_plain {
+        name.to_owned()
+    } else {
+        format!("'{}'", name.replace('\'', r"'\''"))
     }
 }
 
-/// Shown only on a terminal, and cleared when dropped.
+/// A progress bar of `length` steps. It is shown only on a terminal, and cleared when dropped.
 pub fn progress_bar(verb: &'static str, length: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{prefix} {wide_bar} {percent:>3}% {msg} eta {eta}");
     let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());

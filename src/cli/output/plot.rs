@@ -1,4 +1,4 @@
-//! A disk's profile as a picture.
+//! Plots a disk's profile as SVG.
 
 use std::ops::Range;
 
@@ -7,16 +7,21 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use stagger_model::device::profile::Profile;
 
-const INK: RGBColor = RGBColor(0x1c, 0x64, 0xb4);
+const LINE_COLOR: RGBColor = RGBColor(0x1c, 0x64, 0xb4);
 
+/// One line chart of the plot.
 struct Panel<'a> {
     title: &'a str,
-    x: (&'a str, Range<f64>),
-    y: &'a str,
-    x_label: fn(&f64) -> String,
+    x_title: &'a str,
+    x_range: Range<f64>,
+    y_title: &'a str,
+    /// Formats the label of a tick on the x axis.
+    format_x: fn(&f64) -> String,
     points: Vec<(f64, f64)>,
 }
 
+/// Returns an SVG document with three charts: transfer rate by zone, seek time by distance, and
+/// random reads by size.
 pub fn profile(profile: &Profile) -> Result<String> {
     let percent = |x: &f64| format!("{x:.0}");
     let starts = [0.0]
@@ -41,61 +46,58 @@ pub fn profile(profile: &Profile) -> Result<String> {
     let panels = [
         Panel {
             title: "Rate by zone",
-            x: ("Place on the disk, %", 0.0..100.0),
-            y: "MB/s",
-            x_label: percent,
+            x_title: "Place on the disk, %",
+            x_range: 0.0..100.0,
+            y_title: "MB/s",
+            format_x: percent,
             points: zones.collect(),
         },
         Panel {
             title: &seek_title,
-            x: ("Distance, % of the disk", 0.0..100.0),
-            y: "ms",
-            x_label: percent,
+            x_title: "Distance, % of the disk",
+            x_range: 0.0..100.0,
+            y_title: "ms",
+            format_x: percent,
             points: seeks.collect(),
         },
         Panel {
             title: "Random reads by size",
-            x: ("KiB", 16.0..24.0),
-            y: "MB/s",
-            x_label: |x| format!("{:.0}", (x - 10.0).exp2()),
+            x_title: "KiB",
+            x_range: 16.0..24.0,
+            y_title: "MB/s",
+            format_x: |x| format!("{:.0}", (x - 10.0).exp2()),
             points: sizes.collect(),
         },
     ];
     let mut svg = String::new();
     let page = SVGBackend::with_string(&mut svg, (1200, 360)).into_drawing_area();
     page.fill(&WHITE)?;
-    panels
-        .into_iter()
-        .zip(page.split_evenly((1, 3)))
-        .try_for_each(|(panel, area)| draw(panel, &area))?;
+    for (panel, area) in panels.into_iter().zip(page.split_evenly((1, 3))) {
+        draw(panel, &area)?;
+    }
     page.present()?;
     drop(page);
     Ok(svg)
 }
 
 fn draw(panel: Panel<'_>, area: &DrawingArea<SVGBackend<'_>, Shift>) -> Result<()> {
-    let top = panel
-        .points
-        .iter()
-        .map(|point| point.1)
-        .fold(0.01, f64::max)
-        * 1.1;
+    let y_max = panel.points.iter().map(|&(_, y)| y).fold(0.01, f64::max) * 1.1;
     let mut chart = ChartBuilder::on(area);
     chart
         .caption(panel.title, ("sans-serif", 19))
         .margin(18)
         .x_label_area_size(42)
         .y_label_area_size(52);
-    let mut chart = chart.build_cartesian_2d(panel.x.1, 0.0..top)?;
+    let mut chart = chart.build_cartesian_2d(panel.x_range, 0.0..y_max)?;
     let mut mesh = chart.configure_mesh();
-    mesh.x_desc(panel.x.0)
-        .y_desc(panel.y)
-        .x_label_formatter(&panel.x_label)
+    mesh.x_desc(panel.x_title)
+        .y_desc(panel.y_title)
+        .x_label_formatter(&panel.format_x)
         .x_labels(6)
         .y_labels(6);
     mesh.label_style(("sans-serif", 15))
         .max_light_lines(0)
         .draw()?;
-    chart.draw_series(LineSeries::new(panel.points, INK.stroke_width(2)))?;
+    chart.draw_series(LineSeries::new(panel.points, LINE_COLOR.stroke_width(2)))?;
     Ok(())
 }

@@ -11,22 +11,25 @@ use std::time::Duration;
 
 use stagger_rpc::lock;
 
-/// Room for some ten thousand lines.
+/// Capacity of a queue: about ten thousand lines.
 const MAX_QUEUED_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 struct State {
     lines: VecDeque<Vec<u8>>,
-    /// The size of `lines`, and of the line that is being written.
+    /// Total size of `lines` and of the line that is being written.
     bytes: usize,
+    /// How many lines did not fit in the queue, or could not be written.
     dropped: u64,
     /// How many of the dropped lines have been reported.
     reported: u64,
 }
 
+/// A bounded queue of lines, which any thread may add to and one thread writes out.
 #[derive(Default)]
 pub struct Queue {
     state: Mutex<State>,
+    /// Signalled when a line has been queued or written.
     changed: Condvar,
 }
 
@@ -38,10 +41,10 @@ impl Queue {
         report: impl Fn(u64) + Send + 'static,
     ) -> io::Result<Arc<Self>> {
         let queue = Arc::new(Self::default());
-        let own = queue.clone();
+        let writer = queue.clone();
         std::thread::Builder::new()
             .name("log".into())
-            .spawn(move || own.drain(sink, report))?;
+            .spawn(move || writer.drain(sink, report))?;
         Ok(queue)
     }
 
@@ -57,6 +60,7 @@ impl Queue {
         self.changed.notify_all();
     }
 
+    /// How many lines have been dropped since the start.
     pub fn dropped(&self) -> u64 {
         lock(&self.state).dropped
     }
@@ -69,6 +73,7 @@ impl Queue {
             .wait_timeout_while(state, timeout, |state| state.bytes > 0);
     }
 
+    /// The writer thread's loop. It runs until the process exits.
     fn drain(&self, mut sink: impl Write, report: impl Fn(u64)) {
         loop {
             let line = self.next_line();
@@ -106,7 +111,7 @@ impl Queue {
     }
 }
 
-/// Each write is one line, as `tracing` makes it.
+/// Queues each write as one line, since `tracing` makes one write for each.
 impl Write for &Queue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         self.push(line);

@@ -1,4 +1,7 @@
-//! Recorders, and the account of what each was told is durable.
+//! The cameras, and the history of what each was told is durable.
+//!
+//! All cameras write to one [`History`], which lives outside the emulated machines and so survives
+//! their crashes. The checker compares it with what can be read back.
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -12,45 +15,54 @@ use tokio::time::{interval, sleep};
 
 use crate::{cluster, env};
 
+/// The streams that the cameras record.
 pub const STREAMS: [&str; 2] = ["door", "yard"];
-/// Every stream has this `--keep`. No footage of a run is really that old.
+/// The `--keep` of every stream. No footage in a run is really that old.
 pub const KEEP: Duration = Duration::from_secs(30 * 24 * 3600);
+/// Duration of one frame.
 pub const FRAME_TIME: Duration = Duration::from_millis(100);
+/// Number of frames in a block.
 pub const BLOCK_FRAMES: usize = 10;
-/// Of a frame. With the second, some blocks are large enough to start on a sector, and some are not.
-/// The third is for old footage.
-pub const MEAN_BYTES: [u64; 3] = [1000, 13_500, 6000];
+/// Mean size of a camera's frame.
+pub const SMALL_FRAME_BYTES: u64 = 1000;
+/// Mean size of a frame at which some blocks are large enough to start on a sector, and some are not.
+pub const LARGE_FRAME_BYTES: u64 = 13_500;
+/// Mean size of a frame of the old footage that fills the disks.
+pub const FILLER_FRAME_BYTES: u64 = 6000;
 
-/// One recording, from its admission until it fails or its machine does.
+/// One recording, from its admission until it fails or its machine crashes.
 #[derive(Clone, Debug)]
 pub struct Recording {
     pub stream: String,
-    /// In true time.
+    /// When the recording was admitted, in true time since the start of the run.
     pub began: Duration,
+    /// Number of frames given to the recorder.
     pub sent: u64,
+    /// Number of frames that were acknowledged as durable.
     pub acknowledged: u64,
-    /// When that last rose.
+    /// When `acknowledged` last rose, in true time.
     pub acknowledged_at: Duration,
-    /// The frames of which it was told that they had less than their redundancy.
+    /// The frames that were acknowledged with less than their full redundancy.
     pub exposed: Vec<Range<u64>>,
 }
 
+/// Every recording of a run, in order of admission.
 #[derive(Debug, Default)]
 pub struct History {
     pub recordings: Vec<Recording>,
-    /// The recorders are to finish.
+    /// Set to tell the cameras to finish.
     pub is_closing: bool,
 }
 
 pub type SharedHistory = Arc<Mutex<History>>;
 
-/// It begins with its recording and its number, and the rest follows from those. It is sound, as nothing looks inside that.
+/// The frame `number` of a `recording`. Its payload starts with those two values, and the rest is
+/// derived from them. It is an audio frame, since nothing parses those.
 pub fn frame(recording: usize, number: u64, mean_bytes: u64) -> Frame {
-    let (mut track, mut random) = (
-        Track::new(0, Codec::Alaw, 10),
-        fastrand::Rng::with_seed((recording as u64) << 32 | number),
-    );
-    (track.sample_rate, track.channels) = (8000, 1);
+    let mut track = Track::new(0, Codec::Alaw, 10);
+    track.sample_rate = 8000;
+    track.channels = 1;
+    let mut random = fastrand::Rng::with_seed((recording as u64) << 32 | number);
     let mut data = [recording as u64, number].map(u64::to_le_bytes).concat();
     data.resize(
         random.u64(mean_bytes / 2..mean_bytes * 3 / 2) as usize,
@@ -62,22 +74,22 @@ pub fn frame(recording: usize, number: u64, mean_bytes: u64) -> Frame {
     }
 }
 
-/// Its recording and its number, if it is just as it was sent.
+/// The recording and the number of a frame that was read back, or `None` if its payload has been
+/// altered.
 pub fn identify(found: &Frame) -> Option<(usize, u64)> {
     let [recording, number, ..] = found.data.as_chunks().0 else {
         return None;
     };
-    let (recording, number) = (
-        u64::from_le_bytes(*recording) as usize,
-        u64::from_le_bytes(*number),
-    );
-    MEAN_BYTES
+    let recording = u64::from_le_bytes(*recording) as usize;
+    let number = u64::from_le_bytes(*number);
+    [SMALL_FRAME_BYTES, LARGE_FRAME_BYTES, FILLER_FRAME_BYTES]
         .iter()
         .any(|&mean| frame(recording, number, mean).data == found.data)
         .then_some((recording, number))
 }
 
-/// Records the stream whenever no other machine does.
+/// The program of a camera's machine. It records `stream` whenever no other machine does, and tries
+/// again after any failure.
 pub async fn camera(
     machine: String,
     stream: String,
@@ -86,8 +98,10 @@ pub async fn camera(
     history: SharedHistory,
 ) -> turmoil::Result {
     env::boot(&machine);
-    let (client, mut options) = (cluster::client(), RecordOptions::default());
-    (options.rate, options.redundancy) = (Some(BytesPerSecond(10 * mean_bytes)), Some(redundancy));
+    let client = cluster::client();
+    let mut options = RecordOptions::default();
+    options.rate = Some(BytesPerSecond(10 * mean_bytes));
+    options.redundancy = Some(redundancy);
     options.keep = Some(KEEP);
     while !lock(&history).is_closing {
         let Ok(mut recorder) = client
@@ -97,11 +111,9 @@ pub async fn camera(
             sleep(Duration::from_secs(1)).await;
             continue;
         };
-        let (own, progress, mut ticks) = (
-            lock(&history).recordings.len(),
-            recorder.progress(),
-            interval(FRAME_TIME),
-        );
+        let index = lock(&history).recordings.len();
+        let progress = recorder.progress();
+        let mut ticks = interval(FRAME_TIME);
         lock(&history).recordings.push(Recording {
             stream: stream.clone(),
             began: env::elapsed(),
@@ -110,34 +122,36 @@ pub async fn camera(
             acknowledged_at: Duration::ZERO,
             exposed: Vec::new(),
         });
-        let note = |sent: u64| {
-            let (
-                recording,
-                Progress {
-                    sequence: acknowledged,
-                    exposed_below,
-                    ..
-                },
-            ) = (&mut lock(&history).recordings[own], *progress.borrow());
-            recording.exposed.extend(
-                Some(recording.acknowledged..exposed_below).filter(|frames| !frames.is_empty()),
-            );
+        let update_history = |sent: u64| {
+            let recording = &mut lock(&history).recordings[index];
+            let Progress {
+                sequence: acknowledged,
+                exposed_below,
+                ..
+            } = *progress.borrow();
+            if recording.acknowledged < exposed_below {
+                recording
+                    .exposed
+                    .push(recording.acknowledged..exposed_below);
+            }
             recording.sent = sent.max(recording.sent);
-            if std::mem::replace(&mut recording.acknowledged, acknowledged) < acknowledged {
+            if recording.acknowledged < acknowledged {
                 recording.acknowledged_at = env::elapsed();
             }
+            recording.acknowledged = acknowledged;
         };
         for number in 0.. {
             ticks.tick().await;
-            if lock(&history).is_closing || recorder.push(frame(own, number, mean_bytes)).is_err() {
+            if lock(&history).is_closing || recorder.push(frame(index, number, mean_bytes)).is_err()
+            {
                 break;
             }
-            note(number + 1);
+            update_history(number + 1);
         }
         if let Err(error) = recorder.finish().await {
-            tracing::warn!("recording {own} has ended: {error}");
+            tracing::warn!("recording {index} has ended: {error}");
         }
-        note(0);
+        update_history(0);
     }
     std::future::pending().await
 }

@@ -1,4 +1,5 @@
-//! Stagger's three promises, as a client can check them.
+//! Checks Stagger's three promises from the outside, as a client: admitted means on time,
+//! acknowledged means kept, and nothing is silent.
 
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
@@ -12,40 +13,40 @@ use tokio::time::{Instant, sleep};
 use crate::cameras::{FRAME_TIME, SharedHistory, identify};
 use crate::{cluster, env};
 
-const DURABLE_WITHIN: Duration = Duration::from_secs(2);
-const STALL: Duration = Duration::from_millis(500);
-const RECOVERY: Duration = Duration::from_secs(180);
+/// How soon a frame must be durable when there is no fault.
+const MAX_DURABLE_DELAY: Duration = Duration::from_secs(2);
+/// A viewer whose frame is this late has stalled.
+const MAX_VIEWER_DELAY: Duration = Duration::from_millis(500);
+/// How long the cluster may take to recover once the faults have healed.
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(180);
+/// How long the status must stay healthy for the cluster to count as recovered.
+const MIN_HEALTHY_TIME: Duration = Duration::from_secs(6);
 
-/// Waits until status says that nothing is left to repair, and has said so for a while. Damage that
-/// is beyond repair must be named, and [`kept`] finds whether that has cost what was promised.
-pub async fn settle(disks: usize) -> Result<()> {
-    let (link, began, mut since) = (cluster::link(), Instant::now(), Instant::now());
-    while since.elapsed() < Duration::from_secs(6) {
-        let status = ask!(link, status, v1::StatusRequest {})
+/// Waits until the status has shown all `disks` healthy, with nothing left to repair, for some
+/// time. Damage that is beyond repair must be reported as such; [`check_kept`] finds out whether it
+/// has broken a promise.
+pub async fn await_recovery(disks: usize) -> Result<()> {
+    let scheduler = cluster::scheduler_client();
+    let began = Instant::now();
+    let mut healthy_since = Instant::now();
+    while healthy_since.elapsed() < MIN_HEALTHY_TIME {
+        let status = ask!(scheduler, status, v1::StatusRequest {})
             .await
             .unwrap_or_default();
-        let is_named = |disk: &v1::Disk| {
-            status
-                .problems
-                .iter()
-                .any(|said| said.contains(&disk.path) && said.contains("cannot be repaired"))
+        let is_reported = |disk: &v1::Disk| {
+            status.problems.iter().any(|problem| {
+                problem.contains(&disk.path) && problem.contains("cannot be repaired")
+            })
         };
         let is_ok = |disk: &&v1::Disk| {
-            disk.state() == v1::DiskState::Ok && (disk.unmended_blocks == 0 || is_named(disk))
+            disk.state() == v1::DiskState::Ok && (disk.unmended_blocks == 0 || is_reported(disk))
         };
-        if status
-            .disks
-            .iter()
-            .flat_map(|each| &each.disk)
-            .filter(is_ok)
-            .count()
-            < disks
-            || status.repair.is_some()
-        {
-            since = Instant::now();
+        let reported = status.disks.iter().flat_map(|each| &each.disk);
+        if reported.filter(is_ok).count() < disks || status.repair.is_some() {
+            healthy_since = Instant::now();
         }
         ensure!(
-            began.elapsed() < RECOVERY,
+            began.elapsed() < RECOVERY_TIMEOUT,
             "the cluster has not recovered: {:?}",
             status.problems
         );
@@ -54,30 +55,35 @@ pub async fn settle(disks: usize) -> Result<()> {
     Ok(())
 }
 
-/// Admitted means on time: with no fault, a viewer does not stall, and each stream has one recorder, which is durable within two seconds.
-pub async fn on_time(stream: &str, history: &SharedHistory) -> Result<()> {
-    let (began, mut options) = (env::elapsed(), PlayOptions::default());
+/// Checks that admitted means on time. With no fault, a viewer of `stream` must not stall, and the
+/// stream must have one recorder, whose frames are durable within two seconds.
+pub async fn check_on_time(stream: &str, history: &SharedHistory) -> Result<()> {
+    let began = env::elapsed();
+    let mut options = PlayOptions::default();
     options.from = Some(Position::AfterStart(Duration::ZERO));
-    let (mut playback, mut first) = (
-        cluster::client()
-            .play(stream, options)
-            .await
-            .context("a viewer was refused")?,
-        None,
-    );
+    let mut playback = cluster::client()
+        .play(stream, options)
+        .await
+        .context("a viewer was refused")?;
+    let mut first = None;
     for count in 0..50 {
-        while !matches!(
-            playback
+        loop {
+            let event = playback
                 .next()
                 .await?
-                .context("a viewer ran out of footage")?,
-            Event::Frame(..)
-        ) {}
+                .context("a viewer ran out of footage")?;
+            if matches!(event, Event::Frame(..)) {
+                break;
+            }
+        }
         let late = first
             .get_or_insert_with(Instant::now)
             .elapsed()
             .saturating_sub(FRAME_TIME * count);
-        ensure!(late < STALL, "a viewer of {stream} stalled for {late:?}");
+        ensure!(
+            late < MAX_VIEWER_DELAY,
+            "a viewer of {stream} stalled for {late:?}"
+        );
         let recordings = &lock(history).recordings;
         let latest = recordings
             .iter()
@@ -86,23 +92,21 @@ pub async fn on_time(stream: &str, history: &SharedHistory) -> Result<()> {
         let behind =
             (env::elapsed() - latest.began).saturating_sub(FRAME_TIME * latest.acknowledged as u32);
         ensure!(
-            behind <= DURABLE_WITHIN,
+            behind <= MAX_DURABLE_DELAY,
             "{stream} is durable only up to {behind:?} ago"
         );
-        ensure!(
-            recordings
-                .iter()
-                .filter(|recording| recording.stream == stream && recording.acknowledged_at > began)
-                .count()
-                <= 1,
-            "{stream} has two recorders"
-        );
+        let active = recordings
+            .iter()
+            .filter(|recording| recording.stream == stream && recording.acknowledged_at > began);
+        ensure!(active.count() <= 1, "{stream} has two recorders");
     }
     playback.close().await;
     Ok(())
 }
 
-/// Reads until the footage ends or fails. Nothing is silent: each frame is as it was sent, comes once, and follows the last unless a gap is told.
+/// Reads `stream` into `found` and checks that nothing is silent: each frame is as it was sent,
+/// comes once, and follows the one before unless a gap was reported. The outer error is a broken
+/// promise, and the inner error a playback that failed openly.
 async fn read(
     client: &Client,
     stream: &str,
@@ -110,13 +114,16 @@ async fn read(
     found: &mut BTreeSet<(usize, u64)>,
 ) -> Result<Result<(), stagger_presentation_client::Error>> {
     let mut options = PlayOptions::default();
-    (options.from, options.pace) = (Some(Position::AfterStart(Duration::ZERO)), pace);
+    options.from = Some(Position::AfterStart(Duration::ZERO));
+    options.pace = pace;
     let mut playback = match client.play(stream, options).await {
         Ok(playback) => playback,
         Err(error) => return Ok(Err(error)),
     };
-    // Recordings overlap in time where a clock was stepped, or a deposed recorder went on.
-    let (mut last, mut gaps) = (HashMap::new(), 0);
+    // Recordings overlap in time where a clock was stepped, or a deposed recorder went on. So
+    // each has its own last frame, kept with the count of gaps at that point.
+    let mut last = HashMap::new();
+    let mut gaps = 0;
     loop {
         match playback.next().await {
             Ok(Some(Event::Gap(_))) => gaps += 1,
@@ -127,9 +134,9 @@ async fn read(
                     found.insert((recording, number)),
                     "frame {number} of recording {recording} came twice"
                 );
-                if let Some((before, told)) = last.insert(recording, (number, gaps))
+                if let Some((before, gaps_before)) = last.insert(recording, (number, gaps))
                     && before + 1 != number
-                    && told == gaps
+                    && gaps_before == gaps
                 {
                     bail!(
                         "recording {recording} of {stream} went from frame {before} to {number}, and no gap was told"
@@ -149,56 +156,72 @@ pub async fn count_frames(stream: &str) -> Result<u64> {
     Ok(found.len() as u64)
 }
 
-/// Watches through the faults. It may be cut off, but must never be misled.
+/// Plays `stream` over and over during the faults. A playback may be cut off, but must never give
+/// wrong data.
 pub async fn watch(stream: String) -> Result<()> {
     loop {
-        drop(
-            read(
-                &cluster::client(),
-                &stream,
-                Pace::Speed(2.0),
-                &mut BTreeSet::new(),
-            )
-            .await?,
-        );
+        // Being cut off is allowed, so the inner error is ignored.
+        let _ = read(
+            &cluster::client(),
+            &stream,
+            Pace::Speed(2.0),
+            &mut BTreeSet::new(),
+        )
+        .await?;
         sleep(Duration::from_secs(1)).await;
     }
 }
 
-/// Acknowledged means kept. Only `may_rot` frames can be lost, and only of those that the recorder was told had no spare.
-/// Returns how many frames there are, and how many were lost so.
-pub async fn kept(stream: &str, history: &SharedHistory, may_rot: usize) -> Result<(usize, usize)> {
-    let (client, mut found, mut rotten) = (cluster::client(), BTreeSet::new(), 0);
+/// What [`check_kept`] found in one stream.
+pub struct FrameCounts {
+    pub readable: usize,
+    /// Acknowledged frames that were lost because their only copy was corrupted.
+    pub corrupted: usize,
+}
+
+/// Checks that acknowledged means kept. At most `max_corrupted` frames may be lost, and only frames
+/// that were acknowledged without redundancy.
+pub async fn check_kept(
+    stream: &str,
+    history: &SharedHistory,
+    max_corrupted: usize,
+) -> Result<FrameCounts> {
+    let client = cluster::client();
+    let mut found = BTreeSet::new();
+    let mut corrupted = 0;
     read(&client, stream, Pace::BestEffort, &mut found)
         .await?
         .with_context(|| format!("{stream} cannot be read"))?;
     let recordings = lock(history).recordings.clone();
-    for (own, recording) in recordings
+    for (index, recording) in recordings
         .iter()
         .enumerate()
-        .filter(|each| each.1.stream == stream)
+        .filter(|(_, recording)| recording.stream == stream)
     {
         let (exposed, lost): (Vec<_>, Vec<_>) = (0..recording.acknowledged)
-            .filter(|&number| !found.contains(&(own, number)))
+            .filter(|&number| !found.contains(&(index, number)))
             .partition(|number| {
-                may_rot > 0
+                max_corrupted > 0
                     && recording
                         .exposed
                         .iter()
                         .any(|frames| frames.contains(number))
             });
-        rotten += exposed.len();
+        corrupted += exposed.len();
         if let Some((first, last)) = lost.first().zip(lost.last()) {
             tracing::error!("{recordings:#?} {:#?}", client.timeline(stream).await);
             bail!(
-                "{} acknowledged frames of recording {own} of {stream} are lost, from {first} to {last}",
+                "{} acknowledged frames of recording {index} of {stream} are lost, from {first} to {last}",
                 lost.len()
             );
         }
     }
     ensure!(
-        rotten <= may_rot,
-        "{rotten} frames of {stream} that had no spare are lost"
+        corrupted <= max_corrupted,
+        "{corrupted} frames of {stream} that had no spare are lost"
     );
-    Ok((found.len(), rotten))
+    Ok(FrameCounts {
+        readable: found.len(),
+        corrupted,
+    })
 }

@@ -23,19 +23,22 @@ use tonic::service::Routes;
 
 use crate::env::{self, PORT};
 
+/// Name of the scheduler's machine.
 pub const SCHEDULER: &str = "scheduler";
+/// Size of each disk, unless the run has large blocks.
 pub const DISK_BYTES: u64 = 64 * MIB;
 
-/// It outlasts its scheduler, which may die before or after a commit takes effect.
+/// A catalog in memory that survives crashes of its scheduler. A commit sleeps before and after it
+/// takes effect, so that a crash can fall on either side.
 #[derive(Clone, Debug, Default)]
-pub struct Memory(Arc<Mutex<BTreeMap<String, Vec<u8>>>>);
+pub struct MemoryCatalog(Arc<Mutex<BTreeMap<String, Vec<u8>>>>);
 
 #[async_trait::async_trait]
-impl Catalog for Memory {
+impl Catalog for MemoryCatalog {
     async fn list(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>, CatalogError> {
         Ok(lock(&self.0)
             .iter()
-            .filter(|entry| entry.0.starts_with(prefix))
+            .filter(|(key, _)| key.starts_with(prefix))
             .map(|(key, value)| (key.clone(), value.clone()))
             .collect())
     }
@@ -44,7 +47,9 @@ impl Catalog for Memory {
         sleep(Duration::from_millis(5)).await;
         for edit in edits {
             match edit {
-                Edit::Put(key, value) => drop(lock(&self.0).insert(key, value)),
+                Edit::Put(key, value) => {
+                    lock(&self.0).insert(key, value);
+                }
                 Edit::DeletePrefix(prefix) => {
                     lock(&self.0).retain(|key, _| !key.starts_with(&prefix))
                 }
@@ -56,39 +61,44 @@ impl Catalog for Memory {
 }
 
 fn token() -> Token {
-    "token-of-the-simulation".parse().expect("it is one")
+    "token-of-the-simulation"
+        .parse()
+        .expect("the token is valid")
 }
 
 fn url_of(machine: &str) -> String {
     format!("http://{machine}:{PORT}")
 }
 
-pub fn link() -> SchedulerLink {
+/// A new client for the scheduler's calls, with the admin token.
+pub fn scheduler_client() -> SchedulerLink {
     SchedulerLink::new(&url_of(SCHEDULER), Links::new(token(), Default::default()))
-        .expect("it is a URL")
+        .expect("the URL is valid")
 }
 
+/// A new client for footage, with the admin token.
 pub fn client() -> Client {
-    Client::through(link(), String::new())
+    Client::through(scheduler_client(), String::new())
 }
 
+/// A new client for footage, with `token`.
 pub fn client_with(token: Token) -> Client {
     let links = Links::new(token, Default::default());
-    let link = SchedulerLink::new(&url_of(SCHEDULER), links).expect("it is a URL");
+    let link = SchedulerLink::new(&url_of(SCHEDULER), links).expect("the URL is valid");
     Client::through(link, String::new())
 }
 
-pub fn disk_of(root: &Path, machine: &str) -> PathBuf {
+/// The path that identifies the emulated disk of `machine`.
+pub fn disk_path(root: &Path, machine: &str) -> PathBuf {
     root.join(machine).join("disk")
 }
 
-pub async fn scheduler(catalog: Memory, rebuild_after: Duration) -> turmoil::Result {
+/// The program of the scheduler's machine.
+pub async fn scheduler(catalog: MemoryCatalog, rebuild_after: Duration) -> turmoil::Result {
     env::boot(SCHEDULER);
-    let entrance = Entrance::default();
-    let (keyring, links) = (
-        entrance.keyring.clone(),
-        Links::anonymous(Default::default()),
-    );
+    let server_context = Entrance::default();
+    let keyring = server_context.keyring.clone();
+    let links = Links::anonymous(Default::default());
     let options = Options {
         url: url_of(SCHEDULER),
         policy: Default::default(),
@@ -102,7 +112,7 @@ pub async fn scheduler(catalog: Memory, rebuild_after: Duration) -> turmoil::Res
         links,
     };
     let scheduler = Scheduler::embedded(catalog, options, Box::new(|| Ok(token()))).await?;
-    Ok(entrance
+    Ok(server_context
         .serve(
             env::listen().await?,
             Routes::new(scheduler.service()),
@@ -112,43 +122,38 @@ pub async fn scheduler(catalog: Memory, rebuild_after: Duration) -> turmoil::Res
         .await?)
 }
 
+/// The program of a device manager's machine, which has one emulated disk and also repairs.
 pub async fn device_manager(machine: String, root: PathBuf, disk_bytes: u64) -> turmoil::Result {
     env::boot(&machine);
-    let (entrance, mut manager, data) = (
-        Entrance::default(),
-        DeviceManager::default(),
-        root.join(&machine),
-    );
+    let server_context = Entrance::default();
+    let mut manager = DeviceManager::default();
+    let data = root.join(&machine);
     std::fs::create_dir_all(&data)?;
-    let (keyring, routes) = (
-        entrance.keyring.clone(),
-        Routes::new(manager.service(entrance.keyring.clone())),
-    );
-    tokio::spawn(entrance.serve(env::listen().await?, routes, Vec::new(), Pages::default()));
+    let keyring = server_context.keyring.clone();
+    let routes = Routes::new(manager.service(server_context.keyring.clone()));
+    tokio::spawn(server_context.serve(env::listen().await?, routes, Vec::new(), Pages::default()));
     let member = Applicant {
         data,
         url: url_of(&machine),
         domain: None,
-        scheduler: link(),
+        scheduler: scheduler_client(),
         keyring,
     }
     .join(false)
     .await?;
     let hardware = Hardware {
         disks: vec![DiskSpec {
-            path: disk_of(&root, &machine),
+            path: disk_path(&root, &machine),
             size: Some(disk_bytes),
         }],
         ..Hardware::default()
     };
-    let (node, limits) = (
-        stagger_model::NodeId(member.node.id),
-        Limits {
-            memory_bytes: GIB,
-            network: BytesPerSecond(100_000_000),
-            bus: None,
-        },
-    );
+    let node = stagger_model::NodeId(member.node.id);
+    let limits = Limits {
+        memory_bytes: GIB,
+        network: BytesPerSecond(100_000_000),
+        bus: None,
+    };
     manager
         .start(member, hardware, Access::Emulated, limits)
         .await?;

@@ -1,5 +1,6 @@
-//! An old site: full disks with a hold and a minimum on them, writers who want the room, and the rule
-//! that every acknowledged block is either readable or gone for a reason that is allowed.
+//! The scenario of a site whose disks are full. It has held footage, a stream with a minimum, and
+//! writers that compete for space. Every acknowledged block must be either readable, or deleted for
+//! a permitted reason.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,31 +14,46 @@ use stagger_rpc::token::Token;
 use stagger_rpc::{ask, lock, now};
 use tokio::time::{sleep, timeout};
 
-use crate::cameras::{FRAME_TIME, KEEP, MEAN_BYTES, STREAMS, SharedHistory, frame};
+use crate::cameras::{
+    FILLER_FRAME_BYTES, FRAME_TIME, KEEP, LARGE_FRAME_BYTES, SMALL_FRAME_BYTES, STREAMS,
+    SharedHistory, frame,
+};
 use crate::checker;
 use crate::cluster::{self, DISK_BYTES};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
-/// The oldest footage on the disks, which a hold protects.
+/// The stream with the oldest footage on the disks, which a hold protects.
 const EVIDENCE: &str = "evidence";
-/// The next oldest, which is within its stream's minimum.
+/// The stream whose footage is protected by its minimum.
 const PROMISED: &str = "promised";
-/// All the rest, which live recording may displace.
+/// The stream that fills the rest of the disks, and that live recording may displace.
 const FILLER: &str = "filler";
+/// The feed that sends far more than its declared rate.
 const FLOOD: &str = "flood";
+/// Number of frames in each of the two protected streams.
 const PROTECTED_FRAMES: u64 = 150;
 /// Each disk deletes whole extents and refills its reserve, so it may delete this much more than is recorded.
 const SLACK_BYTES: u64 = 3 * MIB;
 /// Each take of a camera opens an extent of this size on each disk, however little it then records.
 const OPEN_EXTENT_BYTES: u64 = MIB / 2;
 
-/// What the filler had lost and had left, before the cameras began.
+/// The state of the filler stream before the cameras started.
 #[derive(Clone, Debug)]
 pub struct Baseline {
+    /// Length of the footage that was left.
     length: Duration,
-    deleted: BTreeMap<Reason, (u64, Duration)>,
+    /// What had already been deleted.
+    deleted: BTreeMap<Reason, Deletions>,
 }
 
+/// The total of what a stream has lost for one reason.
+#[derive(Clone, Copy, Debug, Default)]
+struct Deletions {
+    bytes: u64,
+    length: Duration,
+}
+
+/// Records so many `frames`, as fast as the cluster accepts them.
 async fn store(
     client: &Client,
     source: Source,
@@ -53,7 +69,7 @@ async fn store(
     Ok(recorder.finish().await.map(drop)?)
 }
 
-/// Stores old footage on so many `disks`, until they must delete some to go on.
+/// Stores the protected streams, and then filler until the `disks` have had to delete some of it.
 pub async fn fill(disks: usize) -> Result<Baseline> {
     let client = cluster::client();
     let mut old = RecordOptions::default();
@@ -63,7 +79,7 @@ pub async fn fill(disks: usize) -> Result<Baseline> {
         Source::Clip(EVIDENCE.into()),
         old.clone(),
         PROTECTED_FRAMES,
-        MEAN_BYTES[0],
+        SMALL_FRAME_BYTES,
     )
     .await?;
     let hold = v1::AddHoldRequest {
@@ -76,28 +92,28 @@ pub async fn fill(disks: usize) -> Result<Baseline> {
     client.hold(hold).await?;
 
     let mut promised = RecordOptions::default();
-    promised.rate = Some(BytesPerSecond(10 * MEAN_BYTES[0]));
+    promised.rate = Some(BytesPerSecond(10 * SMALL_FRAME_BYTES));
     promised.settings.minimum_seconds = Some(1800);
     store(
         &client,
         Source::Feed(PROMISED.into()),
         promised,
         PROTECTED_FRAMES,
-        MEAN_BYTES[0],
+        SMALL_FRAME_BYTES,
     )
     .await?;
 
     old.may_delete = true;
-    let frames = DISK_BYTES * disks as u64 / 20 * 9 / MEAN_BYTES[2];
+    let frames = DISK_BYTES * disks as u64 / 20 * 9 / FILLER_FRAME_BYTES;
     store(
         &client,
         Source::Clip(FILLER.into()),
         old,
         frames,
-        MEAN_BYTES[2],
+        FILLER_FRAME_BYTES,
     )
     .await?;
-    checker::settle(disks).await?;
+    checker::await_recovery(disks).await?;
     let baseline = Baseline {
         length: length_of(FILLER).await?,
         deleted: deleted(FILLER).await?,
@@ -109,24 +125,26 @@ pub async fn fill(disks: usize) -> Result<Baseline> {
     Ok(baseline)
 }
 
-/// A token that is limited to the stream that floods. An admin's feed would have its rate raised instead.
-pub async fn add_guest() -> Result<Token> {
-    let guest = v1::TokenInfo {
+/// Creates a token that is limited to the flooding stream. With an admin's token, the feed would
+/// have its rate raised instead of being throttled.
+pub async fn add_limited_token() -> Result<Token> {
+    let limited_token = v1::TokenInfo {
         name: "guest".into(),
         role: "operator".into(),
         streams: vec![FLOOD.into()],
         ..Default::default()
     };
-    Ok(ask!(cluster::link(), add_token, guest)
+    Ok(ask!(cluster::scheduler_client(), add_token, limited_token)
         .await?
         .token
         .parse()?)
 }
 
-/// Tries an import that nobody has confirmed, and a source far above its rate, and removes both again.
-pub async fn crowd(guest: Token) -> Result<()> {
+/// Tries an import that nobody has confirmed, and a feed far above its rate, and removes both
+/// again. Neither may displace other footage.
+pub async fn compete_for_space(limited_token: Token) -> Result<()> {
     let mut slow = RecordOptions::default();
-    slow.rate = Some(BytesPerSecond(10 * MEAN_BYTES[0]));
+    slow.rate = Some(BytesPerSecond(10 * SMALL_FRAME_BYTES));
     let writers = [
         (
             "import",
@@ -136,22 +154,22 @@ pub async fn crowd(guest: Token) -> Result<()> {
         ),
         (
             FLOOD,
-            cluster::client_with(guest),
+            cluster::client_with(limited_token),
             Source::Feed(FLOOD.into()),
             slow,
         ),
     ];
     for (name, client, source, options) in writers {
-        // Either is refused or held back, unless a fault ends it first.
-        let frames = DISK_BYTES / 3 / MEAN_BYTES[1];
+        // Each writer is refused or throttled, unless a fault ends it first.
+        let frames = DISK_BYTES / 3 / LARGE_FRAME_BYTES;
         let _ = timeout(
             Duration::from_secs(10),
-            store(&client, source, options, frames, MEAN_BYTES[1]),
+            store(&client, source, options, frames, LARGE_FRAME_BYTES),
         )
         .await;
         loop {
             let removed = ask!(
-                cluster::link(),
+                cluster::scheduler_client(),
                 remove_stream,
                 v1::StreamRequest { name: name.into() }
             )
@@ -166,6 +184,7 @@ pub async fn crowd(guest: Token) -> Result<()> {
     Ok(())
 }
 
+/// Total length of a stream's footage. Fails if any of its disks does not answer.
 async fn length_of(stream: &str) -> Result<Duration> {
     let timeline = cluster::client().timeline(stream).await?;
     ensure!(!timeline.incomplete, "the disks of {stream} do not answer");
@@ -176,11 +195,12 @@ async fn length_of(stream: &str) -> Result<Duration> {
         .sum())
 }
 
+/// Number of takes in the cameras' streams.
 async fn count_takes() -> Result<u64> {
     let mut takes = 0;
     for name in STREAMS {
         let located = ask!(
-            cluster::link(),
+            cluster::scheduler_client(),
             locate,
             v1::StreamRequest { name: name.into() }
         )
@@ -190,27 +210,28 @@ async fn count_takes() -> Result<u64> {
     Ok(takes)
 }
 
-/// The bytes and the length that a stream's record has for each reason.
-async fn deleted(stream: &str) -> Result<BTreeMap<Reason, (u64, Duration)>> {
+/// Sums a stream's deletion record by reason.
+async fn deleted(stream: &str) -> Result<BTreeMap<Reason, Deletions>> {
     let status = ask!(
-        cluster::link(),
+        cluster::scheduler_client(),
         describe,
         v1::StreamRequest {
             name: stream.into()
         }
     )
     .await?;
-    let mut sums = BTreeMap::<_, (u64, Duration)>::new();
+    let mut sums = BTreeMap::<_, Deletions>::new();
     for entry in &status.deleted {
         let entry = entry.read().context("a deletion has no known reason")?;
         let sum = sums.entry(entry.reason).or_default();
-        *sum = (sum.0 + entry.bytes, sum.1 + entry.length);
+        sum.bytes += entry.bytes;
+        sum.length += entry.length;
     }
     Ok(sums)
 }
 
-/// Held and promised footage is whole, and so is readable now.
-pub async fn protected() -> Result<()> {
+/// Checks that all held and guaranteed footage can be read, and that the hold still exists.
+pub async fn check_protected() -> Result<()> {
     for stream in [EVIDENCE, PROMISED] {
         let found = checker::count_frames(stream).await?;
         ensure!(
@@ -219,7 +240,7 @@ pub async fn protected() -> Result<()> {
         );
     }
     let held = ask!(
-        cluster::link(),
+        cluster::scheduler_client(),
         describe,
         v1::StreamRequest {
             name: EVIDENCE.into()
@@ -230,8 +251,9 @@ pub async fn protected() -> Result<()> {
     Ok(())
 }
 
-/// The rest went only to make room for live recording, no more than that took, and all of it is on record.
-pub async fn rightly_deleted(
+/// Checks that filler was deleted only to make room for live recording, no more than that needed,
+/// and that every deletion is on record.
+pub async fn check_deletions(
     baseline: Baseline,
     history: SharedHistory,
     disks: usize,
@@ -239,9 +261,9 @@ pub async fn rightly_deleted(
     let lost = baseline.length.saturating_sub(length_of(FILLER).await?);
     let mut on_record = Duration::ZERO;
     let mut room_bytes = 0;
-    for (reason, (bytes, length)) in deleted(FILLER).await? {
+    for (reason, total) in deleted(FILLER).await? {
         let before = baseline.deleted.get(&reason).copied().unwrap_or_default();
-        match (reason, bytes - before.0) {
+        match (reason, total.bytes - before.bytes) {
             (_, 0) => {}
             (Reason::Room, bytes) => room_bytes = bytes,
             (reason, bytes) => {
@@ -251,7 +273,7 @@ pub async fn rightly_deleted(
                 )
             }
         }
-        on_record += length - before.1;
+        on_record += total.length - before.length;
     }
     ensure!(
         lost <= on_record + FRAME_TIME,
@@ -262,8 +284,8 @@ pub async fn rightly_deleted(
         .iter()
         .map(|recording| recording.sent)
         .sum();
-    // With two copies of each, and a quarter more for what is set aside.
-    let recorded = frames * MEAN_BYTES[0] * 5 / 2;
+    // Two copies of each frame, and a quarter more for the space that is reserved.
+    let recorded = frames * SMALL_FRAME_BYTES * 5 / 2;
     let allowed =
         recorded + (SLACK_BYTES + OPEN_EXTENT_BYTES * count_takes().await?) * disks as u64;
     println!("{room_bytes} bytes of old footage made room, and {allowed} might have");

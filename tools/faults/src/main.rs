@@ -16,63 +16,76 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(about = "Runs a whole cluster through seeded faults")]
 struct Flags {
-    /// Without --count, this one is run and its faults are shown
+    /// Seed to run; without --count, its faults are printed as they happen
     seed: u64,
-    /// Run so many seeds, from that one on
+    /// Number of consecutive seeds to run, starting at SEED
     #[arg(long)]
     count: Option<u64>,
-    /// Show the nodes' logs too, at this level
+    /// Also print the nodes' logs, at this level
     #[arg(long)]
     log: Option<tracing::Level>,
 }
 
 fn main() -> ExitCode {
     let Flags { seed, count, log } = Flags::parse();
-    let has_held = match count {
+    let has_passed = match count {
         Some(count) => run_many(seed, count),
         None => {
             env::install(seed, log);
-            // Hash tables take their order from a thread's first random bytes, and this one has had its own.
-            let outcome = std::thread::Builder::new()
+            // Hash tables take their order from a thread's first random bytes. The main thread has
+            // drawn its own before the seed was set, so the run gets a new thread.
+            let thread = std::thread::Builder::new()
                 .stack_size(64 << 20)
                 .spawn(move || nemesis::run(seed))
-                .expect("a thread starts")
-                .join();
-            outcome.is_ok_and(|outcome| outcome.inspect_err(|error| println!("{error:#}")).is_ok())
+                .expect("a thread starts");
+            match thread.join() {
+                Ok(Ok(())) => true,
+                Ok(Err(error)) => {
+                    println!("{error:#}");
+                    false
+                }
+                Err(_panic) => false,
+            }
         }
     };
-    if has_held {
+    if has_passed {
         ExitCode::SUCCESS
     } else {
         ExitCode::FAILURE
     }
 }
 
-/// Each in a process of its own, so that it runs just as it will when it is replayed.
+/// Runs `count` seeds in parallel, and returns whether all passed. Each has a process of its own,
+/// so that it runs exactly as it will when replayed.
 fn run_many(first: u64, count: u64) -> bool {
-    let (done, failures) = (AtomicU64::new(0), AtomicU64::new(0));
+    let started = AtomicU64::new(0);
+    let failures = AtomicU64::new(0);
     let work = || {
-        while let Some(seed) = Some(done.fetch_add(1, Ordering::Relaxed))
-            .filter(|&number| number < count)
-            .map(|number| first.wrapping_add(number))
-        {
+        loop {
+            let number = started.fetch_add(1, Ordering::Relaxed);
+            if number >= count {
+                break;
+            }
+            let seed = first.wrapping_add(number);
             let output = Command::new("/proc/self/exe")
                 .arg(seed.to_string())
                 .output()
                 .expect("it can run itself");
-            let said = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
-            let verdict = said[0].lines().last().unwrap_or_default();
+            let stdout = String::from_utf8_lossy(&output.stdout);
+            let stderr = String::from_utf8_lossy(&output.stderr);
+            let verdict = stdout.lines().last().unwrap_or_default();
             if !output.status.success() {
-                println!("seed {seed} failed: {verdict} {}", said[1].trim());
+                println!("seed {seed} failed: {verdict} {}", stderr.trim());
                 failures.fetch_add(1, Ordering::Relaxed);
-            } else if verdict.starts_with(nemesis::ROTTEN) {
+            } else if verdict.starts_with(nemesis::CORRUPTION_VERDICT) {
                 println!("seed {seed}: {verdict}");
             }
         }
     };
     std::thread::scope(|scope| {
-        (0..std::thread::available_parallelism().map_or(1, usize::from))
-            .for_each(|_| drop(scope.spawn(work)))
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(work);
+        }
     });
     let failures = failures.into_inner();
     println!("{failures} of {count} seeds failed");

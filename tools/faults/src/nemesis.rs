@@ -1,4 +1,9 @@
-//! One run: a calm start, the faults that its seed picks, healing, and the judging.
+//! One run of the fault test: a calm start, the faults that the seed picks, healing, and the
+//! checks.
+//!
+//! Everything follows from the seed. Any change to the order of random draws or of calls changes
+//! what each seed does, including the seeds that the tests pin. The first broken promise ends the
+//! run.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -12,48 +17,74 @@ use tokio::time::sleep;
 use turmoil::Sim;
 
 use crate::cameras::STREAMS;
-use crate::cluster::{self, DISK_BYTES, SCHEDULER, disk_of};
+use crate::cluster::{self, DISK_BYTES, SCHEDULER, disk_path};
 use crate::{cameras, checker, env, full_site};
 
-pub const ROTTEN: &str = "a flipped bit hit the only copy of";
+/// Start of the last line of a run that passed, but lost frames whose only copy was corrupted.
+pub const CORRUPTION_VERDICT: &str = "a flipped bit hit the only copy of";
 const DAY_NANOS: i64 = 86_400_000_000_000;
-const TROUBLE: Duration = Duration::from_secs(45);
+/// How long new faults are injected.
+const FAULT_PHASE: Duration = Duration::from_secs(45);
 
+/// A fault, with the name of the machine that it hits. Its `Debug` form is printed.
 #[derive(Clone, Debug)]
 enum Fault {
-    /// What its disk has not flushed may be lost or torn.
+    /// The machine loses power. What its disk has not flushed may be lost or torn.
     Crash(String),
-    /// All machines at once.
+    /// All machines crash at once.
     PowerCut,
-    /// From these machines.
+    /// The machine's messages to and from the listed machines are held back.
     Partition(String, Vec<String>),
+    /// The machine's disk takes so many times as long.
     Slow(String, u32),
-    /// Its disk fails every write and flush.
+    /// The machine's disk fails every write and flush.
     Fail(String),
-    /// A bit flips in what its disk has just written or read.
+    /// A bit flips in what the machine's disk has just written or read. It does not heal.
     Corrupt(String),
-    /// By so many milliseconds.
+    /// The machine's clock steps by so many milliseconds. It does not heal.
     ClockStep(String, i64),
-    /// Its clock is off by so many days, until the fault ends.
+    /// The machine's clock is off by so many days, until the fault heals.
     WrongClock(String, i64),
 }
 
-/// The outcome of work on another machine, once that has ended.
-type Verdict<T> = Rc<RefCell<Option<Result<T>>>>;
-
-struct Run<'a> {
-    sim: Sim<'a>,
-    random: fastrand::Rng,
-    root: TempDir,
-    managers: Vec<String>,
-    machines: Vec<String>,
-    /// Those that are in force, and when each ends.
-    faults: Vec<(Duration, Fault)>,
-    judges: usize,
+/// A fault that is in force.
+struct ActiveFault {
+    fault: Fault,
+    /// When the fault heals, in time since the start of the run. `Duration::MAX` if it never does.
+    end: Duration,
 }
 
+/// A fault that is scheduled ahead of time.
+struct PlannedFault {
+    /// When the fault begins, in time since the start of the run.
+    start: Duration,
+    length: Duration,
+    fault: Fault,
+}
+
+/// The result of work on a client machine, which is `None` until the work has ended.
+type Verdict<T> = Rc<RefCell<Option<Result<T>>>>;
+
+/// The simulation of one seed, and the faults that are in force in it.
+struct Run<'a> {
+    sim: Sim<'a>,
+    /// The source of the choices of faults.
+    random: fastrand::Rng,
+    /// The directory of the nodes' state files.
+    root: TempDir,
+    /// The device managers' machines.
+    managers: Vec<String>,
+    /// All machines that faults may hit.
+    machines: Vec<String>,
+    faults: Vec<ActiveFault>,
+    /// How many client machines have been started, for naming the next.
+    clients_started: usize,
+}
+
+/// Runs the scenario of `seed`, and fails if a promise is broken.
 pub fn run(seed: u64) -> Result<()> {
-    let (mut random, mut builder) = (fastrand::Rng::with_seed(seed), turmoil::Builder::new());
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut builder = turmoil::Builder::new();
     builder
         .rng_seed(seed)
         .simulation_duration(Duration::from_secs(1200))
@@ -63,11 +94,9 @@ pub fn run(seed: u64) -> Result<()> {
     let managers: Vec<_> = (0..random.usize(3..=4))
         .map(|number| format!("manager-{number}"))
         .collect();
-    let (redundancy, rebuild_after) = (
-        ["mirror", "2+1"][random.usize(..2)],
-        Duration::from_secs([3, 10, 600][random.usize(..3)]),
-    );
-    let is_full = random.u8(..6) % 2 == 0;
+    let redundancy = ["mirror", "2+1"][random.usize(..2)];
+    let rebuild_after = Duration::from_secs([3, 10, 600][random.usize(..3)]);
+    let is_full = random.u8(..6).is_multiple_of(2);
     let is_large = !is_full && redundancy == "mirror" && seed.is_multiple_of(4);
     println!(
         "seed {seed}: {} disks{}, {redundancy}{}, rebuilt after {rebuild_after:?}",
@@ -79,19 +108,18 @@ pub fn run(seed: u64) -> Result<()> {
     let mut run = Run {
         sim: builder.build(),
         random,
-        // The rest of the name comes from the seed, and a second try at it would change the run.
+        // The process id keeps the name unique. Its random part comes from the seed, and drawing
+        // again after a collision would change the run.
         root: TempDir::with_prefix(format!(".tmp{:08}", std::process::id()))?,
         managers: managers.clone(),
         machines,
         faults: Vec::new(),
-        judges: 0,
+        clients_started: 0,
     };
 
-    let (catalog, history, disks) = (
-        cluster::Memory::default(),
-        cameras::SharedHistory::default(),
-        managers.len(),
-    );
+    let catalog = cluster::MemoryCatalog::default();
+    let history = cameras::SharedHistory::default();
+    let disks = managers.len();
     run.sim.host(SCHEDULER, move || {
         cluster::scheduler(catalog.clone(), rebuild_after)
     });
@@ -102,25 +130,27 @@ pub fn run(seed: u64) -> Result<()> {
             cluster::device_manager(machine.clone(), root.clone(), disk_bytes)
         });
     }
-    run.run_client(checker::settle(disks))?;
+    run.run_client(checker::await_recovery(disks))?;
     let baseline = is_full
         .then(|| run.run_client(full_site::fill(disks)))
         .transpose()?;
-    let guest = is_full
-        .then(|| run.run_client(full_site::add_guest()))
+    let limited_token = is_full
+        .then(|| run.run_client(full_site::add_limited_token()))
         .transpose()?;
     // Each stream has a second machine, which takes it over if the first is away for long enough.
     for (stream, number) in STREAMS
         .into_iter()
         .flat_map(|stream| [(stream, 0), (stream, 1)])
     {
-        let (machine, history, redundancy) = (
-            format!("{stream}-{number}"),
-            history.clone(),
-            redundancy.parse()?,
-        );
+        let machine = format!("{stream}-{number}");
+        let history = history.clone();
+        let redundancy = redundancy.parse()?;
         run.machines.push(machine.clone());
-        let mean_bytes = cameras::MEAN_BYTES[usize::from(is_large && stream == STREAMS[1])];
+        let mean_bytes = if is_large && stream == STREAMS[1] {
+            cameras::LARGE_FRAME_BYTES
+        } else {
+            cameras::SMALL_FRAME_BYTES
+        };
         run.sim.host(machine.clone(), move || {
             cameras::camera(
                 machine.clone(),
@@ -133,8 +163,10 @@ pub fn run(seed: u64) -> Result<()> {
     }
     let on_time = |history: cameras::SharedHistory| async move {
         sleep(Duration::from_secs(8)).await;
-        futures::future::try_join_all(STREAMS.map(|stream| checker::on_time(stream, &history)))
-            .await
+        futures::future::try_join_all(
+            STREAMS.map(|stream| checker::check_on_time(stream, &history)),
+        )
+        .await
     };
     run.run_client(on_time(history.clone()))
         .context("before any fault")?;
@@ -145,67 +177,72 @@ pub fn run(seed: u64) -> Result<()> {
             .await
             .map_err(|error| format!("during the faults: {error:#}").into())
     });
-    let crowding = guest.map(|guest| run.begin(full_site::crowd(guest)));
-    run.make_trouble(is_full)?;
-    crowding
-        .map(|verdict| run.await_verdict(&verdict))
-        .transpose()?;
+    let competing = limited_token
+        .map(|limited_token| run.start_client(full_site::compete_for_space(limited_token)));
+    run.run_faults(is_full)?;
+    if let Some(verdict) = competing {
+        run.await_verdict(&verdict)?;
+    }
     run.sim.crash("viewer");
-    run.run_client(checker::settle(disks))?;
+    run.run_client(checker::await_recovery(disks))?;
     run.run_client(on_time(history.clone()))
         .context("after healing")?;
     lock(&history).is_closing = true;
-    run.run_client(checker::settle(disks))?;
+    run.run_client(checker::await_recovery(disks))?;
 
     let flips = run
         .faults
         .iter()
-        .filter(|fault| matches!(fault.1, Fault::Corrupt(_)))
+        .filter(|active| matches!(active.fault, Fault::Corrupt(_)))
         .count();
-    let kept = |history: cameras::SharedHistory, may_rot: [usize; 2]| async move {
+    let kept = |history: cameras::SharedHistory, max_corrupted: [usize; 2]| async move {
         let each = STREAMS
             .iter()
-            .zip(may_rot)
-            .map(|(stream, most)| checker::kept(stream, &history, most));
+            .zip(max_corrupted)
+            .map(|(stream, max)| checker::check_kept(stream, &history, max));
         futures::future::try_join_all(each).await
     };
-    let may_rot = [flips * cameras::BLOCK_FRAMES; 2];
+    let max_corrupted = [flips * cameras::BLOCK_FRAMES; 2];
     let healed = run
-        .run_client(kept(history.clone(), may_rot))
+        .run_client(kept(history.clone(), max_corrupted))
         .context("after healing")?;
     if let Some(baseline) = baseline {
-        run.run_client(full_site::protected())
+        run.run_client(full_site::check_protected())
             .context("after healing")?;
-        run.run_client(full_site::rightly_deleted(baseline, history.clone(), disks))?;
+        run.run_client(full_site::check_deletions(baseline, history.clone(), disks))?;
     }
-    // The first is the one with damage, which may not have been found yet.
+    // Finally one disk is lost for good. If any has damage, it must be that disk, since the damage
+    // may not have been found and repaired yet.
     let lost = if flips > 0 {
         &managers[0]
     } else {
         &managers[run.random.usize(..disks)]
     };
     run.sim.crash(&**lost);
-    // Repair has given all the rest its spare.
-    let rotten = [healed[0].1, healed[1].1];
+    // Repair has restored the redundancy of all other frames, so no more may be lost.
+    let corrupted = [healed[0].corrupted, healed[1].corrupted];
     let counts = run
-        .run_client(kept(history.clone(), rotten))
+        .run_client(kept(history.clone(), corrupted))
         .with_context(|| format!("without {lost}"))?;
     if is_full {
-        run.run_client(full_site::protected())
+        run.run_client(full_site::check_protected())
             .with_context(|| format!("without {lost}"))?;
     }
-    let (frames, rotten): (Vec<_>, Vec<_>) = counts.into_iter().unzip();
-    match rotten.iter().sum() {
+    let frames: Vec<_> = counts.iter().map(|count| count.readable).collect();
+    match counts.iter().map(|count| count.corrupted).sum() {
         0_usize => println!(
             "all promises held, for {frames:?} frames, at {:?}",
             run.sim.elapsed()
         ),
-        rotten => println!("{ROTTEN} {rotten} frames, while other disks were away"),
+        corrupted => {
+            println!("{CORRUPTION_VERDICT} {corrupted} frames, while other disks were away")
+        }
     }
     Ok(())
 }
 
 impl Run<'_> {
+    /// Advances the simulation by one tick.
     fn step(&mut self) -> Result<()> {
         self.sim
             .step()
@@ -213,19 +250,23 @@ impl Run<'_> {
             .map_err(|error| anyhow!("{error}"))
     }
 
-    /// Does `work` on a new machine that has no faults, while the rest go on.
+    /// Runs `work` to its end on a new machine that no fault hits, while the other machines carry
+    /// on.
     fn run_client<T: 'static>(
         &mut self,
         work: impl Future<Output = Result<T>> + 'static,
     ) -> Result<T> {
-        let verdict = self.begin(work);
+        let verdict = self.start_client(work);
         self.await_verdict(&verdict)
     }
 
-    /// As [`Self::run_client`], but it returns at once.
-    fn begin<T: 'static>(&mut self, work: impl Future<Output = Result<T>> + 'static) -> Verdict<T> {
-        self.judges += 1;
-        let machine = format!("judge-{}", self.judges);
+    /// Starts `work` on a new machine that no fault hits, and returns at once.
+    fn start_client<T: 'static>(
+        &mut self,
+        work: impl Future<Output = Result<T>> + 'static,
+    ) -> Verdict<T> {
+        self.clients_started += 1;
+        let machine = format!("judge-{}", self.clients_started);
         let verdict = Verdict::default();
         let given = verdict.clone();
         self.sim.client(machine.clone(), async move {
@@ -236,6 +277,7 @@ impl Run<'_> {
         verdict
     }
 
+    /// Advances the simulation until the client with this `verdict` has ended.
     fn await_verdict<T>(&mut self, verdict: &Verdict<T>) -> Result<T> {
         loop {
             self.step()?;
@@ -245,53 +287,62 @@ impl Run<'_> {
         }
     }
 
-    /// Plans what happens to an old site besides: a machine is away for long, and a clock is far out.
-    fn plan_for_old_site(&mut self) -> Vec<(Duration, Duration, Fault)> {
+    /// The extra faults of a full site: a long outage of one disk, and a clock that is far off.
+    fn plan_for_full_site(&mut self) -> Vec<PlannedFault> {
         let random = &mut self.random;
         let manager = self.managers[random.usize(..self.managers.len())].clone();
-        let machine = match random.bool() {
-            true => SCHEDULER.into(),
-            false => self.machines[random.usize(..self.machines.len())].clone(),
+        let machine = if random.bool() {
+            SCHEDULER.into()
+        } else {
+            self.machines[random.usize(..self.machines.len())].clone()
         };
         let days = [-1100, -40, 40, 1100][random.usize(..4)];
         let start = self.sim.elapsed();
         let mut seconds = |range| Duration::from_secs(random.u64(range));
         vec![
-            (
-                start + seconds(0..10),
-                seconds(30..60),
-                Fault::Crash(manager),
-            ),
-            (
-                start + seconds(0..30),
-                seconds(5..20),
-                Fault::WrongClock(machine, days),
-            ),
+            PlannedFault {
+                start: start + seconds(0..10),
+                length: seconds(30..60),
+                fault: Fault::Crash(manager),
+            },
+            PlannedFault {
+                start: start + seconds(0..30),
+                length: seconds(5..20),
+                fault: Fault::WrongClock(machine, days),
+            },
         ]
     }
 
-    /// Returns with everything healed, but for damage and clocks, which stay as they are.
-    fn make_trouble(&mut self, is_old: bool) -> Result<()> {
-        let mut planned = if is_old {
-            self.plan_for_old_site()
+    /// Injects random faults for [`FAULT_PHASE`], and returns when all that can heal have healed.
+    fn run_faults(&mut self, is_full: bool) -> Result<()> {
+        let mut planned = if is_full {
+            self.plan_for_full_site()
         } else {
             Vec::new()
         };
-        let (mut next, end) = (self.sim.elapsed(), self.sim.elapsed() + TROUBLE);
-        while self.sim.elapsed() < end || self.faults.iter().any(|fault| fault.0 < Duration::MAX) {
+        let mut next = self.sim.elapsed();
+        let end = self.sim.elapsed() + FAULT_PHASE;
+        while self.sim.elapsed() < end
+            || self.faults.iter().any(|active| active.end < Duration::MAX)
+        {
             let now = self.sim.elapsed();
-            for (_, fault) in self
+            let ended: Vec<_> = self
                 .faults
-                .extract_if(.., |fault| fault.0 <= now)
-                .collect::<Vec<_>>()
-            {
+                .extract_if(.., |active| active.end <= now)
+                .collect();
+            for ActiveFault { fault, .. } in ended {
                 println!("{:8.3} healed {fault:?}", now.as_secs_f64());
                 self.heal(&fault);
             }
-            for (_, length, fault) in planned.extract_if(.., |planned| planned.0 <= now) {
+            for PlannedFault { length, fault, .. } in
+                planned.extract_if(.., |planned| planned.start <= now)
+            {
                 println!("{:8.3} {fault:?}", now.as_secs_f64());
                 self.inject(&fault);
-                self.faults.push((now + length, fault));
+                self.faults.push(ActiveFault {
+                    fault,
+                    end: now + length,
+                });
             }
             if next <= now && now < end {
                 let fault = self.pick();
@@ -299,14 +350,12 @@ impl Run<'_> {
                 self.inject(&fault);
                 let is_lasting = matches!(fault, Fault::Corrupt(_) | Fault::ClockStep(..));
                 let longest = if self.random.bool() { 2000 } else { 20_000 };
-                self.faults.push((
-                    if is_lasting {
-                        Duration::MAX
-                    } else {
-                        now + Duration::from_millis(self.random.u64(50..longest))
-                    },
-                    fault,
-                ));
+                let end = if is_lasting {
+                    Duration::MAX
+                } else {
+                    now + Duration::from_millis(self.random.u64(50..longest))
+                };
+                self.faults.push(ActiveFault { fault, end });
                 next = now + Duration::from_millis(self.random.u64(10..10_000));
             }
             self.step()?;
@@ -314,10 +363,11 @@ impl Run<'_> {
         Ok(())
     }
 
+    /// Draws the next random fault.
     fn pick(&mut self) -> Fault {
         let random = &mut self.random;
-        let [machine, manager] =
-            [&self.machines, &self.managers].map(|all| all[random.usize(..all.len())].clone());
+        let machine = self.machines[random.usize(..self.machines.len())].clone();
+        let manager = self.managers[random.usize(..self.managers.len())].clone();
         match random.u8(..16) {
             0..2 => Fault::Crash(machine),
             2..4 => Fault::Crash(manager),
@@ -340,37 +390,44 @@ impl Run<'_> {
         }
     }
 
+    /// The emulated disk of `machine`, if it has one.
     fn disk(&self, machine: &str) -> Option<Emulated> {
-        Emulated::at(&disk_of(self.root.path(), machine))
+        Emulated::at(&disk_path(self.root.path(), machine))
     }
 
     fn inject(&mut self, fault: &Fault) {
-        let chance = self.random.u64(..);
+        let random_value = self.random.u64(..);
         match fault {
             Fault::Crash(machine) => {
                 self.sim.crash(&**machine);
-                self.disk(machine).inspect(|disk| disk.power_cycle(chance));
+                if let Some(disk) = self.disk(machine) {
+                    disk.power_cycle(random_value);
+                }
             }
-            Fault::PowerCut => self
-                .machines
-                .clone()
-                .into_iter()
-                .for_each(|machine| self.inject(&Fault::Crash(machine))),
-            Fault::Partition(machine, others) => others
-                .iter()
-                .for_each(|other| self.sim.hold(&**machine, &**other)),
+            Fault::PowerCut => {
+                for machine in self.machines.clone() {
+                    self.inject(&Fault::Crash(machine));
+                }
+            }
+            Fault::Partition(machine, others) => {
+                for other in others {
+                    self.sim.hold(&**machine, &**other);
+                }
+            }
             Fault::Slow(machine, times) => {
-                _ = self.disk(machine).inspect(|disk| disk.set_slowness(*times))
+                if let Some(disk) = self.disk(machine) {
+                    disk.set_slowness(*times);
+                }
             }
             Fault::Fail(machine) => {
-                _ = self
-                    .disk(machine)
-                    .inspect(|disk| disk.fail_after(chance % 4))
+                if let Some(disk) = self.disk(machine) {
+                    disk.fail_after(random_value % 4);
+                }
             }
             Fault::Corrupt(machine) => {
-                _ = self
-                    .disk(machine)
-                    .inspect(|disk| disk.corrupt(disk.head().saturating_sub(1 + chance % 16_384)))
+                if let Some(disk) = self.disk(machine) {
+                    disk.corrupt(disk.head().saturating_sub(1 + random_value % 16_384));
+                }
             }
             Fault::ClockStep(machine, millis) => env::step_clock(machine, millis * 1_000_000),
             Fault::WrongClock(machine, days) => env::step_clock(machine, days * DAY_NANOS),
@@ -382,16 +439,26 @@ impl Run<'_> {
             Fault::Crash(machine) if !self.sim.is_host_running(&**machine) => {
                 self.sim.bounce(&**machine)
             }
-            Fault::PowerCut => self
-                .machines
-                .clone()
-                .into_iter()
-                .for_each(|machine| self.heal(&Fault::Crash(machine))),
-            Fault::Partition(machine, others) => others
-                .iter()
-                .for_each(|other| self.sim.release(&**machine, &**other)),
-            Fault::Slow(machine, _) => _ = self.disk(machine).inspect(|disk| disk.set_slowness(1)),
-            Fault::Fail(machine) => _ = self.disk(machine).inspect(Emulated::mend),
+            Fault::PowerCut => {
+                for machine in self.machines.clone() {
+                    self.heal(&Fault::Crash(machine));
+                }
+            }
+            Fault::Partition(machine, others) => {
+                for other in others {
+                    self.sim.release(&**machine, &**other);
+                }
+            }
+            Fault::Slow(machine, _) => {
+                if let Some(disk) = self.disk(machine) {
+                    disk.set_slowness(1);
+                }
+            }
+            Fault::Fail(machine) => {
+                if let Some(disk) = self.disk(machine) {
+                    disk.mend();
+                }
+            }
             Fault::WrongClock(machine, days) => env::step_clock(machine, -days * DAY_NANOS),
             Fault::Crash(_) | Fault::Corrupt(_) | Fault::ClockStep(..) => {}
         }

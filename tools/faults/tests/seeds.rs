@@ -7,9 +7,9 @@ fn run(arguments: &[&str]) -> String {
         .args(arguments)
         .output()
         .unwrap();
-    let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-    assert!(output.status.success(), "{said}");
-    said
+    let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert!(output.status.success(), "{printed}");
+    printed
 }
 
 #[test]
@@ -18,14 +18,14 @@ fn the_promises_hold_through_crashes_partitions_bad_disks_and_clock_steps() {
 }
 
 #[test]
-fn repair_ends_despite_rot_in_a_last_copy_a_take_dated_ahead_and_a_disk_that_was_full() {
+fn repair_ends_despite_corruption_in_a_last_copy_a_take_dated_ahead_and_a_disk_that_was_full() {
     for seed in ["464", "632", "689", "976"] {
         assert!(run(&[seed]).contains("all promises held"));
     }
 }
 
 #[test]
-fn a_full_disk_deletes_no_more_than_it_needs_and_mends_what_it_is_about_to_delete() {
+fn a_full_disk_deletes_no_more_than_it_needs_and_repairs_what_it_is_about_to_delete() {
     for seed in ["33", "142"] {
         assert!(run(&[seed]).contains("all promises held"));
     }
@@ -59,7 +59,8 @@ fn a_seed_replays_to_the_millisecond() {
         )
         .concat()
     };
-    let (first, again) = (log(), log());
+    let first = log();
+    let again = log();
     assert!(
         first.lines().count() > 30 && first == again,
         "{first}\n{again}"

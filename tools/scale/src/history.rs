@@ -1,5 +1,6 @@
-//! Gives every camera its takes. Registering millions would take hours, so that is done for one camera
-//! of each ring, and what the scheduler made of those is copied in etcd for the others.
+//! Gives every camera a history of takes. Registering millions would take hours, so they are
+//! registered for one camera of each ring, and that camera's entries in etcd are copied for the
+//! others.
 
 use std::collections::HashMap;
 
@@ -12,11 +13,23 @@ use stagger_rpc::{ask, lock, now, random_id};
 
 use crate::nodes::Cluster;
 
-/// A recorder starts anew so often, in days.
-const SESSION: u32 = 30;
+/// Length of a recorder's session, in days.
+const SESSION_DAYS: u32 = 30;
+/// etcd's limit on the operations in one transaction.
+const MAX_TXN_OPERATIONS: usize = 128;
 
+/// The catalog entries of one camera's takes, to be copied for other cameras on its ring.
+struct Template {
+    /// The camera's stream id, as it appears in the keys and values.
+    stream: String,
+    /// Each key with its value.
+    entries: Vec<(String, String)>,
+}
+
+/// Gives every camera one take for each of the last `days`.
 pub async fn make(cluster: &Cluster, etcd: &mut Client, days: u32) -> Result<()> {
-    let (tickets, mut models) = (lock(&cluster.recordings).clone(), HashMap::new());
+    let tickets = lock(&cluster.recordings).clone();
+    let mut templates = HashMap::new();
     for ticket in tickets {
         let Terms {
             stream,
@@ -25,63 +38,67 @@ pub async fn make(cluster: &Cluster, etcd: &mut Client, days: u32) -> Result<()>
             ..
         } = Terms::read(&ticket)?;
         let layout = layout.context("a recording has no layout")?;
-        let Some((model, entries)) = models.get(layout.ring()) else {
-            let mut first = 0;
-            for day in 0..days {
-                first = if day % SESSION == 0 {
-                    random_id() >> 1
-                } else {
-                    first
-                };
-                let start = now() - Take::LONGEST * (days - day);
-                let take = Take {
-                    id: TakeId(first + u64::from(day)),
-                    stream,
-                    stream_name: "camera".parse()?,
-                    layout: layout.clone(),
-                    start,
-                    first_block: Take::first_block(&layout, slot, start),
-                    period: Take::PERIOD,
-                    session: SessionId(first),
-                    generation: first >> 22,
-                    first_sequence: u64::from(day % SESSION) * 25 * Take::LONGEST.as_secs(),
-                };
-                let request = v1::RegisterTakeRequest {
-                    ticket: ticket.clone(),
-                    take: Some((&take).into()),
-                    recorder_time: None,
-                };
-                ask!(cluster.link, register_take, request).await?;
-            }
-            let found = etcd
-                .get(
-                    format!("stagger/catalog/take/{stream}"),
-                    Some(GetOptions::new().with_prefix()),
-                )
-                .await?;
-            let entries = found
-                .kvs()
-                .iter()
-                .map(|entry| Ok([entry.key_str()?, entry.value_str()?].map(String::from)));
-            let entries: Vec<_> = entries.collect::<Result<_>>()?;
-            anyhow::ensure!(
-                !entries.is_empty() || days == 0,
-                "--etcd is not the scheduler's"
-            );
-            models.insert(layout.ring().clone(), (stream.to_string(), entries));
+        if let Some(template) = templates.get(layout.ring()) {
+            copy_template(etcd, template, &stream.to_string()).await?;
             continue;
-        };
-        for some in entries.chunks(128) {
-            let copies = some.iter().map(|entry| {
-                entry
-                    .each_ref()
-                    .map(|text| text.replace(model, &stream.to_string()))
-            });
-            etcd.txn(Txn::new().and_then(Vec::from_iter(
-                copies.map(|[key, value]| TxnOp::put(key, value, None)),
-            )))
-            .await?;
         }
+        let mut session = 0;
+        for day in 0..days {
+            if day % SESSION_DAYS == 0 {
+                session = random_id() >> 1;
+            }
+            let start = now() - Take::LONGEST * (days - day);
+            let take = Take {
+                id: TakeId(session + u64::from(day)),
+                stream,
+                stream_name: "camera".parse()?,
+                layout: layout.clone(),
+                start,
+                first_block: Take::first_block(&layout, slot, start),
+                period: Take::PERIOD,
+                session: SessionId(session),
+                generation: session >> 22,
+                first_sequence: u64::from(day % SESSION_DAYS) * 25 * Take::LONGEST.as_secs(),
+            };
+            let request = v1::RegisterTakeRequest {
+                ticket: ticket.clone(),
+                take: Some((&take).into()),
+                recorder_time: None,
+            };
+            ask!(cluster.scheduler, register_take, request).await?;
+        }
+        let template = read_template(etcd, stream.to_string()).await?;
+        anyhow::ensure!(
+            !template.entries.is_empty() || days == 0,
+            "--etcd is not the scheduler's"
+        );
+        templates.insert(layout.ring().clone(), template);
+    }
+    Ok(())
+}
+
+/// Reads the entries that the scheduler has stored for the takes of `stream`.
+async fn read_template(etcd: &mut Client, stream: String) -> Result<Template> {
+    let prefix = format!("stagger/catalog/take/{stream}");
+    let found = etcd
+        .get(prefix, Some(GetOptions::new().with_prefix()))
+        .await?;
+    let mut entries = Vec::new();
+    for entry in found.kvs() {
+        entries.push((entry.key_str()?.into(), entry.value_str()?.into()));
+    }
+    Ok(Template { stream, entries })
+}
+
+/// Writes a copy of `template` to etcd, with `stream` in place of the template's own stream id.
+async fn copy_template(etcd: &mut Client, template: &Template, stream: &str) -> Result<()> {
+    let adapt = |text: &str| text.replace(&template.stream, stream);
+    for batch in template.entries.chunks(MAX_TXN_OPERATIONS) {
+        let puts: Vec<_> = batch
+            .iter()
+            .map(|(key, value)| TxnOp::put(adapt(key), adapt(value), None))
+            .collect();
+        etcd.txn(Txn::new().and_then(puts)).await?;
     }
     Ok(())
 }

@@ -1,5 +1,5 @@
-//! Has a real scheduler, on a real etcd, run a large cluster whose nodes are only pretended. It then
-//! times admissions, and weighs the catalog.
+//! Runs a real scheduler, on a real etcd, against a large cluster of fake nodes. It then times
+//! admissions, and measures the size of the catalog.
 
 mod history;
 mod nodes;
@@ -25,21 +25,25 @@ const CAMERAS_PER_GATEWAY: u64 = 100;
 #[derive(Parser)]
 #[command(about = "Times a scheduler with an empty catalog under a pretended cluster")]
 struct Flags {
+    /// URL of the scheduler, whose catalog must be empty
     #[arg(long, env = "STAGGER_URL")]
     url: String,
+    /// Admin token of the scheduler
     #[arg(long, env = "STAGGER_TOKEN", hide_env_values = true)]
     token: String,
-    /// The scheduler's
+    /// URL of the etcd that the scheduler uses
     #[arg(long)]
     etcd: String,
+    /// Number of cameras
     #[arg(long, default_value_t = 10_000)]
     cameras: u64,
+    /// Number of disks
     #[arg(long, default_value_t = 1000)]
     disks: u64,
-    /// Each camera has a take for each
+    /// Days of history to give each camera, at one take per day
     #[arg(long, default_value_t = 365)]
     days: u32,
-    /// For how long admissions are timed
+    /// How long each kind of admission is timed, in seconds
     #[arg(long, default_value_t = 20)]
     seconds: u64,
 }
@@ -55,11 +59,12 @@ async fn main() -> Result<()> {
         days,
         seconds,
     } = Flags::parse();
-    let link = SchedulerLink::new(&url, Links::new(token.parse()?, Default::default()))?;
-    let (cluster, began) = (Arc::new(Cluster::new(link.clone())), Instant::now());
+    let scheduler = SchedulerLink::new(&url, Links::new(token.parse()?, Default::default()))?;
+    let cluster = Arc::new(Cluster::new(scheduler.clone()));
+    let began = Instant::now();
     for node in 0..disks.div_ceil(DISKS_PER_NODE) {
-        let own = node * DISKS_PER_NODE + 1..=disks.min((node + 1) * DISKS_PER_NODE);
-        nodes::spawn(cluster.clone().device_manager(node + 1, own.collect()));
+        let disk_ids = node * DISKS_PER_NODE + 1..=disks.min((node + 1) * DISKS_PER_NODE);
+        nodes::spawn(cluster.clone().device_manager(node + 1, disk_ids.collect()));
     }
     for gateway in 0..cameras.div_ceil(CAMERAS_PER_GATEWAY) {
         nodes::spawn(cluster.clone().gateway(disks + 1 + gateway));
@@ -67,7 +72,7 @@ async fn main() -> Result<()> {
     sleep(Duration::from_secs(4)).await;
 
     let adding = futures::stream::iter(0..cameras)
-        .map(|number| timing::add_camera(&link, format!("camera-{number}")));
+        .map(|number| timing::add_camera(&scheduler, format!("camera-{number}")));
     adding.buffer_unordered(2).try_collect::<()>().await?;
     while (lock(&cluster.recordings).len() as u64) < cameras {
         sleep(Duration::from_millis(100)).await;
@@ -86,21 +91,19 @@ async fn main() -> Result<()> {
     );
 
     nodes::spawn(cluster.clone().scrape());
-    for (phase, is_together, is_surveying) in [
+    for (phase, is_together, is_scanning) in [
         ("one kind at a time", false, false),
         ("all kinds at once", true, false),
         ("while every node surveys for repairs too", true, true),
     ] {
         println!("{phase}:");
-        cluster.surveys.send_replace(is_surveying.then_some(0));
+        cluster.repair_scans.send_replace(is_scanning.then_some(0));
         timing::run(&cluster, &etcd, Duration::from_secs(seconds), is_together).await?;
     }
-    let rate = cluster.surveys.send_replace(None).unwrap_or(0) / seconds;
+    let rate = cluster.repair_scans.send_replace(None).unwrap_or(0) / seconds;
     println!("the surveys located {rate} streams a second");
-    let (began, status) = (
-        Instant::now(),
-        ask!(link, status, v1::StatusRequest {}).await?,
-    );
+    let began = Instant::now();
+    let status = ask!(scheduler, status, v1::StatusRequest {}).await?;
     println!(
         "status took {:.0?}, and says {} with {} viewers",
         began.elapsed(),

@@ -1,4 +1,7 @@
-//! Device managers and gateways that say to the scheduler what real ones do, and store nothing.
+//! Fake device managers and gateways, which make the same calls to the scheduler as real ones, but
+//! store nothing.
+//!
+//! Each node is a task, and all share one [`Cluster`]. If any of them fails, the process exits.
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
@@ -23,26 +26,30 @@ use tokio::time::{Instant, sleep};
 use tonic::body::Body;
 use tonic::transport::server::TcpIncoming;
 
+/// Rate of every stream, in bytes per second.
 pub const RATE: u64 = 500_000;
 const DISK_BYTES: u64 = 24_000_000_000_000;
-/// How often a full disk of that size lists its streams.
-const LOOK: Duration = Duration::from_secs(29);
-/// Prometheus's usual interval.
-const SCRAPE: Duration = Duration::from_secs(15);
+/// How often a full disk of [`DISK_BYTES`] lists its streams.
+const LISTING_INTERVAL: Duration = Duration::from_secs(29);
+/// Prometheus's usual interval between scrapes.
+const SCRAPE_INTERVAL: Duration = Duration::from_secs(15);
 
+/// The state that the fake nodes share.
 pub struct Cluster {
-    pub link: SchedulerLink,
+    pub scheduler: SchedulerLink,
     /// The cameras' tickets.
     pub recordings: Mutex<Vec<bytes::Bytes>>,
-    /// The streams that each disk has.
-    holdings: Mutex<HashMap<u64, Vec<u64>>>,
-    /// What each gateway renews, by its grant.
+    /// The ids of the streams on each disk, by the disk's id.
+    streams_by_disk: Mutex<HashMap<u64, Vec<u64>>>,
+    /// For each gateway, the leases that it renews, by their grant's id.
     leases: Mutex<Vec<HashMap<u64, v1::Lease>>>,
-    /// While nodes survey, how many streams they have located.
-    pub surveys: watch::Sender<Option<u64>>,
+    /// How many streams the nodes have located while scanning for repairs. They scan only while
+    /// this is `Some`.
+    pub repair_scans: watch::Sender<Option<u64>>,
 }
 
-/// A node that fails would make the figures too good, so that ends the run.
+/// Starts a task of a fake node. Its failure would make the figures too good, so that ends the
+/// process.
 pub fn spawn(node: impl Future<Output = Result<()>> + Send + 'static) {
     tokio::spawn(node.map(|ended| {
         if let Err(error) = ended {
@@ -62,30 +69,29 @@ fn node(id: u64, url: String) -> v1::Node {
 }
 
 impl Cluster {
-    pub fn new(link: SchedulerLink) -> Self {
-        let (recordings, holdings, leases, surveys) = Default::default();
+    pub fn new(scheduler: SchedulerLink) -> Self {
         Self {
-            link,
-            recordings,
-            holdings,
-            leases,
-            surveys,
+            scheduler,
+            recordings: Mutex::default(),
+            streams_by_disk: Mutex::default(),
+            leases: Mutex::default(),
+            repair_scans: watch::Sender::new(None),
         }
     }
 
-    /// Has some gateway renew a grant from now on.
-    pub fn hold(&self, gateway: usize, lease: v1::Lease) -> Result<()> {
-        let (grant, mut leases) = (Terms::read(&lease.ticket)?.grant.0, lock(&self.leases));
+    /// Has a gateway renew `lease` from now on. `gateway` is taken modulo the number of gateways.
+    pub fn add_lease(&self, gateway: usize, lease: v1::Lease) -> Result<()> {
+        let grant = Terms::read(&lease.ticket)?.grant.0;
+        let mut leases = lock(&self.leases);
         let gateways = leases.len();
         leases[gateway % gateways].insert(grant, lease);
         Ok(())
     }
 
+    /// Runs a fake device manager, which sends heartbeats for `disks`.
     pub async fn device_manager(self: Arc<Self>, id: u64, disks: Vec<u64>) -> Result<()> {
-        let (link, profile) = (
-            self.link.unshared(),
-            Profile::hard_disk(BytesPerSecond(240_000_000), BytesPerSecond(110_000_000)),
-        );
+        let scheduler = self.scheduler.unshared();
+        let profile = Profile::hard_disk(BytesPerSecond(240_000_000), BytesPerSecond(110_000_000));
         let disk = |&id: &u64| v1::Disk {
             id,
             path: format!("/disk/{id}"),
@@ -104,51 +110,67 @@ impl Cluster {
             }),
             ..Default::default()
         };
-        let mut looks: Vec<_> = disks
+        let mut next_listings: Vec<_> = disks
             .iter()
-            .map(|_| Instant::now() + LOOK.mul_f64(fastrand::f64()))
+            .map(|_| Instant::now() + LISTING_INTERVAL.mul_f64(fastrand::f64()))
             .collect();
         sleep(HEARTBEAT.mul_f64(fastrand::f64())).await;
-        spawn(self.clone().repair(link.clone(), id));
+        spawn(self.clone().repair(scheduler.clone(), id));
         loop {
+            // A report lists the streams of at most one disk.
             let mut has_listed = false;
-            let mut disk_use = |(&disk, look): (&u64, &mut Instant)| {
-                let is_listed =
-                    *look <= Instant::now() && !std::mem::replace(&mut has_listed, true);
-                *look += if is_listed { LOOK } else { Duration::ZERO };
-                let stream = |&id: &u64| v1::disk_use::Stream {
-                    id,
-                    bytes: DISK_BYTES / 400,
-                    ..Default::default()
-                };
-                let streams = lock(&self.holdings)
-                    .get(&disk)
-                    .filter(|_| is_listed)
-                    .into_iter()
-                    .flatten()
-                    .map(stream)
-                    .collect();
-                v1::DiskUse {
+            report.uses.clear();
+            for (&disk, next_listing) in disks.iter().zip(&mut next_listings) {
+                let is_listed = !has_listed && *next_listing <= Instant::now();
+                let mut streams = Vec::new();
+                if is_listed {
+                    has_listed = true;
+                    *next_listing += LISTING_INTERVAL;
+                    streams = self.list_streams(disk);
+                }
+                report.uses.push(v1::DiskUse {
                     disk,
                     rules_version: report.rules_version,
                     is_listed,
                     streams,
-                }
-            };
-            report.uses = disks.iter().zip(&mut looks).map(&mut disk_use).collect();
-            let orders = ask!(link, report_disks, report.clone()).await?;
-            orders
-                .trust
-                .zip(report.node.as_mut())
-                .into_iter()
-                .for_each(|(trust, node)| node.trust_version = trust.version);
-            let is_news = std::mem::replace(&mut report.rules_version, orders.rules_version)
-                != orders.rules_version;
-            sleep(if is_news { HEARTBEAT / 8 } else { HEARTBEAT }).await;
+                });
+            }
+            let reply = ask!(scheduler, report_disks, report.clone()).await?;
+            if let Some(auth) = reply.trust
+                && let Some(node) = &mut report.node
+            {
+                node.trust_version = auth.version;
+            }
+            let has_new_rules = report.rules_version != reply.rules_version;
+            report.rules_version = reply.rules_version;
+            sleep(if has_new_rules {
+                HEARTBEAT / 8
+            } else {
+                HEARTBEAT
+            })
+            .await;
         }
     }
 
-    async fn repair(self: Arc<Self>, link: SchedulerLink, node: u64) -> Result<()> {
+    /// The streams on `disk`, as a full disk would list them.
+    fn list_streams(&self, disk: u64) -> Vec<v1::disk_use::Stream> {
+        let stream = |&id: &u64| v1::disk_use::Stream {
+            id,
+            bytes: DISK_BYTES / 400,
+            ..Default::default()
+        };
+        let streams_by_disk = lock(&self.streams_by_disk);
+        streams_by_disk
+            .get(&disk)
+            .into_iter()
+            .flatten()
+            .map(stream)
+            .collect()
+    }
+
+    /// Runs a node's fake repair task: it reports regularly, and locates random streams while scans
+    /// are on.
+    async fn repair(self: Arc<Self>, scheduler: SchedulerLink, node: u64) -> Result<()> {
         let version = watch::Sender::new(0);
         let reporting = async {
             loop {
@@ -159,85 +181,81 @@ impl Cluster {
                     surveyed: known,
                     ..Default::default()
                 };
-                version.send_replace(ask!(link, report_repair, report).await?.version);
+                version.send_replace(ask!(scheduler, report_repair, report).await?.version);
                 sleep(HEARTBEAT / 2).await;
             }
         };
-        let surveying = async {
+        let scanning = async {
             loop {
-                self.surveys.subscribe().wait_for(Option::is_some).await?;
-                let stream = Terms::read(
-                    &fastrand::choice(&*lock(&self.recordings))
-                        .cloned()
-                        .unwrap_or_default(),
-                )?
-                .stream
-                .0;
-                ask!(link, start_repair, v1::StartRepairRequest { stream }).await?;
-                self.surveys
+                self.repair_scans
+                    .subscribe()
+                    .wait_for(Option::is_some)
+                    .await?;
+                let ticket = fastrand::choice(&*lock(&self.recordings)).cloned();
+                let stream = Terms::read(&ticket.unwrap_or_default())?.stream.0;
+                ask!(scheduler, start_repair, v1::StartRepairRequest { stream }).await?;
+                self.repair_scans
                     .send_modify(|count| *count = count.map(|count| count + 1));
             }
         };
         tokio::select! {
             failed = reporting => failed,
-            failed = surveying => failed,
+            failed = scanning => failed,
         }
     }
 
+    /// Runs a fake gateway, which starts a recording for each camera that it is assigned.
     pub async fn gateway(self: Arc<Self>, id: u64) -> Result<()> {
-        let (link, listener) = (
-            self.link.unshared(),
-            TcpListener::bind("127.0.0.1:0").await?,
-        );
+        let scheduler = self.scheduler.unshared();
+        let listener = TcpListener::bind("127.0.0.1:0").await?;
         let url = format!("http://{}", listener.local_addr()?);
         tokio::spawn(
             tonic::transport::Server::builder()
                 .serve_with_incoming(Prober, TcpIncoming::from(listener).with_nodelay(Some(true))),
         );
-        let own = {
+        let gateway_index = {
             let mut leases = lock(&self.leases);
             leases.push(HashMap::new());
             leases.len() - 1
         };
-        spawn(self.clone().renew(link.clone(), own));
-        let (mut report, mut running) = (
-            v1::GatewayReport {
-                node: Some(node(id, url.clone())),
-                ..Default::default()
-            },
-            HashSet::new(),
-        );
+        spawn(self.clone().renew(scheduler.clone(), gateway_index));
+        let mut report = v1::GatewayReport {
+            node: Some(node(id, url.clone())),
+            ..Default::default()
+        };
+        let mut running = HashSet::new();
         loop {
-            let orders = ask!(link, await_cameras, report.clone()).await?;
-            orders
-                .trust
-                .zip(report.node.as_mut())
-                .into_iter()
-                .for_each(|(trust, node)| node.trust_version = trust.version);
-            report.version = orders.version;
-            for stream in orders
+            let reply = ask!(scheduler, await_cameras, report.clone()).await?;
+            if let Some(auth) = reply.trust
+                && let Some(node) = &mut report.node
+            {
+                node.trust_version = auth.version;
+            }
+            report.version = reply.version;
+            for stream in reply
                 .cameras
                 .iter()
                 .map(|order| order.stream)
                 .filter(|&stream| running.insert(stream))
             {
-                let (session, live_url) = (random_id(), url.clone());
+                let session = random_id();
                 let request = v1::StartRecordingRequest {
                     stream: Some(Named::Camera(stream)),
                     session,
-                    live_url,
+                    live_url: url.clone(),
                     ..Default::default()
                 };
-                let v1::Grant { ticket, disks, .. } = ask!(link, start_recording, request).await?;
-                disks.iter().for_each(|disk| {
-                    lock(&self.holdings)
+                let v1::Grant { ticket, disks, .. } =
+                    ask!(scheduler, start_recording, request).await?;
+                for disk in &disks {
+                    lock(&self.streams_by_disk)
                         .entry(disk.disk)
                         .or_default()
-                        .push(stream)
-                });
+                        .push(stream);
+                }
                 lock(&self.recordings).push(ticket.clone());
-                self.hold(
-                    own,
+                self.add_lease(
+                    gateway_index,
                     v1::Lease {
                         ticket,
                         session,
@@ -249,7 +267,8 @@ impl Cluster {
         }
     }
 
-    async fn renew(self: Arc<Self>, link: SchedulerLink, own: usize) -> Result<()> {
+    /// Renews one gateway's leases, twice per heartbeat.
+    async fn renew(self: Arc<Self>, scheduler: SchedulerLink, gateway_index: usize) -> Result<()> {
         sleep(HEARTBEAT.mul_f64(fastrand::f64())).await;
         loop {
             sleep(HEARTBEAT / 2).await;
@@ -257,32 +276,38 @@ impl Cluster {
                 // A new peak about once in five minutes.
                 lease.peak_bytes_per_second =
                     lease.peak_bytes_per_second.max(RATE) + u64::from(fastrand::u32(..600) == 0);
-                (lease.mean_bytes_per_second, lease.durable_until) =
-                    (fastrand::u64(RATE * 9 / 10..RATE), Some(now().0));
+                lease.mean_bytes_per_second = fastrand::u64(RATE * 9 / 10..RATE);
+                lease.durable_until = Some(now().0);
                 lease.clone()
             };
-            let leases = lock(&self.leases)[own].values_mut().map(renewed).collect();
-            for change in ask!(link, renew, v1::RenewRequest { leases })
+            let leases = lock(&self.leases)[gateway_index]
+                .values_mut()
+                .map(renewed)
+                .collect();
+            for change in ask!(scheduler, renew, v1::RenewRequest { leases })
                 .await?
                 .changes
             {
                 match change.change {
-                    Some(Change::Replaced(grant)) => drop(
-                        lock(&self.leases)[own]
-                            .entry(change.grant)
-                            .and_modify(|lease| lease.ticket = grant.ticket),
-                    ),
+                    Some(Change::Replaced(grant)) => {
+                        if let Some(lease) =
+                            lock(&self.leases)[gateway_index].get_mut(&change.grant)
+                        {
+                            lease.ticket = grant.ticket;
+                        }
+                    }
                     other => anyhow::bail!("a lease has ended: {other:?}"),
                 }
             }
         }
     }
 
+    /// Asks for the status as often as Prometheus would.
     pub async fn scrape(self: Arc<Self>) -> Result<()> {
-        let link = self.link.unshared();
+        let scheduler = self.scheduler.unshared();
         loop {
-            sleep(SCRAPE).await;
-            ask!(link, status, v1::StatusRequest {}).await?;
+            sleep(SCRAPE_INTERVAL).await;
+            ask!(scheduler, status, v1::StatusRequest {}).await?;
         }
     }
 }
@@ -301,9 +326,9 @@ impl tower::Service<http::Request<Body>> for Prober {
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let probe = tower::service_fn(async |asked: tonic::Request<v1::ProbeRequest>| {
+        let probe = tower::service_fn(async |request: tonic::Request<v1::ProbeRequest>| {
             Ok(tonic::Response::new(v1::ProbeReply {
-                url: asked.into_inner().url,
+                url: request.into_inner().url,
                 ..Default::default()
             }))
         });

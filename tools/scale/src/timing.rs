@@ -16,8 +16,10 @@ use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use crate::nodes::{Cluster, RATE};
 
-/// The viewers, and the recordings of each kind, that are admitted in a second.
-const PER_SECOND: (u32, u32) = (25, 5);
+/// How many viewers are admitted each second.
+const VIEWERS_PER_SECOND: u32 = 25;
+/// How many calls of each kind that writes to etcd are made each second.
+const WRITES_PER_SECOND: u32 = 5;
 
 fn settings() -> Option<v1::StreamSettings> {
     Some(v1::StreamSettings {
@@ -26,34 +28,30 @@ fn settings() -> Option<v1::StreamSettings> {
     })
 }
 
-pub async fn add_camera(link: &SchedulerLink, name: String) -> Result<()> {
+pub async fn add_camera(scheduler: &SchedulerLink, name: String) -> Result<()> {
     let request = v1::AddCameraRequest {
         url: format!("rtsp://127.0.0.1/{name}"),
         name,
         settings: settings(),
         wait: false,
     };
-    Ok(ask!(link, add_camera, request).await.map(drop)?)
+    Ok(ask!(scheduler, add_camera, request).await.map(drop)?)
 }
 
-/// An hour of some camera, with the copy that stands by.
+/// A request to play an hour of a random camera, with a standby read of each second copy.
 fn viewer(cluster: &Cluster) -> Result<v1::StartPlaybackRequest> {
-    let terms =
+    let claims =
         Terms::read(fastrand::choice(&*lock(&cluster.recordings)).context("there is no camera")?)?;
-    let (layout, first) = (
-        terms.layout.context("a recording has no layout")?,
-        fastrand::u64(..80_000),
-    );
+    let layout = claims.layout.context("a recording has no layout")?;
+    let first = fastrand::u64(..80_000);
+    let timetable = Timetable {
+        first: 0.0,
+        step: 1.0,
+    };
     let mut visits = Vec::new();
     for run in layout.runs(BlockNumber(first)..BlockNumber(first + 3600)) {
-        let (blocks, due) = (
-            run.end.0 - run.start.0,
-            Timetable {
-                first: 0.0,
-                step: 1.0,
-            }
-            .due(run.start.0 - first),
-        );
+        let blocks = run.end.0 - run.start.0;
+        let due = timetable.due(run.start.0 - first);
         visits.extend(
             layout
                 .disks_of(run.start)
@@ -73,7 +71,7 @@ fn viewer(cluster: &Cluster) -> Result<v1::StartPlaybackRequest> {
         );
     }
     Ok(v1::StartPlaybackRequest {
-        stream: terms.stream.0,
+        stream: claims.stream.0,
         to: i64::MAX,
         speed: 1.0,
         visits,
@@ -82,24 +80,29 @@ fn viewer(cluster: &Cluster) -> Result<v1::StartPlaybackRequest> {
     })
 }
 
-/// Times the call that `next` makes ready, again and again.
+/// Makes calls at about `per_second` for `length`, and prints their latencies. `next` prepares each
+/// call, which is not timed.
 async fn time<F: Future<Output = Result<()>>>(
     what: &str,
     per_second: u32,
     length: Duration,
     next: impl Fn() -> Result<F>,
 ) -> Result<()> {
-    let (began, mut times) = (Instant::now(), Vec::new());
-    // A little out of step, so that the kinds meet each other and all that is periodic by chance.
+    let began = Instant::now();
+    let mut times = Vec::new();
+    // The interval is stretched at random, so that the calls do not stay in step with each other
+    // or with periodic work.
     let mut ticks = interval(Duration::from_secs_f64(
         (1.0 + fastrand::f64() / 20.0) / f64::from(per_second),
     ));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Burst);
     while began.elapsed() < length {
         ticks.tick().await;
-        let (call, asked) = (next()?, Instant::now());
+        let call = next()?;
+        let sent = Instant::now();
         call.await?;
-        times.push(asked.elapsed() * 1000);
+        // Scaled, so that percentiles in seconds read as milliseconds.
+        times.push(sent.elapsed() * 1000);
     }
     let Percentiles { p50, p99, max, .. } = Percentiles::seconds(&times);
     println!(
@@ -109,24 +112,24 @@ async fn time<F: Future<Output = Result<()>>>(
     Ok(())
 }
 
-/// Each kind for `length`: all at once if `is_together`, and else one after another.
+/// Times each kind of call for `length`: all at once if `is_together`, and otherwise one after
+/// another.
 pub async fn run(
     cluster: &Arc<Cluster>,
     etcd: &etcd_client::Client,
     length: Duration,
     is_together: bool,
 ) -> Result<()> {
-    let (cluster, etcd, runtime) = (
-        cluster.clone(),
-        etcd.clone(),
-        tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?,
-    );
+    let cluster = cluster.clone();
+    let etcd = etcd.clone();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let timing = async move {
-        let (cluster, link) = (&cluster, &cluster.link.unshared());
-        let hold = |grant: v1::Grant| {
-            cluster.hold(
+        let cluster = &cluster;
+        let scheduler = &cluster.scheduler.unshared();
+        let add_lease = |grant: v1::Grant| {
+            cluster.add_lease(
                 fastrand::usize(..),
                 v1::Lease {
                     ticket: grant.ticket,
@@ -134,13 +137,14 @@ pub async fn run(
                 },
             )
         };
-        let viewers = time("a viewer of an hour", PER_SECOND.0, length, || {
-            viewer(cluster)
-                .map(|request| async move { hold(ask!(link, start_playback, request).await?) })
+        let viewers = time("a viewer of an hour", VIEWERS_PER_SECOND, length, || {
+            viewer(cluster).map(|request| async move {
+                add_lease(ask!(scheduler, start_playback, request).await?)
+            })
         });
         let feeds = time(
             "a new feed, with one write to etcd",
-            PER_SECOND.1,
+            WRITES_PER_SECOND,
             length,
             || {
                 let request = v1::StartRecordingRequest {
@@ -148,19 +152,24 @@ pub async fn run(
                     settings: settings(),
                     ..Default::default()
                 };
-                Ok(async move { hold(ask!(link, start_recording, request).await?) })
+                Ok(async move { add_lease(ask!(scheduler, start_recording, request).await?) })
             },
         );
         let cameras = time(
             "a new camera, with its probe and two writes",
-            PER_SECOND.1,
+            WRITES_PER_SECOND,
             length,
-            || Ok(add_camera(link, format!("new-{:x}", random_id()))),
+            || Ok(add_camera(scheduler, format!("new-{:x}", random_id()))),
         );
-        let writes = time("a write to etcd by itself", PER_SECOND.1, length, || {
-            let mut etcd = etcd.clone();
-            Ok(async move { Ok(etcd.put("scale", "", None).await.map(drop)?) })
-        });
+        let writes = time(
+            "a write to etcd by itself",
+            WRITES_PER_SECOND,
+            length,
+            || {
+                let mut etcd = etcd.clone();
+                Ok(async move { Ok(etcd.put("scale", "", None).await.map(drop)?) })
+            },
+        );
         if is_together {
             return tokio::try_join!(viewers, feeds, cameras, writes).map(drop);
         }
