@@ -9,12 +9,12 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use futures::StreamExt;
+use stagger_blocks::{Blocks, ErrorKind};
 use stagger_model::footage::coverage::Stretch;
 use stagger_model::lifecycle::archive::{OBJECT_BYTES, Subject, union};
 use stagger_model::types::ranges::without;
 use stagger_model::{BlockNumber, GapReason, StreamId, Take, WallTime};
 use stagger_node::join::Member;
-use stagger_presentation_client::{Blocks, ErrorKind};
 use stagger_proto::v1;
 use stagger_rpc::failure_log::Outage;
 use stagger_rpc::scheduler_client::HEARTBEAT;
@@ -68,7 +68,7 @@ pub async fn run(archive: Archive, member: Member) {
                 None => outage = Outage::default(),
             }
             // Without a scheduler nothing can be located, and the node's own heartbeat says why.
-            ask!(archive.scheduler, report_archive, current)
+            ask!(archive.cluster.scheduler(), report_archive, current)
                 .await
                 .into_iter()
                 .for_each(|new| drop(sender.send(new)));
@@ -161,7 +161,7 @@ impl Archivist<'_> {
 
     async fn tend(&mut self, stream: StreamId) -> Result<(), Error> {
         let began = Instant::now();
-        let blocks = match self.archive.client.blocks(stream).await {
+        let blocks = match Blocks::locate(&self.archive.cluster, stream).await {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
             located => located?,
         };

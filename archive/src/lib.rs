@@ -4,20 +4,20 @@
 //! disks' background work. So an archive that is slow, down or full holds up nothing else.
 
 mod archivist;
+mod grpc;
 mod location;
 mod object;
-mod recall;
 mod sealed;
 mod shelf;
 mod stalls;
 mod store;
 mod upkeep;
 
+use stagger_blocks::Cluster;
 use stagger_model::Take;
 use stagger_model::footage::coverage::Stretch;
 use stagger_node::join::Member;
 use stagger_node::sealing::Key;
-use stagger_presentation_client::Client;
 use stagger_proto::v1;
 use stagger_proto::v1::archive_server::ArchiveServer;
 use stagger_rpc::ask;
@@ -34,8 +34,7 @@ pub struct Error(String);
 #[derive(Clone, Debug)]
 pub struct Archive {
     shelf: Shelf,
-    scheduler: SchedulerLink,
-    client: Client,
+    cluster: Cluster,
 }
 
 impl Archive {
@@ -46,16 +45,14 @@ impl Archive {
         key: Option<Key>,
         scheduler: &SchedulerLink,
     ) -> Result<Self, Error> {
-        let scheduler = scheduler.unshared();
         Ok(Self {
             shelf: Shelf::new(location, key)?,
-            client: Client::through(scheduler.clone(), String::new()),
-            scheduler,
+            cluster: Cluster::new(scheduler.unshared()),
         })
     }
 
-    pub fn service(&self) -> ArchiveServer<recall::Service> {
-        ArchiveServer::new(recall::Service::new(self.clone()))
+    pub fn service(&self) -> ArchiveServer<grpc::Service> {
+        ArchiveServer::new(grpc::Service::new(self.clone()))
     }
 
     /// Copies and deletes by the streams' rules, until it is dropped.
@@ -87,23 +84,16 @@ impl Archive {
             archived: Some(v1::Archived::new(take, stretches)),
             revision,
         };
-        match ask!(self.scheduler, register_archived, request).await {
+        match ask!(self.cluster.scheduler(), register_archived, request).await {
             Err(status) if status.code() == tonic::Code::Aborted => Ok(false),
-            outcome => Ok(outcome
-                .map(|_| true)
-                .map_err(stagger_presentation_client::Error::from)?),
+            Err(status) => Err(stagger_blocks::Error::from(status).into()),
+            Ok(_) => Ok(true),
         }
     }
 }
 
-impl From<stagger_presentation_client::Error> for Error {
-    fn from(error: stagger_presentation_client::Error) -> Self {
+impl From<stagger_blocks::Error> for Error {
+    fn from(error: stagger_blocks::Error) -> Self {
         Self(error.to_string())
-    }
-}
-
-impl From<Error> for tonic::Status {
-    fn from(error: Error) -> Self {
-        Self::unavailable(error.0)
     }
 }

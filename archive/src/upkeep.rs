@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use object_store::path::Path;
+use stagger_blocks::{Blocks, Whereabouts};
 use stagger_model::StreamId;
 use stagger_model::lifecycle::archive::{Subject, blocks_of, remaining};
 use stagger_model::lifecycle::deletion::Policy;
 use stagger_model::types::ranges::without;
 use stagger_model::types::units::show_duration;
-use stagger_presentation_client::{Blocks, Whereabouts};
 use tokio::time::Instant;
 
 use crate::{Archive, Error};

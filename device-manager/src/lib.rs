@@ -5,7 +5,7 @@
 //! The modules are layers, and each imports only those before it: `error`, `device` (sector IO),
 //! `format` (the bytes on a disk), `volume` (naming, formatting and opening), `bank` (fast devices
 //! in front of the disks), `store` (one disk's contents), `worker` (one disk's thread), `disks`
-//! (the node's set), and then `heartbeat` and `grpc`. This file only wires them together.
+//! (the node's set), and then `heartbeat`, `repair` and `grpc`. This file only wires them.
 
 mod bank;
 mod device;
@@ -14,6 +14,7 @@ mod error;
 mod format;
 mod grpc;
 mod heartbeat;
+mod repair;
 mod store;
 mod volume;
 mod worker;
@@ -41,6 +42,7 @@ pub use crate::format::DiskKey;
 use crate::grpc::Service;
 pub use crate::grpc::{BlobService, open_for_blobs};
 use crate::heartbeat::Heartbeat;
+pub use crate::repair::repair;
 #[cfg(fuzzing)]
 pub use crate::store::fuzz::fuzz_disk;
 pub use crate::store::{Checked, Damage, check, identify, profile};

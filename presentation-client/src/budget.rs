@@ -20,6 +20,7 @@ pub enum Priority {
     /// Seven eighths, for those who watch.
     Viewer,
     /// All of it, so that status and listings are answered however many are watching.
+    #[cfg(any(test, feature = "internal"))]
     Answer,
 }
 
@@ -47,11 +48,13 @@ impl Budget {
     }
 
     /// The most bytes that may be reserved.
+    #[cfg(feature = "internal")]
     pub fn limit(&self) -> u64 {
         self.limit
     }
 
     /// The bytes that are reserved now.
+    #[cfg(any(test, feature = "internal"))]
     pub fn used(&self) -> u64 {
         self.used.load(Ordering::Relaxed)
     }
@@ -61,6 +64,7 @@ impl Budget {
         match priority {
             Priority::BestEffort => self.limit / 2,
             Priority::Viewer => self.limit / 8 * 7,
+            #[cfg(any(test, feature = "internal"))]
             Priority::Answer => self.limit,
         }
     }

@@ -8,15 +8,16 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use stagger_blocks::Footage;
 use stagger_media::block::Block;
 use stagger_model::{Take, WallTime};
 use tokio::time::{Instant, timeout_at};
 use tonic::Code;
 
-use crate::footage::Footage;
 use crate::play::booking::{Booking, Request};
+use crate::play::departure::Departure;
 use crate::play::read_ahead::{ReadAhead, Reading};
-use crate::play::route::{self, Departure};
+use crate::play::route;
 use crate::play::spool::{Spool, SpoolOptions};
 use crate::{Client, Error, ErrorKind, Outline, Span};
 
@@ -25,7 +26,6 @@ const LEAD: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(
 /// After a refusal to change between the two, it stays as it is for so long.
 const RETRY: Duration = Duration::from_secs(2);
 
-#[doc(hidden)]
 #[derive(Debug)]
 pub struct Download {
     client: Client,
@@ -48,7 +48,6 @@ pub struct Download {
 }
 
 impl Download {
-    #[doc(hidden)]
     pub fn new(
         client: Client,
         stream: &str,
@@ -239,7 +238,10 @@ impl Download {
             read_ahead: Some(self.read_ahead.clone()),
             ..Default::default()
         };
-        self.spool = Some((Spool::open(&footage, legs, options).await?, at));
+        self.spool = Some((
+            Spool::open(&self.client, &footage, legs, options).await?,
+            at,
+        ));
         self.reservation.take_if(|_| is_admitted);
         Ok(())
     }

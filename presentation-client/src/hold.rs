@@ -15,7 +15,6 @@ const UNLISTED: Duration = Duration::from_secs(30);
 
 impl Client {
     /// The key frame that the footage at each time needs, if that is stored.
-    #[doc(hidden)]
     pub async fn key_frames(
         &self,
         stream: &str,
@@ -33,7 +32,6 @@ impl Client {
     }
 
     /// Places the hold of a `request`, and fails if it could never keep anything.
-    #[doc(hidden)]
     pub async fn hold(&self, mut request: v1::AddHoldRequest) -> Result<v1::HoldAdded, Error> {
         let footage = self.locate(&request.name).await?.surveyed().await;
         let from = WallTime(request.from);
@@ -57,6 +55,6 @@ impl Client {
         request.key_frame = seek::start(&footage, from)
             .await
             .map(|start| start.time.min(from).0);
-        Ok(ask!(self.scheduler, add_hold, request).await?)
+        Ok(ask!(self.cluster.scheduler(), add_hold, request).await?)
     }
 }

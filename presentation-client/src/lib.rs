@@ -29,59 +29,53 @@
 
 #![warn(missing_docs)]
 
-mod blocks;
 mod budget;
+#[cfg(feature = "internal")]
 mod download;
 mod error;
+#[cfg(feature = "internal")]
 mod export;
-mod footage;
+mod grpc;
+#[cfg(feature = "internal")]
 mod hold;
-mod lease;
-mod nearby;
+#[cfg(feature = "internal")]
 mod outline;
-mod parity;
 mod play;
 mod record;
-mod repair;
+mod timeline;
 mod view;
+#[cfg(feature = "internal")]
 pub mod wire;
+#[cfg(not(feature = "internal"))]
+mod wire;
 
-use std::collections::HashMap;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::sync::Arc;
 
-use futures::stream::BoxStream;
+use stagger_blocks::{Cluster, Footage, Leases};
+pub use stagger_blocks::{ErrorKind, Transport};
 pub use stagger_media::{Codec, Frame, Track};
-use stagger_model::DiskId;
 pub use stagger_model::footage::timeline::{Gap, Span, Timeline};
 pub use stagger_model::{BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, WallTime};
 use stagger_proto::v1;
-use stagger_proto::v1::device_manager_client::DeviceManagerClient;
-use stagger_rpc::channel::{Link, Links};
-use stagger_rpc::lock;
+use stagger_rpc::channel::Links;
 use stagger_rpc::scheduler_client::SchedulerLink;
 use stagger_rpc::tls::{Files, Tls};
-use tokio::time::Instant;
-use tonic::Status;
 
-#[doc(hidden)]
-pub use crate::blocks::{Blocks, Whereabouts};
-#[doc(hidden)]
+#[cfg(feature = "internal")]
 pub use crate::budget::{Budget, Priority, Reservation};
-#[doc(hidden)]
+#[cfg(feature = "internal")]
 pub use crate::download::Download;
-pub use crate::error::{Error, ErrorKind};
-#[doc(hidden)]
+pub use crate::error::Error;
+#[cfg(feature = "internal")]
 pub use crate::export::{Captioner, Export, ExportFile, ExportOptions};
-#[doc(hidden)]
+#[cfg(feature = "internal")]
 pub use crate::outline::{Entry, Outline};
-pub use crate::play::{Event, Pace, PlayOptions, Playback, Position, Transport};
+#[cfg(feature = "internal")]
+pub use crate::play::live::Memory;
+pub use crate::play::{Event, Pace, PlayOptions, Playback, Position};
 pub use crate::record::{Progress, RecordOptions, Recorder, Source};
 pub use crate::view::{Quality, ViewOptions, Viewing};
-
-/// How long a disk that has failed a reader is used only where no other will do.
-const DOUBT: Duration = Duration::from_secs(30);
 
 /// A frame's place in its recording.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,24 +89,15 @@ pub struct Stamp {
 /// A connection to a cluster. Clones share it. It must be used inside a Tokio runtime.
 #[derive(Clone, Debug)]
 pub struct Client {
-    scheduler: SchedulerLink,
-    /// Where the scheduler last said that each disk in service is.
-    disks: Arc<Mutex<HashMap<DiskId, String>>>,
-    doubted: Arc<Mutex<HashMap<DiskId, Instant>>>,
-    leases: Arc<Mutex<lease::Leases>>,
+    cluster: Cluster,
+    leases: Leases,
     /// Set in a gateway, which plays live what it records.
     live_url: String,
-    memory: Option<Arc<dyn Memory>>,
+    memory: Option<Arc<dyn play::live::Memory>>,
     /// Only a gateway's has a limit.
-    budget: Budget,
+    budget: budget::Budget,
     /// Why it reads footage, for the audit log.
     purpose: v1::Purpose,
-}
-
-/// The frames of what a gateway is recording, as they arrive.
-#[doc(hidden)]
-pub trait Memory: std::fmt::Debug + Send + Sync {
-    fn watch(&self, stream: StreamId) -> Option<BoxStream<'static, Event>>;
 }
 
 impl Client {
@@ -136,28 +121,36 @@ impl Client {
     }
 
     fn with_tls(urls: &str, token: &str, tls: Tls) -> Result<Self, Error> {
-        Ok(Self::through(
-            SchedulerLink::new(urls, Links::new(token.parse()?, tls))?,
-            String::new(),
-        ))
+        let scheduler = SchedulerLink::new(urls, Links::new(token.parse()?, tls))?;
+        Ok(Self::assemble(scheduler, String::new()))
     }
 
-    /// For the gateway at `live_url`.
-    #[doc(hidden)]
-    pub fn through(scheduler: SchedulerLink, live_url: String) -> Self {
+    fn assemble(scheduler: SchedulerLink, live_url: String) -> Self {
+        let cluster = Cluster::new(scheduler);
         Self {
-            scheduler,
-            disks: Arc::default(),
-            doubted: Arc::default(),
-            leases: Arc::default(),
+            leases: Leases::new(cluster.clone()),
+            cluster,
             live_url,
             memory: None,
-            budget: Budget::default(),
+            budget: budget::Budget::default(),
             purpose: v1::Purpose::Unspecified,
         }
     }
 
-    #[doc(hidden)]
+    /// Asks the scheduler for the takes of `stream`. The disks are not queried yet.
+    async fn locate(&self, stream: &str) -> Result<Footage, Error> {
+        Ok(Footage::locate(&self.cluster, stream).await?)
+    }
+}
+
+#[cfg(feature = "internal")]
+impl Client {
+    /// Creates a client on an existing connection. `live_url` is the URL of the gateway that owns the client, or empty outside a gateway.
+    pub fn through(scheduler: SchedulerLink, live_url: String) -> Self {
+        Self::assemble(scheduler, live_url)
+    }
+
+    /// Serves live playback from `memory`, for the streams that it has.
     pub fn with_memory(self, memory: impl Memory + 'static) -> Self {
         Self {
             memory: Some(Arc::new(memory)),
@@ -165,56 +158,28 @@ impl Client {
         }
     }
 
-    #[doc(hidden)]
+    /// Charges the memory of all playbacks to `budget`. By default there is no limit.
     pub fn with_budget(self, budget: Budget) -> Self {
         Self { budget, ..self }
     }
 
-    #[doc(hidden)]
+    /// Sets the reason for reading that the audit log shows.
     pub fn with_purpose(self, purpose: v1::Purpose) -> Self {
         Self { purpose, ..self }
     }
 
-    #[doc(hidden)]
+    /// The budget that this client's playbacks are charged to.
     pub fn budget(&self) -> &Budget {
         &self.budget
     }
 
-    fn learn(&self, addresses: Vec<v1::DiskAddress>) {
-        let mut disks = lock(&self.disks);
-        for v1::DiskAddress { disk, url } in addresses {
-            match url.is_empty() {
-                true => disks.remove(&DiskId(disk)),
-                false => disks.insert(DiskId(disk), url),
-            };
-        }
+    /// Opens `stream` as whole blocks, as repair and the archive see it.
+    pub async fn blocks(&self, stream: StreamId) -> Result<stagger_blocks::Blocks, Error> {
+        Ok(stagger_blocks::Blocks::locate(&self.cluster, stream).await?)
     }
 
-    fn doubt(&self, disk: DiskId) {
-        lock(&self.doubted).insert(disk, Instant::now());
-    }
-
-    fn is_doubted(&self, disk: DiskId) -> bool {
-        lock(&self.doubted)
-            .get(&disk)
-            .is_some_and(|since| since.elapsed() < DOUBT)
-    }
-
-    fn url_of(&self, disk: DiskId) -> Result<String, Status> {
-        lock(&self.disks)
-            .get(&disk)
-            .cloned()
-            .ok_or_else(|| Status::unavailable("it is out of service"))
-    }
-
-    fn device_manager(&self, disk: DiskId) -> Result<DeviceManagerClient<Link>, Status> {
-        self.scheduler.links().device_manager(&self.url_of(disk)?)
-    }
-
-    async fn put(&self, request: v1::PutRequest) -> Result<(), Status> {
-        self.scheduler
-            .links()
-            .put(&self.url_of(DiskId(request.disk))?, request)
-            .await
+    /// Waits until the reservations of all dropped playbacks and recorders are free for others. A process calls this just before it exits.
+    pub async fn released(&self) {
+        self.leases.wait_until_released().await;
     }
 }

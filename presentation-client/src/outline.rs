@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::BoxStream;
+use stagger_blocks::{Footage, Leg, StoredTake};
 use stagger_media::Frame;
 use stagger_media::block::{Block, Summary};
 use stagger_model::footage::export::Ends;
@@ -13,10 +14,10 @@ use stagger_model::footage::timeline::gap_between;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, StreamId, Take, TakeId, WallTime};
 use tonic::Code;
 
-use crate::footage::{Footage, StoredTake};
-use crate::play::route::{self, Departure, Leg, MOST_LEGS};
-use crate::play::{resolve, seek};
-use crate::{Client, Error, PlayOptions, Position, Priority, Reservation, Span, nearby};
+use crate::play::departure::Departure;
+use crate::play::route::{self, MOST_LEGS};
+use crate::play::{nearby, resolve, seek};
+use crate::{Client, Error, PlayOptions, Position, Priority, Reservation, Span};
 
 /// More footage than this is refused, as its entries are all in memory.
 const LONGEST: Duration = Duration::from_secs(25 * 3600);
@@ -26,7 +27,6 @@ const PAGES_AT_ONCE: usize = 4;
 /// The memory for each block: its entry, and its parts in the file that is laid out from that.
 const ENTRY_BYTES: u64 = 320;
 
-#[doc(hidden)]
 #[derive(Debug)]
 pub struct Outline {
     pub stream: StreamId,
@@ -45,7 +45,6 @@ pub struct Outline {
 }
 
 /// A block that has frames.
-#[doc(hidden)]
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub take: TakeId,
@@ -166,7 +165,6 @@ impl<'a> Index<'a> {
 
 impl Client {
     /// From the block with the key frame at or before `from`.
-    #[doc(hidden)]
     pub async fn outline(
         &self,
         stream: &str,

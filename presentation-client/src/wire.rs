@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use stagger_media::{Codec, Frame, MAX_CONFIG_BYTES, Track};
-use stagger_model::{Invalid, WallTime};
+use stagger_model::Invalid;
 use stagger_proto::v1;
 
 /// The message that describes `track`.
+#[cfg(feature = "internal")]
 pub fn encode_track(track: &Track) -> v1::Track {
     let (pixel_width, pixel_height) = track.pixel_aspect.unwrap_or_default();
     v1::Track {
@@ -66,7 +67,8 @@ pub fn decode_track(wire: v1::Track) -> Result<Track, Invalid> {
 }
 
 /// The message that carries `frame`.
-pub fn encode_frame(frame: &Frame, sequence: u64, time: WallTime) -> v1::Frame {
+#[cfg(feature = "internal")]
+pub fn encode_frame(frame: &Frame, sequence: u64, time: stagger_model::WallTime) -> v1::Frame {
     v1::Frame {
         track: frame.track.id.into(),
         sequence,
@@ -103,9 +105,11 @@ pub fn decode_frame(wire: v1::Frame, track: Arc<Track>) -> Frame {
 }
 
 /// Remembers which tracks the other end has been told of.
+#[cfg(feature = "internal")]
 #[derive(Debug, Default)]
 pub struct Announced(Vec<Arc<Track>>);
 
+#[cfg(feature = "internal")]
 impl Announced {
     /// The message to send before `frame`, if its track is new or has changed.
     pub fn before(&mut self, frame: &Frame) -> Option<v1::Track> {

@@ -27,7 +27,6 @@ use stagger_model::NodeId;
 use stagger_node::diagnostics;
 use stagger_node::join::{Applicant, Member};
 use stagger_node::server::{Entrance, PROTOCOLS};
-use stagger_presentation_client::Client;
 use stagger_rpc::channel::Links;
 use stagger_rpc::scheduler_client::{HEARTBEAT, SchedulerLink};
 use stagger_scheduler::Scheduler;
@@ -204,7 +203,7 @@ impl Node {
 
         // Repair has connections of its own, so that it holds up no recording.
         let repair = self.device_manager.is_some().then(|| {
-            Client::through(scheduler.unshared(), String::new()).repair(NodeId(member.node.id))
+            stagger_device_manager::repair(scheduler.unshared(), NodeId(member.node.id))
         });
         let demo = self
             .roles

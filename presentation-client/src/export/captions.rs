@@ -14,7 +14,6 @@ const NOTICE_NANOS: i64 = 3 * SECOND;
 const SLIVER_NANOS: i64 = 5_000_000;
 
 /// Knows where a file's gaps are. All its times are nanoseconds on the file's own timeline.
-#[doc(hidden)]
 #[derive(Clone, Debug)]
 pub struct Captioner {
     zone: TimeZone,

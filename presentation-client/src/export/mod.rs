@@ -19,7 +19,7 @@ use tonic::Code;
 
 pub use self::captions::Captioner;
 use self::source::Source;
-use crate::play::Survey;
+use crate::play::survey::Survey;
 use crate::{Client, Error, Event, Frame, Pace, PlayOptions, Position, Span, Stamp};
 
 /// A stream that changes its codec more often than this is flapping, and nobody wants a file for each.
@@ -27,7 +27,6 @@ const MAX_PARTS: u32 = 100;
 /// How long a frame is taken to last if it does not say.
 const USUAL_FRAME_NANOS: i64 = 40_000_000;
 
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug)]
 pub struct ExportOptions {
     pub from: Option<Position>,
@@ -36,7 +35,6 @@ pub struct ExportOptions {
     pub omits_sound: bool,
 }
 
-#[doc(hidden)]
 #[derive(Debug)]
 pub struct Export {
     stream: String,
@@ -119,7 +117,6 @@ impl Export {
 }
 
 /// One file that is being written. Times on its own timeline are in nanoseconds.
-#[doc(hidden)]
 pub struct ExportFile<'a> {
     export: &'a mut Export,
     muxer: Box<dyn Muxer>,

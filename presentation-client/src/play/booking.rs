@@ -4,13 +4,12 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use stagger_blocks::{Footage, Held, Lease, Leg, StoredTake};
 use stagger_proto::v1;
 use stagger_rpc::{ask, lock};
 use tokio::sync::watch;
 
-use super::route::{self, Leg};
-use crate::footage::{Footage, StoredTake};
-use crate::lease::{Held, Lease};
+use super::route;
 use crate::{Client, Error, Span};
 
 /// Shared by a playback and the task behind it.
@@ -112,12 +111,12 @@ impl Booking {
             purpose: self.client.purpose.into(),
         };
         let grant = ask!(
-            self.client.scheduler.waiting(request.wait),
+            self.client.cluster.scheduler().waiting(request.wait),
             start_playback,
             request
         )
         .await?;
-        let lease = self.client.lease(
+        let lease = self.client.leases.create(
             grant,
             v1::Lease {
                 scan_speed: self.scan_speed,

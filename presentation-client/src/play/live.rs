@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
+use stagger_blocks::Footage;
 use stagger_media::Track;
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_proto::v1::play_reply::Item;
@@ -16,10 +17,16 @@ use tonic::Code;
 
 use super::Event;
 use super::reader::{Batch, Batches};
-use crate::footage::Footage;
-use crate::{Client, Error, Gap, Priority, Stamp};
+use crate::budget::Priority;
+use crate::{Client, Error, Gap, Stamp};
 
 type Events = BoxStream<'static, Result<Event, Error>>;
+
+/// The streams that a gateway is recording, as frames in its memory.
+pub trait Memory: std::fmt::Debug + Send + Sync {
+    /// Subscribes to the frames of `stream` as they arrive. `None` if this gateway is not recording it.
+    fn watch(&self, stream: StreamId) -> Option<BoxStream<'static, Event>>;
+}
 
 /// `None` if no gateway has the stream in memory. The disks then give it, a little later.
 pub async fn connect(client: &Client, footage: &Footage) -> Result<Option<Events>, Error> {
@@ -39,7 +46,7 @@ pub async fn connect(client: &Client, footage: &Footage) -> Result<Option<Events
         return Ok(Some(events.inspect(hold_window).boxed()));
     };
     ask!(
-        client.scheduler,
+        client.cluster.scheduler(),
         note_live,
         v1::StreamRequest {
             name: footage.stream.name.clone()
@@ -57,7 +64,7 @@ async fn from_gateway(client: &Client, footage: &Footage) -> Option<Events> {
         stream: footage.stream.name.clone(),
         ..Default::default()
     };
-    let links = client.scheduler.links();
+    let links = client.cluster.scheduler().links();
     let mut gateway = links
         .gateway(&links.relay().unwrap_or(footage.live_url.clone()))
         .ok()?;

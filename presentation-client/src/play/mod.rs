@@ -1,41 +1,39 @@
 //! Playback: from a range of time to a sequence of frames and gaps.
 
 pub(crate) mod booking;
-pub(crate) mod fetch;
-mod hedge;
-mod live;
+pub(crate) mod departure;
+pub(crate) mod live;
+pub(crate) mod nearby;
 pub(crate) mod pace;
-pub(crate) mod push;
 pub(crate) mod read_ahead;
 mod reader;
-pub(crate) mod recall;
 pub(crate) mod route;
 pub(crate) mod seek;
 mod sieve;
 pub(crate) mod spool;
+#[cfg(feature = "internal")]
+pub(crate) mod survey;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
+use stagger_blocks::{Carrier, Footage};
 use stagger_media::Frame;
-use stagger_model::footage::export::Ends;
 use stagger_model::sched::timing::WATERMARKS;
 use stagger_model::types::units::show_duration;
-use stagger_model::{StreamId, Take, TakeId, WallTime};
+use stagger_model::{Take, WallTime};
 use stagger_proto::v1;
 use stagger_rpc::now;
 use tokio::sync::{mpsc, watch};
-use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
 
 use self::booking::{Booking, Request};
-use self::read_ahead::{ReadAhead, Reading};
-use self::reader::{Batch, Reader, blocks_in};
-use crate::footage::Footage;
-use crate::{Client, Error, Gap, GapReason, Span, Stamp, nearby};
+use self::read_ahead::{ReadAhead, Reading, blocks_in};
+use self::reader::{Batch, Reader};
+use crate::{Client, Error, Gap, GapReason, Span, Stamp, Transport};
 
 /// A moment of a stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,17 +52,6 @@ pub enum Pace {
     Speed(f64),
     /// As fast as idle disks allow, with no reservation, and only what is stored by now.
     BestEffort,
-}
-
-/// How disks push blocks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Transport {
-    /// Over TCP.
-    #[default]
-    Grpc,
-    /// QUIC, from the UDP port of the same number.
-    Udp,
 }
 
 /// What to play.
@@ -116,7 +103,8 @@ pub struct Playback {
     pacer: Option<pace::Pacer>,
     span: Span,
     /// `None` for a live one.
-    pub(crate) survey: Option<Survey>,
+    #[cfg(feature = "internal")]
+    pub(crate) survey: Option<survey::Survey>,
     starts_clip: bool,
     incomplete: bool,
     client: Client,
@@ -126,38 +114,6 @@ pub struct Playback {
     task: AbortOnDropHandle<()>,
     /// It covers `batches`, which may outlast the task.
     _read_ahead: ReadAhead,
-}
-
-/// What the disks said of a playback's range when it began.
-#[derive(Debug)]
-pub(crate) struct Survey {
-    pub stream: StreamId,
-    /// The range that was asked for.
-    pub range: Span,
-    pub ends: Ends,
-    /// The stream is being recorded, and the range reaches to its newest footage.
-    pub is_growing: bool,
-    /// When each take in and near the range has footage.
-    pub takes: Vec<(TakeId, Span)>,
-}
-
-impl Survey {
-    fn of(footage: &Footage, range: Span) -> Self {
-        let timeline = footage.timeline();
-        let stored_until = timeline.spans.last().map_or(WallTime::MIN, |last| last.to);
-        let takes = footage.valid_takes().filter_map(|stored| {
-            let from = stored.readable.iter().map(|stretch| stretch.from).min()?;
-            let to = stored.readable.iter().map(|stretch| stretch.to).max()?;
-            Some((stored.take.id, Span { from, to }))
-        });
-        Self {
-            stream: StreamId(footage.stream.id),
-            range,
-            ends: Ends::of(&timeline, range),
-            is_growing: footage.is_live() && stored_until < range.to + Take::PERIOD,
-            takes: takes.collect(),
-        }
-    }
 }
 
 impl Client {
@@ -194,6 +150,7 @@ impl Client {
             primed: None,
             pacer: None,
             span,
+            #[cfg(feature = "internal")]
             survey: None,
             starts_clip: false,
             incomplete: false,
@@ -256,7 +213,8 @@ impl Client {
 
         let is_clip = footage.stream.kind() == v1::StreamKind::Clip;
         let starts_clip = is_clip && start.is_some_and(|start| start.key_by.is_none());
-        let survey = Some(Survey::of(&footage, range));
+        #[cfg(feature = "internal")]
+        let survey = Some(survey::Survey::of(&footage, range));
         let incomplete = footage.may_hide(range.from, range.to);
         let mut sieve = sieve::Sieve::new(range);
         sieve.key_by = start.and_then(|start| start.key_by);
@@ -267,14 +225,12 @@ impl Client {
         cut_off
             .into_iter()
             .for_each(|leg| sieve.miss(leg.stored.take.start, GapReason::Missing));
-        let carrier = fetch::Carrier {
-            client: self.clone(),
-            held: booked.held,
-            transport: options.transport,
-            archive_url: footage.archive_url.clone(),
-            origin: Instant::now(),
-            export_hedge: Default::default(),
-        };
+        let carrier = Carrier::new(
+            self.cluster.clone(),
+            booked.held,
+            options.transport,
+            footage.archive_url.clone(),
+        );
         let primed = CancellationToken::new();
         let reader = Reader {
             priming: Some(primed.clone().drop_guard()),
@@ -299,6 +255,7 @@ impl Client {
         Ok(Playback {
             primed: Some(primed),
             pacer,
+            #[cfg(feature = "internal")]
             survey,
             starts_clip,
             incomplete,

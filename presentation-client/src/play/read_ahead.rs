@@ -4,15 +4,15 @@
 //! of the blocks themselves, as a source may have sent much more than it said it would.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
+use stagger_blocks::Footage;
 use stagger_model::sched::timing::WATERMARKS;
 use stagger_model::{BytesPerSecond, Layout, Take};
 use stagger_rpc::lock;
 
-use super::reader::blocks_in;
 use crate::Error;
 use crate::budget::{Budget, Priority, Reservation};
-use crate::footage::Footage;
 
 /// What a playback holds whatever its blocks: its tasks, its route, and its connection's buffer.
 const BASE_BYTES: u64 = 512 << 10;
@@ -37,6 +37,11 @@ impl Reading {
     pub fn at(speed: Option<f64>) -> Self {
         speed.map_or(Self::BestEffort, Self::Paced)
     }
+}
+
+/// How many blocks a playback at `speed` holds at a watermark.
+pub fn blocks_in(watermark: Duration, speed: f64) -> usize {
+    (watermark.div_duration_f64(Take::PERIOD) * speed.max(0.5)).ceil() as usize
 }
 
 /// The blocks that best effort asks the disks for at once.
@@ -141,6 +146,7 @@ impl ReadAhead {
         Ok(())
     }
 
+    #[cfg(feature = "internal")]
     pub fn release(&self) {
         lock(&self.0).reservation.shrink_to(0);
     }

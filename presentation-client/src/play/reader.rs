@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use stagger_blocks::{Carrier, Credit, Fetch, Footage, Leg};
 use stagger_media::block::Block;
 use stagger_model::sched::timing::{FIRST_READ, OPENING, REACH, WATERMARKS};
 use stagger_model::{BlockNumber, GapReason, Take, TakeId, WallTime};
@@ -13,14 +14,11 @@ use tokio_util::sync::DropGuard;
 use tonic::Code;
 
 use super::booking::{Booking, Request};
-use super::fetch::{Carrier, Fetch};
-use super::push::Credit;
-use super::read_ahead::{ReadAhead, window_blocks};
-use super::route::{self, Departure, Leg, OVERSHOOT};
+use super::departure::Departure;
+use super::read_ahead::{ReadAhead, blocks_in, window_blocks};
+use super::route::{self, OVERSHOOT};
 use super::sieve::Sieve;
-use super::spool::Spooled;
 use super::{Event, seek};
-use crate::footage::Footage;
 use crate::{Error, ErrorKind, Gap, Span};
 
 /// How often a playback that has caught up with the recorder asks the disks for more.
@@ -29,17 +27,24 @@ const POLL: Duration = Duration::from_millis(300);
 const QUIET: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
+pub struct Spooled {
+    #[cfg(feature = "internal")]
+    pub take: TakeId,
+    #[cfg(feature = "internal")]
+    pub number: BlockNumber,
+    pub block: Result<Block, Gap>,
+    pub ends_leg: bool,
+    /// The periods of its leg, up to its own.
+    pub read: Span,
+}
+
+#[derive(Debug)]
 pub enum Batch {
     Events(Vec<Event>),
     Whole(Spooled),
 }
 
 pub type Batches = mpsc::Sender<Result<Batch, Error>>;
-
-/// How many blocks a playback at `speed` holds at a watermark.
-pub fn blocks_in(watermark: Duration, speed: f64) -> usize {
-    (watermark.div_duration_f64(Take::PERIOD) * speed.max(0.5)).ceil() as usize
-}
 
 pub struct Reader {
     pub carrier: Carrier,
@@ -117,7 +122,7 @@ impl Reader {
                 (last_news, last_located) =
                     (if is_settled { last_look } else { last_news }, last_look);
                 // Without a scheduler, the takes that are known still play.
-                let locating = self.carrier.client.locate(&self.footage.stream.name);
+                let locating = Footage::locate(&self.carrier.cluster, &self.footage.stream.name);
                 if let Ok(Ok(located)) = timeout(QUIET / 2, locating).await {
                     self.follows = located.is_live() && located.stream.id == self.footage.stream.id;
                     // It goes on from the takes that it has, so it needs none from before those.
@@ -236,7 +241,9 @@ impl Reader {
                     to: take.time_of(number + 1),
                 };
                 let whole = Spooled {
+                    #[cfg(feature = "internal")]
                     take: take.id,
+                    #[cfg(feature = "internal")]
                     number,
                     block,
                     read,

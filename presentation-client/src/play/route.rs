@@ -6,64 +6,22 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures::future::join_all;
+use stagger_blocks::{Footage, Leg, StoredTake};
 use stagger_model::admission::{HORIZON, MOST_VISITS, Visit};
 use stagger_model::device::profile::Place;
 use stagger_model::footage::coverage::{Source, Stretch};
 use stagger_model::sched::timing::{OPENING, Timetable};
-use stagger_model::{BlockNumber, BytesPerSecond, DiskId, GapReason, Take, TakeId, WallTime};
+use stagger_model::{BlockNumber, BytesPerSecond, DiskId, GapReason, Take, WallTime};
 use stagger_proto::v1;
 
+use super::departure::Departure;
 use super::seek::Start;
 use crate::Span;
-use crate::footage::{Footage, StoredTake};
 
 /// Frames are stored in decode order, and sound a little apart, so blocks are read this far on.
 pub const OVERSHOOT: Duration = Duration::from_millis(500);
 /// A route through more gaps than this is planned in parts.
 pub const MOST_LEGS: usize = 1024;
-
-/// Unbroken footage of one take.
-#[derive(Clone, Debug)]
-pub struct Leg {
-    pub stored: StoredTake,
-    pub stretch: Stretch,
-    /// From the start of the route.
-    pub timetable: Timetable,
-    /// Set if it is entered at a key frame: see [`Start::key_by`].
-    pub key_by: Option<WallTime>,
-}
-
-impl Leg {
-    /// When `block` begins to play, in seconds from the start of the route.
-    pub fn due(&self, block: BlockNumber) -> f64 {
-        self.timetable.first
-            + self.timetable.step * block.back(self.stretch.blocks.start.0).0 as f64
-    }
-
-    /// When the footage at `time` plays.
-    fn due_at(&self, time: WallTime) -> f64 {
-        let take = &self.stored.take;
-        let periods = time
-            .since(take.time_of(self.stretch.blocks.start))
-            .div_duration_f64(take.period);
-        (self.timetable.first + self.timetable.step * periods)
-            .min(self.due(self.stretch.blocks.end))
-    }
-
-    pub fn end(&self) -> f64 {
-        self.due_at(self.stretch.to)
-    }
-}
-
-/// Where a route begins: a block, and the moment of footage in it that plays `after` seconds.
-#[derive(Clone, Copy, Debug)]
-pub struct Departure {
-    pub take: TakeId,
-    pub block: BlockNumber,
-    /// Or else the block's own beginning.
-    pub time: Option<WallTime>,
-    pub after: f64,
-}
 
 /// The footage in `range` from a departure on, with some takes begun at `entries`. Gaps take no time.
 pub fn plan(

@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use stagger_blocks::{Footage, StoredTake};
 use stagger_media::block::Summary;
 use stagger_model::footage::coverage::Stretch;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, TakeId, WallTime};
 
-use super::route::Departure;
-use crate::footage::{Footage, StoredTake};
+use super::departure::Departure;
 
 /// People copy times from listings, which round them.
 const ROUNDING: Duration = Duration::from_millis(1);

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use stagger_blocks::StoredTake;
 use stagger_media::Frame;
 use stagger_media::block::Block;
 use stagger_model::footage::coverage::Stretch;
@@ -10,7 +11,6 @@ use stagger_model::footage::timeline::{gap_between, why_absent};
 use stagger_model::{BlockInfo, GapReason, SessionId, WallTime};
 
 use super::Event;
-use crate::footage::StoredTake;
 use crate::{Gap, Span, Stamp};
 
 /// Two gateways date the same frame about this closely, which is less than a frame apart.

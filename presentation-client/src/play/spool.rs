@@ -6,31 +6,17 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use stagger_media::block::Block;
+use stagger_blocks::{Carrier, Footage, Leg};
+use stagger_model::WallTime;
 use stagger_model::sched::timing::WATERMARKS;
-use stagger_model::{BlockNumber, TakeId, WallTime};
 use tokio::sync::{mpsc, watch};
-use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::booking::{Booking, Request};
-use super::fetch::Carrier;
-use super::read_ahead::{ReadAhead, Reading};
-use super::reader::{Batch, Reader, blocks_in};
-use super::route::Leg;
+use super::read_ahead::{ReadAhead, Reading, blocks_in};
+use super::reader::{Batch, Reader, Spooled};
 use super::sieve::Sieve;
-use crate::footage::Footage;
-use crate::{Error, Gap, Span, Transport};
-
-#[derive(Debug)]
-pub struct Spooled {
-    pub take: TakeId,
-    pub number: BlockNumber,
-    pub block: Result<Block, Gap>,
-    pub ends_leg: bool,
-    /// The periods of its leg, up to its own.
-    pub read: Span,
-}
+use crate::{Client, Error, Span, Transport};
 
 #[derive(Clone, Debug, Default)]
 pub struct SpoolOptions {
@@ -74,6 +60,7 @@ fn reach(legs: &VecDeque<Leg>) -> Span {
 
 impl Spool {
     pub async fn open(
+        client: &Client,
         footage: &Footage,
         legs: VecDeque<Leg>,
         options: SpoolOptions,
@@ -86,18 +73,15 @@ impl Spool {
             transport,
             wait,
         } = options;
-        let read_ahead = read_ahead.unwrap_or_else(|| ReadAhead::new(&footage.client.budget));
+        let read_ahead = read_ahead.unwrap_or_else(|| ReadAhead::new(&client.budget));
         let blocks = legs
             .iter()
             .map(|leg| leg.stretch.blocks.end.0 - leg.stretch.blocks.start.0);
         read_ahead.reserve(footage, Reading::at(speed), blocks.sum())?;
-        let (client, range) = (
-            footage.client.clone(),
-            Span {
-                from: WallTime::MIN,
-                to: WallTime::MAX,
-            },
-        );
+        let range = Span {
+            from: WallTime::MIN,
+            to: WallTime::MAX,
+        };
         let mut booking = Booking::new(client.clone(), reach(&legs), speed, wait);
         booking.scan_speed = scan_speed;
         let booked = booking
@@ -112,14 +96,7 @@ impl Spool {
         let (sender, batches) = mpsc::channel(blocks_in(WATERMARKS.end, speed.unwrap_or(1.0)));
         let archive_url = footage.archive_url.clone();
         let reader = Reader {
-            carrier: Carrier {
-                client,
-                held: booked.held,
-                transport,
-                archive_url,
-                origin: Instant::now(),
-                export_hedge: Default::default(),
-            },
+            carrier: Carrier::new(client.cluster.clone(), booked.held, transport, archive_url),
             booking: booking.clone(),
             footage: footage.clone(),
             range,

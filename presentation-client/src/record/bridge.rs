@@ -6,10 +6,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use stagger_blocks::Batch;
 use stagger_model::{BlockNumber, Layout, Take, TakeId};
 use stagger_rpc::random_id;
-
-use super::put::Batch;
 
 #[derive(Debug, Default)]
 pub struct Bridges {

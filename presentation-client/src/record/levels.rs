@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
+use stagger_blocks::Held;
 use stagger_media::Frame;
 use stagger_media::splice::Reclock;
 use stagger_model::footage::scan::{Level, Sampler};
@@ -20,7 +21,6 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use super::{RecordOptions, Source};
-use crate::lease::Held;
 use crate::{Client, Error};
 
 /// Pictures beyond this many are left out, unless they are of a clip, which waits.

@@ -5,13 +5,13 @@ mod cutter;
 mod lag;
 mod levels;
 mod outbox;
-pub(crate) mod put;
 mod resume;
 mod writer;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use stagger_blocks::Lease;
 use stagger_media::{Frame, MAX_FRAME_BYTES};
 use stagger_model::footage::scan::Level;
 use stagger_model::{
@@ -29,7 +29,6 @@ use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
 use self::cutter::{Cutter, FRAME_OVERHEAD};
-use crate::lease::Lease;
 use crate::{Client, Error, Stamp};
 
 /// A recorder holds this much footage that is not yet durable, but see [`BUFFER_BYTES`].
@@ -58,10 +57,9 @@ pub enum Source {
     /// A file, as a new stream of this name, written as fast as idle disks allow.
     Clip(String),
     /// A camera that the scheduler has given to this gateway.
-    #[doc(hidden)]
+    #[cfg(feature = "internal")]
     Camera(StreamId),
     /// A layer for fast scan of the stream that another recorder has.
-    #[doc(hidden)]
     Level(StreamId, Level),
 }
 
@@ -91,10 +89,10 @@ pub struct RecordOptions {
     pub wait: bool,
     /// Finish blocks at a moment of each second that goes by the stream's name. Cameras that begin
     /// together would else finish theirs together, and all be copied in memory at once.
-    #[doc(hidden)]
+    #[cfg(feature = "internal")]
     pub is_staggered: bool,
     /// The stream's further settings.
-    #[doc(hidden)]
+    #[cfg(feature = "internal")]
     pub settings: v1::StreamSettings,
 }
 
@@ -197,10 +195,15 @@ impl Client {
         } else {
             None
         };
+        #[cfg(feature = "internal")]
+        let settings = options.settings.clone();
+        #[cfg(not(feature = "internal"))]
+        let settings = v1::StreamSettings::default();
         let request = v1::StartRecordingRequest {
             stream: Some(match source {
                 Source::Feed(name) => Named::Feed(name),
                 Source::Clip(name) => Named::Clip(name),
+                #[cfg(feature = "internal")]
                 Source::Camera(id) => Named::Camera(id.0),
                 Source::Level(id, level) => Named::Level(v1::start_recording_request::Level {
                     stream: id.0,
@@ -211,7 +214,7 @@ impl Client {
                 bytes_per_second: options.rate.map(|rate| rate.0),
                 keep_seconds: options.keep.map(|keep| keep.as_secs()),
                 redundancy: options.redundancy.map(Into::into),
-                ..options.settings.clone()
+                ..settings
             }),
             session: session.0,
             expected_bytes: options.expected_bytes,
@@ -220,7 +223,7 @@ impl Client {
             may_delete: options.may_delete,
         };
         let grant = ask!(
-            self.scheduler.waiting(options.wait),
+            self.cluster.scheduler().waiting(options.wait),
             start_recording,
             request
         )
@@ -230,7 +233,7 @@ impl Client {
             live_url: self.live_url.clone(),
             ..Default::default()
         };
-        let lease = self.lease(grant, report)?;
+        let lease = self.leases.create(grant, report)?;
         let held = lease.watch().borrow().clone();
         let template = Take {
             id: TakeId(random_id()),
@@ -257,7 +260,11 @@ impl Client {
                 options.gap.unwrap_or(GapReason::NotRecording),
             ),
         };
-        if options.is_staggered {
+        #[cfg(feature = "internal")]
+        let is_staggered = options.is_staggered;
+        #[cfg(not(feature = "internal"))]
+        let is_staggered = false;
+        if is_staggered {
             cutter.align(WallTime(
                 crc_fast::crc32_iscsi(name.family().as_str().as_bytes()).into(),
             ));
@@ -453,7 +460,7 @@ impl Recorder {
         // as incomplete.
         let is_clip = self.shared.lease.watch().borrow().terms.access == v1::Access::Import;
         match self.shared.lease.release(outcome.is_ok()).await {
-            Err(error) if is_clip => outcome.and(Err(error)),
+            Err(error) if is_clip => outcome.and(Err(error.into())),
             _ => outcome,
         }
     }

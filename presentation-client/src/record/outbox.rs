@@ -6,8 +6,12 @@
 
 use std::collections::VecDeque;
 
+use bytes::BytesMut;
+use stagger_blocks::{Batch, Kind, Sealed};
+use stagger_model::BlockInfo;
+use stagger_rpc::bulk::aligned;
+
 use super::cutter::Cut;
-use super::put::{Batch, Kind};
 
 /// A clip's run goes in more than one message if each disk's part is larger than this.
 const MAX_CLIP_MESSAGE_BYTES: usize = 16 << 20;
@@ -18,6 +22,8 @@ const MAX_FEED_MESSAGE_BYTES: usize = 256 << 10;
 const MAX_IN_FLIGHT: usize = 64;
 /// A feed with this many messages on their way is behind, and sends only full ones.
 const MAX_EAGER_MESSAGES: usize = 3;
+/// A disk copies a block that is smaller than this anyway, so aligning it would only waste a sector.
+const MIN_ALIGNED_BYTES: usize = 64 << 10;
 
 /// What has been sent and is not yet acknowledged.
 #[derive(Clone, Copy, Debug, Default)]
@@ -71,8 +77,51 @@ impl Outbox {
         if !(is_full || is_eager || finishing) {
             return None;
         }
-        let cuts = self.waiting.drain(..count.max(1)).map(|(cut, _)| cut);
-        Some(Batch::new(cuts.collect(), kind))
+        let take = first.take.clone();
+        let blocks = self
+            .waiting
+            .drain(..count.max(1))
+            .map(|(cut, _)| encode(cut));
+        Some(Batch::new(take, kind, blocks.collect()))
+    }
+}
+
+/// Encodes the frames of a block, and the summary that the disks keep in their index.
+fn encode(cut: Cut) -> Sealed {
+    let Cut {
+        number,
+        from,
+        to,
+        gap,
+        block,
+        ..
+    } = cut;
+    let summary = block.summary().to_bytes();
+    let next_sequence = block
+        .first_sequence
+        .saturating_add(block.frames.len() as u64);
+    Sealed {
+        info: BlockInfo {
+            number,
+            from,
+            to,
+            gap,
+            length: 0,
+            checksum: 0,
+            summary,
+        },
+        payload: block.encode_in(allocate),
+        sequences: block.first_sequence..next_sequence,
+        until: cut.whole_until,
+        buffered: cut.bytes,
+    }
+}
+
+fn allocate(bytes: usize) -> BytesMut {
+    if bytes < MIN_ALIGNED_BYTES {
+        BytesMut::with_capacity(bytes)
+    } else {
+        aligned(bytes)
     }
 }
 

@@ -1,9 +1,9 @@
 //! Finds how far an earlier recorder of a session got, from the disks themselves.
 
+use stagger_blocks::{Footage, StoredTake};
 use stagger_media::block::Summary;
 use stagger_model::{BlockNumber, GapReason, Take, WallTime};
 
-use crate::footage::{Footage, StoredTake};
 use crate::{Client, Error};
 
 /// No recorder has more blocks than this unacknowledged, so any before them were complete.

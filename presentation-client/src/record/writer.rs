@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::{FuturesOrdered, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
+use stagger_blocks::{Batch, Held, Kind, Putter};
 use stagger_model::admission::meter::{Haste, Meter};
 use stagger_model::{DiskId, Layout, Take, TakeId, WallTime};
 use stagger_proto::ticket::Terms;
@@ -20,9 +21,7 @@ use super::bridge::Bridges;
 use super::cutter::Cut;
 use super::lag::Lag;
 use super::outbox::{InFlight, Outbox};
-use super::put::{Batch, Kind, Putter};
 use super::{Progress, Shared};
-use crate::lease::Held;
 use crate::{Client, Error, ErrorKind};
 
 /// How long the end of a recording waits for a scheduler to register its takes with.
@@ -45,7 +44,7 @@ pub struct Writer {
     /// When the recorder's clock had last been stepped, as of the last blocks that were collected.
     clock_set_at: Instant,
     putter: Putter,
-    puts: FuturesOrdered<BoxFuture<'static, Result<Option<String>, Error>>>,
+    puts: FuturesOrdered<BoxFuture<'static, Result<Option<String>, stagger_blocks::Error>>>,
     /// What each of those is storing, and in which take.
     unacknowledged: VecDeque<(Arc<Batch>, Arc<Take>)>,
     bridges: Bridges,
@@ -76,14 +75,8 @@ impl Writer {
         let held = shared.lease.watch();
         let terms = held.borrow().terms.clone();
         let clock_set_at = lock(&shared.state).epoch.1;
-        let (ending, left_out) = (shared.ending.clone(), Arc::default());
         Self {
-            putter: Putter {
-                client: client.clone(),
-                held: held.clone(),
-                ending,
-                left_out,
-            },
+            putter: Putter::new(client.cluster.clone(), held.clone(), shared.ending.clone()),
             unacknowledged: VecDeque::new(),
             bridges: Bridges::default(),
             usable: HashSet::new(),
@@ -323,7 +316,7 @@ impl Writer {
             .ring()
             .iter()
             .copied()
-            .filter(|&disk| self.client.url_of(disk).is_ok())
+            .filter(|&disk| self.client.cluster.is_in_service(disk))
             .collect();
         if self
             .unacknowledged
@@ -358,7 +351,7 @@ async fn register(
             take: Some((&*take).into()),
             recorder_time: Some((recorder_time + began.elapsed()).0),
         };
-        let outcome = ask!(client.scheduler, register_take, request).await;
+        let outcome = ask!(client.cluster.scheduler(), register_take, request).await;
         // A scheduler whose catalog is lost knows no tokens. The disks refuse one that is really revoked.
         let is_unknown = outcome
             .as_ref()

@@ -57,10 +57,20 @@ impl FromStr for Quality {
     }
 }
 
+#[cfg(feature = "internal")]
 impl Quality {
-    /// The resolutions of `stream` that it allows, in the order in which to try them.
-    #[doc(hidden)]
+    /// The resolutions of `stream` that this quality allows, in the order in which to try them.
     pub fn among<'a>(
+        &self,
+        stream: &'a v1::StreamStatus,
+    ) -> Result<Vec<&'a v1::StreamStatus>, Error> {
+        self.candidates(stream)
+    }
+}
+
+impl Quality {
+    /// The resolutions of `stream` that this quality allows, in the order in which to try them.
+    fn candidates<'a>(
         &self,
         stream: &'a v1::StreamStatus,
     ) -> Result<Vec<&'a v1::StreamStatus>, Error> {
@@ -118,21 +128,21 @@ pub struct ViewOptions {
     /// Queue for a place if there is none, rather than be refused.
     pub wait: bool,
     /// The frames from the key frame up to `from` come at once, for a player that skips them.
-    #[doc(hidden)]
+    #[cfg(feature = "internal")]
     pub skips_lead_in: bool,
 }
 
 impl Default for ViewOptions {
     fn default() -> Self {
-        let (from, to, quality, transport, wait, skips_lead_in) = Default::default();
         Self {
-            from,
-            to,
+            from: None,
+            to: None,
             speed: 1.0,
-            quality,
-            transport,
-            wait,
-            skips_lead_in,
+            quality: Quality::default(),
+            transport: Transport::default(),
+            wait: false,
+            #[cfg(feature = "internal")]
+            skips_lead_in: false,
         }
     }
 }
@@ -175,6 +185,7 @@ impl Client {
         }
         let footage = self.locate(stream).await?;
         let lead_in = match options.from {
+            #[cfg(feature = "internal")]
             Some(Position::At(time)) if options.skips_lead_in && speed > 0.0 => Some(time),
             _ => None,
         };
@@ -187,14 +198,14 @@ impl Client {
             output: Splicer::default(),
         };
         let (span, origin, task) = if is_scan(speed) {
-            let scan = Scan::open(footage, options).await?;
+            let scan = Scan::open(self.clone(), footage, options).await?;
             (
                 scan.span(),
                 scan.origin(),
                 tokio::spawn(outlet.carry(async |outlet| scan.run(outlet).await)),
             )
         } else {
-            let steady = Steady::open(footage, options).await?;
+            let steady = Steady::open(self.clone(), footage, options).await?;
             (
                 steady.span(),
                 steady.origin(),

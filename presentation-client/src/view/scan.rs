@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use stagger_blocks::Footage;
 use stagger_media::Frame;
 use stagger_media::splice::Reclock;
 use stagger_model::footage::scan::{Level, Piece, pieces, spacing};
@@ -11,13 +12,13 @@ use stagger_rpc::now;
 
 use super::steady::{EDGE, Steady};
 use super::{Origin, Outlet, Quality, ViewOptions, incomplete};
-use crate::footage::Footage;
-use crate::play::route::{self, Departure};
+use crate::play::departure::Departure;
 use crate::play::spool::{Spool, SpoolOptions};
-use crate::play::{resolve, seek};
-use crate::{Error, ErrorKind, Gap, PlayOptions, Span, Stamp, nearby};
+use crate::play::{nearby, resolve, route, seek};
+use crate::{Client, Error, ErrorKind, Gap, PlayOptions, Span, Stamp};
 
 pub struct Scan {
+    client: Client,
     options: ViewOptions,
     /// The resolutions that may be read where the layer has nothing, the most wanted first.
     rungs: Vec<String>,
@@ -37,10 +38,14 @@ pub struct Scan {
 }
 
 impl Scan {
-    pub async fn open(stream: Footage, options: ViewOptions) -> Result<Self, Error> {
+    pub async fn open(
+        client: Client,
+        stream: Footage,
+        options: ViewOptions,
+    ) -> Result<Self, Error> {
         let rungs = options
             .quality
-            .among(&stream.stream)?
+            .candidates(&stream.stream)?
             .iter()
             .map(|rung| rung.name.clone())
             .collect();
@@ -72,6 +77,7 @@ impl Scan {
         }
         let (layer, gaps, pieces, spool, origin, shown, clock) = Default::default();
         let mut scan = Self {
+            client,
             options,
             rungs,
             stream,
@@ -117,7 +123,6 @@ impl Scan {
         self.layer = None;
         if let Some(level) = level
             && let Ok(layer) = self
-                .stream
                 .client
                 .locate(&format!("{}/{}", self.stream.stream.name, level.label()))
                 .await
@@ -168,7 +173,7 @@ impl Scan {
         for name in self.rungs.clone() {
             let footage = match name == self.stream.stream.name {
                 true => self.stream.clone(),
-                false => nearby::survey(self.stream.client.locate(&name).await?, span, true).await,
+                false => nearby::survey(self.client.locate(&name).await?, span, true).await,
             };
             match self.read(&footage, span).await {
                 Ok(false) => {}
@@ -220,7 +225,7 @@ impl Scan {
             transport: self.options.transport,
             wait: self.options.wait,
         };
-        self.spool = Some(Spool::open(footage, legs, options).await?);
+        self.spool = Some(Spool::open(&self.client, footage, legs, options).await?);
         self.origin = Origin {
             name: footage.stream.name.as_str().into(),
             ..Origin::default()
@@ -247,7 +252,7 @@ impl Scan {
                 return Ok(());
             }
             // More has been recorded meanwhile.
-            let located = self.stream.client.locate(&self.stream.stream.name).await?;
+            let located = self.client.locate(&self.stream.stream.name).await?;
             self.stream = nearby::survey(located, self.range, true).await;
             self.plan(Span {
                 from: end,
@@ -267,7 +272,10 @@ impl Scan {
             speed: 1.0,
             ..self.options
         };
-        Steady::open(self.stream, live).await?.run(outlet).await
+        Steady::open(self.client, self.stream, live)
+            .await?
+            .run(outlet)
+            .await
     }
 
     /// Until the spool ends, which may be before the first piece does.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
+use stagger_blocks::Footage;
 use stagger_media::Frame;
 use stagger_model::{GapReason, WallTime};
 use stagger_rpc::now;
@@ -11,7 +12,6 @@ use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Origin, Outlet, Quality, ViewOptions, incomplete};
-use crate::footage::Footage;
 use crate::play::resolve;
 use crate::{Client, Error, ErrorKind, Event, Pace, PlayOptions, Playback, Position, Span, Stamp};
 
@@ -156,17 +156,20 @@ impl Ladder {
 }
 
 impl Steady {
-    pub async fn open(footage: Footage, mut options: ViewOptions) -> Result<Self, Error> {
+    pub async fn open(
+        client: Client,
+        footage: Footage,
+        mut options: ViewOptions,
+    ) -> Result<Self, Error> {
         let is_recording = footage.is_live();
         let is_live = is_recording && options.from.is_none() && options.to.is_none();
-        let rungs = options.quality.among(&footage.stream)?;
+        let rungs = options.quality.candidates(&footage.stream)?;
         // Live, one that has no frames now is left to a scout, which waits for them.
         let first = rungs
             .iter()
             .position(|rung| is_live && rung.state == "recording")
             .unwrap_or(0);
         let rungs: Vec<Arc<str>> = rungs.iter().map(|rung| rung.name.as_str().into()).collect();
-        let client = footage.client.clone();
         let is_offset = |position| matches!(position, Some(Position::AfterStart(_)));
         if options.quality != Quality::Main && (is_offset(options.from) || is_offset(options.to)) {
             // Offsets count from the stream's own start, whichever layer is shown.

@@ -1,73 +1,15 @@
 //! Blocks that only the archive has. They come through a gateway, which stages them meanwhile.
 
 use std::ops::Range;
-use std::time::Duration;
 
-use bytes::Bytes;
-use futures::TryStreamExt;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, Take};
 use stagger_proto::v1;
 use tokio::time::timeout;
-use tonic::{Status, Streaming};
+use tonic::Streaming;
 
-use super::fetch::Fetched;
-use crate::Client;
-use crate::footage::Footage;
-
-const PATIENCE: Duration = Duration::from_secs(60);
-
-/// The gateway's URL, and a ticket for the stream.
-type Way<'a> = (&'a str, &'a Bytes);
-
-async fn open(
-    client: &Client,
-    (url, ticket): Way<'_>,
-    take: &Take,
-    blocks: Range<BlockNumber>,
-    is_index: bool,
-) -> Result<Streaming<v1::Recalled>, Status> {
-    let request = v1::RecallRequest {
-        ticket: ticket.clone(),
-        take: take.id.0,
-        first: blocks.start.0,
-        end: blocks.end.0,
-        is_index,
-    };
-    Ok(client
-        .scheduler
-        .links()
-        .archive(url)?
-        .recall(request)
-        .await?
-        .into_inner())
-}
-
-/// Nothing, if the archive does not answer.
-pub async fn index(
-    footage: &Footage,
-    take: &Take,
-    blocks: Range<BlockNumber>,
-) -> Vec<v1::BlockInfo> {
-    let asked = async {
-        let entries = open(
-            &footage.client,
-            (&footage.archive_url, &footage.ticket),
-            take,
-            blocks,
-            true,
-        )
-        .await?;
-        entries
-            .map_ok(|entry| entry.info.unwrap_or_default())
-            .try_collect()
-            .await
-    };
-    timeout(PATIENCE, asked)
-        .await
-        .ok()
-        .and_then(Result::ok)
-        .unwrap_or_default()
-}
+use super::fetched::Fetched;
+use crate::CallError;
+use crate::archive::{ARCHIVE_TIMEOUT, ArchiveAccess};
 
 #[derive(Default)]
 pub struct Recall {
@@ -83,14 +25,13 @@ impl Recall {
     /// The first of `wanted`. The rest are asked for with it.
     pub async fn get(
         &mut self,
-        client: &Client,
-        way: Way<'_>,
+        archive: ArchiveAccess<'_>,
         take: &Take,
         wanted: Range<BlockNumber>,
     ) -> Fetched {
         // A stream that was left unread for long may have been closed, so a failure gets one more try.
         for _ in 0..2 * usize::from(!self.has_failed) {
-            match timeout(PATIENCE, self.next(client, way, take, wanted.clone())).await {
+            match timeout(ARCHIVE_TIMEOUT, self.next(archive, take, wanted.clone())).await {
                 Ok(Ok(fetched)) => return fetched,
                 Ok(Err(_)) => *self = Self::default(),
                 Err(_) => break,
@@ -102,17 +43,16 @@ impl Recall {
 
     async fn next(
         &mut self,
-        client: &Client,
-        way: Way<'_>,
+        archive: ArchiveAccess<'_>,
         take: &Take,
         wanted: Range<BlockNumber>,
-    ) -> Result<Fetched, Status> {
+    ) -> Result<Fetched, CallError> {
         let block = wanted.start;
         let replies = match &mut self.replies {
             Some(replies) if self.blocks.contains(&block) => replies,
             replies => {
                 (self.blocks, self.early) = (wanted.clone(), None);
-                replies.insert(open(client, way, take, wanted, false).await?)
+                replies.insert(archive.blocks(take, wanted).await?)
             }
         };
         self.blocks.start = block + 1;

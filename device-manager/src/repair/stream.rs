@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_media::block::Summary;
+use stagger_blocks::{Blocks, CallError, Cluster, Error, Footage, StoredTake, first_sequence};
 use stagger_model::footage::coverage::Held;
 use stagger_model::layout::substitution::{Cause, Home};
 use stagger_model::lifecycle::deletion::{Policy, Standing};
@@ -15,14 +15,11 @@ use stagger_model::lifecycle::repair::{
 };
 use stagger_model::{BlockInfo, BlockNumber, BytesPerSecond, DiskId, GapReason, StreamId};
 use stagger_proto::v1;
-use stagger_rpc::channel::cause;
 use stagger_rpc::lock;
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tonic::{Code, Status};
+use tonic::Code;
 
 use super::progress::{Progress, Tally};
-use crate::footage::{Footage, StoredTake};
-use crate::{Blocks, Client, Error};
 
 /// What a node's repairs hold in memory, roughly.
 pub const MOST_BYTES: u32 = 128 << 20;
@@ -72,11 +69,11 @@ pub struct Fetched<'a> {
 
 impl Job {
     pub async fn plan(
-        client: &Client,
+        cluster: &Cluster,
         stream: StreamId,
         disks: Vec<DiskId>,
     ) -> Result<Self, Error> {
-        let mut blocks = client.blocks(stream).await?;
+        let mut blocks = Blocks::locate(cluster, stream).await?;
         let footage = &mut blocks.footage;
         let disks: Vec<_> = disks
             .into_iter()
@@ -87,7 +84,7 @@ impl Job {
             || footage
                 .disks
                 .iter()
-                .all(|&disk| client.url_of(disk).is_err());
+                .all(|&disk| !cluster.is_in_service(disk));
         footage.takes.retain(|_| is_ours);
         let blocks = if is_ours {
             blocks.surveyed().await
@@ -375,7 +372,7 @@ impl Job {
             * (blocks.end.0 - blocks.start.0)
     }
 
-    async fn drop_if_moved(&self, take: usize, held: &Held) -> Result<(), Status> {
+    async fn drop_if_moved(&self, take: usize, held: &Held) -> Result<(), CallError> {
         let holdings = &self.blocks.footage.takes[take].holdings;
         if self.departure(take, held) != Departure::Now {
             return Ok(());
@@ -394,13 +391,9 @@ impl Job {
             revision: self.blocks.rules().revision,
             stretches: held.stretches.iter().map(Into::into).collect(),
         };
-        self.blocks
-            .footage
-            .client
-            .device_manager(held.disk)?
-            .drop_strand(request)
-            .await
-            .map(drop)
+        let mut manager = self.blocks.footage.cluster.device_manager(held.disk)?;
+        manager.drop_strand(request).await?;
+        Ok(())
     }
 }
 
@@ -429,8 +422,7 @@ async fn excuse_resent(
     let (damaged, mut first) = (BTreeSet::from_iter(damaged), BlockNumber::LIMIT);
     for &block in damaged.into_iter().rev() {
         let is_resent = |info: &BlockInfo| {
-            Summary::from_bytes(&info.summary)
-                .is_ok_and(|summary| stored.superseded.from <= summary.first_sequence)
+            first_sequence(&info.summary).is_some_and(|sequence| stored.superseded.from <= sequence)
         };
         if !footage
             .index(stored, block..block + 1)
@@ -454,7 +446,7 @@ async fn excuse_resent(
             first: first.0,
         };
         footage
-            .client
+            .cluster
             .device_manager(held.disk)?
             .excuse(request)
             .await?;
@@ -535,7 +527,7 @@ impl Fetched<'_> {
                 Err(status) => {
                     self.problem = Some(format!(
                         "it does not take repaired footage ({})",
-                        cause(&status)
+                        status.cause()
                     ))
                 }
             }

@@ -12,9 +12,10 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use futures::StreamExt;
+use stagger_blocks::{Cluster, Error, ErrorKind};
 use stagger_model::{DiskId, NodeId, StreamId};
 use stagger_proto::v1;
-use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::scheduler_client::{HEARTBEAT, SchedulerLink};
 use stagger_rpc::{ask, lock};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout};
@@ -22,7 +23,6 @@ use tokio::time::{Instant, sleep, timeout};
 use self::progress::{Progress, Tally};
 use self::stream::{Job, MOST_BYTES, Scope};
 use self::survival::Findings;
-use crate::{Client, Error, ErrorKind};
 
 /// Blocks that were on their way when something changed have arrived or been given up by then.
 const SETTLING: Duration = Duration::from_secs(20);
@@ -32,27 +32,36 @@ const REST: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(
 /// The runs that are being read, and those that wait for their disk to commit them.
 const AT_ONCE: (usize, usize) = (6, 64);
 
-impl Client {
-    /// Repairs the disks of `node` until it is dropped.
-    #[doc(hidden)]
-    pub async fn repair(self, node: NodeId) {
-        let (sender, orders) = watch::channel(v1::RepairOrders::default());
-        let progress = Mutex::new(Progress::default());
-        let reporting = async {
-            loop {
-                let report = lock(&progress).report(node, sender.borrow().version);
-                // Without a scheduler nothing can be located, and the heartbeat says why.
-                if let Ok(new) = ask!(self.scheduler, report_repair, report).await
-                    && new.version != sender.borrow().version
-                {
-                    sender.send_replace(new);
-                }
-                sleep(HEARTBEAT / 2).await;
+/// Repairs the disks of `node`, until the future is dropped.
+///
+/// Give it a `scheduler` with connections of its own, so that repairs hold up no recording.
+pub async fn repair(scheduler: SchedulerLink, node: NodeId) {
+    let repairer = Repairer {
+        cluster: Cluster::new(scheduler),
+    };
+    let (sender, orders) = watch::channel(v1::RepairOrders::default());
+    let progress = Mutex::new(Progress::default());
+    let reporting = async {
+        loop {
+            let report = lock(&progress).report(node, sender.borrow().version);
+            // Without a scheduler nothing can be located, and the heartbeat says why.
+            if let Ok(new) = ask!(repairer.cluster.scheduler(), report_repair, report).await
+                && new.version != sender.borrow().version
+            {
+                sender.send_replace(new);
             }
-        };
-        tokio::join!(reporting, self.follow(orders, &progress));
-    }
+            sleep(HEARTBEAT / 2).await;
+        }
+    };
+    tokio::join!(reporting, repairer.follow(orders, &progress));
+}
 
+/// Scans the streams that the scheduler names, and repairs what the node's disks lack.
+struct Repairer {
+    cluster: Cluster,
+}
+
+impl Repairer {
     async fn follow(
         &self,
         mut orders: watch::Receiver<v1::RepairOrders>,
@@ -97,7 +106,7 @@ impl Client {
     /// `None` if it has been removed.
     async fn job(&self, stream: u64, orders: &v1::RepairOrders) -> Result<Option<Job>, Error> {
         let disks = orders.disks.iter().copied().map(DiskId).collect();
-        match Job::plan(self, StreamId(stream), disks).await {
+        match Job::plan(&self.cluster, StreamId(stream), disks).await {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             planned => planned.map(Some),
         }
@@ -121,7 +130,7 @@ impl Client {
             let takes = job.spent_takes();
             if !takes.is_empty() {
                 ask!(
-                    self.scheduler,
+                    self.cluster.scheduler(),
                     forget_takes,
                     v1::ForgetTakesRequest { stream, takes }
                 )
@@ -130,7 +139,9 @@ impl Client {
             let is_needy = job.count(&mut tally);
             needy.extend(is_needy.then_some((stream, Scope::All)));
             needy.extend((is_needy && job.has_urgent_work()).then_some((stream, Scope::Urgent)));
-            findings.assess(self, stream, &job, is_needy).await?;
+            findings
+                .assess(&self.cluster, stream, &job, is_needy)
+                .await?;
         }
         let mut progress = lock(progress);
         progress.surveyed(orders.version, tally, homes, missed);

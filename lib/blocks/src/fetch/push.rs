@@ -11,10 +11,9 @@ use stagger_rpc::quic::Replies;
 use tokio::sync::watch;
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::Status;
 
-use super::Transport;
-use super::fetch::Carrier;
+use super::context::{Carrier, Transport};
+use crate::CallError;
 
 /// How far a disk may go.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,7 +28,7 @@ pub struct Push {
     credit: watch::Sender<Credit>,
     /// The first block that it has not passed.
     next: BlockNumber,
-    opening: Option<AbortOnDropHandle<Result<Replies, Status>>>,
+    opening: Option<AbortOnDropHandle<Result<Replies, CallError>>>,
     replies: Option<Replies>,
 }
 
@@ -58,18 +57,16 @@ impl Push {
             wanted: credit.wanted.0,
         };
         let requests = WatchStream::new(allowed).map(request);
-        let (
-            Carrier {
-                client, transport, ..
-            },
-            disk,
-        ) = (carrier.clone(), source.disk);
+        let cluster = carrier.cluster.clone();
+        let transport = carrier.transport;
         let opening = tokio::spawn(async move {
-            let (links, url) = (client.scheduler.links(), client.url_of(disk)?);
-            match transport {
-                Transport::Grpc => links.push(&url, requests).await,
-                Transport::Udp => links.push_over_udp(&url, requests.map(Ok).boxed()).await,
-            }
+            let links = cluster.scheduler().links();
+            let url = cluster.url_of(source.disk)?;
+            let replies = match transport {
+                Transport::Grpc => links.push(&url, requests).await?,
+                Transport::Udp => links.push_over_udp(&url, requests.map(Ok).boxed()).await?,
+            };
+            Ok(replies)
         });
         Self {
             credit,
@@ -99,13 +96,13 @@ impl Push {
         &mut self,
         context: &mut Context<'_>,
         block: BlockNumber,
-    ) -> Poll<Result<pushed::Outcome, Status>> {
+    ) -> Poll<Result<pushed::Outcome, CallError>> {
         if let Some(opening) = &mut self.opening {
             let opened = ready!(opening.poll_unpin(context));
             self.opening = None;
-            self.replies = Some(opened.map_err(|error| Status::internal(error.to_string()))??);
+            self.replies = Some(opened.map_err(|error| CallError::internal(error.to_string()))??);
         }
-        let ended = || Status::unavailable("the disk stopped pushing");
+        let ended = || CallError::unavailable("the disk stopped pushing");
         loop {
             let replies = self.replies.as_mut().ok_or_else(ended)?;
             let pushed = ready!(replies.poll_next_unpin(context)).ok_or_else(ended)??;

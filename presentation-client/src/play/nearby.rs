@@ -6,12 +6,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_model::footage::timeline::Timeline;
+use stagger_blocks::Footage;
 use stagger_model::{Take, WallTime};
-use tonic::Code;
 
-use crate::footage::Footage;
-use crate::{Client, Error, Position, Span};
+use crate::{Position, Span};
 
 /// Frames may lie this far outside their take, and a key frame this far before a range.
 const MARGIN: Duration = Duration::from_secs(3600);
@@ -86,38 +84,6 @@ pub async fn survey_asked(
         },
     };
     survey(located, range, is_urgent).await
-}
-
-impl Client {
-    /// Lists a stream's footage and gaps in a range, which costs far less than all of an old stream.
-    /// See [`Timeline::within`].
-    pub async fn timeline_between(
-        &self,
-        stream: &str,
-        from: Option<Position>,
-        to: Option<Position>,
-    ) -> Result<Timeline, Error> {
-        let timeline = survey_asked(self.locate(stream).await?, from, to, false)
-            .await
-            .timeline();
-        let oldest = timeline
-            .spans
-            .first()
-            .map_or(WallTime::MIN, |span| span.from);
-        let time = |position| match position {
-            Position::At(time) => time,
-            Position::AfterStart(offset) => oldest + offset,
-        };
-        let range = Span {
-            from: from.map_or(WallTime::MIN, time),
-            to: to.map_or(WallTime::MAX, time),
-        };
-        if range.to <= range.from {
-            let why = "the range ends before it begins; swap its ends";
-            return Err(Error::new(Code::InvalidArgument, why));
-        }
-        Ok(timeline.within(range))
-    }
 }
 
 #[cfg(test)]

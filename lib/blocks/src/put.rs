@@ -9,22 +9,19 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, Take, WallTime};
 use stagger_proto::v1;
-use stagger_rpc::bulk::aligned;
-use stagger_rpc::channel::cause;
 use stagger_rpc::lock;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
-use super::cutter::Cut;
 use crate::lease::Held;
-use crate::{Client, Error, ErrorKind, parity};
+use crate::{Cluster, Error, ErrorKind, parity};
 
 /// How long an import, or a recording that is ending, tries a disk that it cannot do without: enough
 /// for its device manager to restart.
@@ -37,8 +34,6 @@ const COPY_PATIENCE: (Duration, Duration) = (Duration::from_secs(8), Duration::f
 const RETRY_DELAY: Duration = Duration::from_millis(250);
 /// The delay doubles up to this, so that a backlog's retries do not crowd a disk that is recovering.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
-/// A disk copies a block that is smaller than this anyway, so aligning it would only waste a sector.
-const MIN_ALIGNED_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -50,55 +45,15 @@ pub enum Kind {
 
 /// An encoded block.
 #[derive(Clone, Debug)]
-struct Sealed {
-    info: BlockInfo,
-    payload: Bytes,
+pub struct Sealed {
+    pub info: BlockInfo,
+    pub payload: Bytes,
     /// The sequences of its frames.
-    sequences: Range<u64>,
+    pub sequences: Range<u64>,
     /// Every frame before this time is in this block or an earlier one.
-    until: WallTime,
+    pub until: WallTime,
     /// What the block takes of the recorder's buffer.
-    buffered: usize,
-}
-
-impl From<Cut> for Sealed {
-    fn from(cut: Cut) -> Self {
-        let Cut {
-            number,
-            from,
-            to,
-            gap,
-            block,
-            ..
-        } = cut;
-        let summary = block.summary().to_bytes();
-        let next_sequence = block
-            .first_sequence
-            .saturating_add(block.frames.len() as u64);
-        Self {
-            info: BlockInfo {
-                number,
-                from,
-                to,
-                gap,
-                length: 0,
-                checksum: 0,
-                summary,
-            },
-            payload: block.encode_in(allocate),
-            sequences: block.first_sequence..next_sequence,
-            until: cut.whole_until,
-            buffered: cut.bytes,
-        }
-    }
-}
-
-fn allocate(bytes: usize) -> BytesMut {
-    if bytes < MIN_ALIGNED_BYTES {
-        BytesMut::with_capacity(bytes)
-    } else {
-        aligned(bytes)
-    }
+    pub buffered: usize,
 }
 
 /// Successive blocks of one run.
@@ -115,12 +70,8 @@ pub struct Batch {
 }
 
 impl Batch {
-    pub fn new(cuts: Vec<Cut>, kind: Kind) -> Self {
-        let take = cuts[0].take.clone();
-        Self::of(take, kind, cuts.into_iter().map(Sealed::from).collect())
-    }
-
-    fn of(take: Arc<Take>, kind: Kind, blocks: Vec<Sealed>) -> Self {
+    /// Groups `blocks`, which must not be empty, into one batch.
+    pub fn new(take: Arc<Take>, kind: Kind, blocks: Vec<Sealed>) -> Self {
         let last = &blocks[blocks.len() - 1];
         Self {
             take,
@@ -137,7 +88,7 @@ impl Batch {
     pub fn split(&self) -> impl Iterator<Item = Self> {
         self.blocks
             .iter()
-            .map(|block| Self::of(self.take.clone(), self.kind, vec![block.clone()]))
+            .map(|block| Self::new(self.take.clone(), self.kind, vec![block.clone()]))
     }
 
     pub fn block_count(&self) -> usize {
@@ -216,14 +167,25 @@ pub fn fragment(info: &BlockInfo, payload: Bytes) -> v1::Fragment {
 /// What all the puts of one recorder share.
 #[derive(Clone, Debug)]
 pub struct Putter {
-    pub client: Client,
-    pub held: watch::Receiver<Held>,
-    pub ending: CancellationToken,
+    cluster: Cluster,
+    held: watch::Receiver<Held>,
+    /// Cancelled once the source has ended, after which even a live write can time out.
+    ending: CancellationToken,
     /// The disks that blocks have had to do without, until they take one again.
-    pub left_out: Arc<Mutex<HashSet<DiskId>>>,
+    left_out: Arc<Mutex<HashSet<DiskId>>>,
 }
 
 impl Putter {
+    /// Creates a writer that shows the disks the ticket in `held`. Cancel `ending` once the source has ended.
+    pub fn new(cluster: Cluster, held: watch::Receiver<Held>, ending: CancellationToken) -> Self {
+        Self {
+            cluster,
+            held,
+            ending,
+            left_out: Arc::default(),
+        }
+    }
+
     /// Returns why the blocks have fewer fragments than they should, if they do.
     pub async fn store(
         self,
@@ -323,7 +285,7 @@ impl Putter {
     /// How long a disk has kept blocks waiting `since` then. What is not live may take any time to
     /// cross a slow link, so the time until that was last busy does not count against the disk.
     fn waited(&self, kind: Kind, since: Instant) -> Duration {
-        let saturated_at = self.client.scheduler.links().saturated_at();
+        let saturated_at = self.cluster.scheduler().links().saturated_at();
         saturated_at
             .filter(|_| kind != Kind::Live)
             .map_or(since, |at| at.max(since))
@@ -333,7 +295,7 @@ impl Putter {
     fn patience(&self, kind: Kind, disk: DiskId, is_failing: bool) -> Duration {
         let is_left_out = lock(&self.left_out).contains(&disk);
         match kind {
-            _ if is_failing && is_left_out || self.client.url_of(disk).is_err() => Duration::ZERO,
+            _ if is_failing && is_left_out || !self.cluster.is_in_service(disk) => Duration::ZERO,
             Kind::Surplus | Kind::Clip if !is_failing => SPARE_TIME_PATIENCE,
             _ if is_left_out => COPY_PATIENCE.1,
             _ => COPY_PATIENCE.0,
@@ -353,7 +315,7 @@ impl Putter {
                 ticket: self.held.borrow().ticket.clone(),
                 ..request.clone()
             };
-            let Err(status) = self.client.put(request).await else {
+            let Err(status) = self.cluster.put(request).await else {
                 lock(&self.left_out).remove(&disk);
                 return Ok(());
             };
@@ -362,7 +324,7 @@ impl Putter {
             {
                 return Err(status.into());
             }
-            lock(faults).insert(disk, cause(&status));
+            lock(faults).insert(disk, status.cause());
             sleep(delay).await;
             delay = MAX_RETRY_DELAY.min(delay * 2);
         }

@@ -15,34 +15,29 @@ use stagger_proto::ticket::Terms;
 use stagger_proto::v1;
 use stagger_rpc::ask;
 use tokio::sync::watch;
-use tokio::time::Instant;
-use tonic::Status;
+use tonic::Code;
 
-use crate::footage::{Footage, StoredTake};
-use crate::play::fetch::{Carrier, Fetch, Fetched};
-use crate::play::push::Credit;
-use crate::play::route::Leg;
-use crate::record::put::fragment;
-use crate::{Client, Error, Transport, lease, parity};
+use crate::fetch::{Carrier, Credit, Fetch, Fetched, Leg, Transport};
+use crate::index::{Footage, StoredTake};
+use crate::put::fragment;
+use crate::{CallError, Cluster, Error, lease, parity};
 
 /// A message takes no more blocks once it has this much.
 const PUT_BYTES: usize = 8 << 20;
 
-#[doc(hidden)]
 #[derive(Debug)]
 pub struct Blocks {
-    pub(crate) footage: Footage,
+    pub footage: Footage,
     carrier: Carrier,
     /// For a repair that a person has confirmed: its blocks may displace the oldest footage.
     confirmed_ticket: Bytes,
     /// Every repair is confirmed, and not only those for disks that were forgotten or drained.
-    pub(crate) is_repair_confirmed: bool,
+    pub is_repair_confirmed: bool,
     /// Where each of the stream's disks is, for those that are in service.
-    pub(crate) locations: HashMap<DiskId, Location>,
+    pub locations: HashMap<DiskId, Location>,
 }
 
 /// Where a take's blocks are.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug)]
 pub struct Whereabouts<'a> {
     pub take: &'a Arc<Take>,
@@ -54,12 +49,11 @@ pub struct Whereabouts<'a> {
     pub is_at_front: bool,
 }
 
-impl Client {
+impl Blocks {
     /// Nothing is known of the disks until [`Blocks::surveyed`].
-    #[doc(hidden)]
-    pub async fn blocks(&self, stream: StreamId) -> Result<Blocks, Error> {
+    pub async fn locate(cluster: &Cluster, stream: StreamId) -> Result<Self, Error> {
         let mut located = ask!(
-            self.scheduler,
+            cluster.scheduler(),
             start_repair,
             v1::StartRepairRequest { stream: stream.0 }
         )
@@ -69,25 +63,18 @@ impl Client {
         let locations = located.locations.drain(..).map(Into::into).collect();
         let footage = Footage {
             sees_staged: false,
-            ..self.footage(located)?
+            ..Footage::new(cluster, located)?
         };
-        let (ticket, stream_name) = (footage.ticket.clone(), footage.stream.name.clone());
         let held = lease::Held {
-            terms: Terms::read(&ticket)?.into(),
-            ticket,
-            stream_name,
+            terms: Terms::read(&footage.ticket)?.into(),
+            ticket: footage.ticket.clone(),
+            stream_name: footage.stream.name.clone(),
             revoked: None,
         };
-        let (held, origin) = (watch::channel(held).1, Instant::now());
-        let carrier = Carrier {
-            client: self.clone(),
-            held,
-            transport: Transport::Grpc,
-            archive_url: String::new(),
-            origin,
-            export_hedge: Default::default(),
-        };
-        Ok(Blocks {
+        // The ticket has no lease, so nothing renews or revokes it.
+        let (_, held) = watch::channel(held);
+        let carrier = Carrier::new(cluster.clone(), held, Transport::Grpc, String::new());
+        Ok(Self {
             footage,
             carrier,
             confirmed_ticket,
@@ -95,9 +82,7 @@ impl Client {
             locations,
         })
     }
-}
 
-impl Blocks {
     pub async fn surveyed(self) -> Self {
         Self {
             footage: self.footage.surveyed().await,
@@ -144,7 +129,7 @@ impl Blocks {
             .takes
             .iter()
             .find(|stored| stored.take.id == take);
-        Ok(stored.ok_or_else(|| Status::not_found("the take is gone"))?)
+        stored.ok_or_else(|| Error::new(Code::NotFound, "the take is gone"))
     }
 
     /// Each of the blocks of one run, from the disks, or why it cannot be had.
@@ -189,12 +174,12 @@ impl Blocks {
 
     /// Stores the fragments that `home` has of the blocks of one run. Returns their size. With none,
     /// it returns once all that the disk lists is durable.
-    pub(crate) async fn put(
+    pub async fn put(
         &self,
         home: &Home,
         blocks: &[(BlockInfo, Bytes)],
         is_confirmed: bool,
-    ) -> Result<u64, Status> {
+    ) -> Result<u64, CallError> {
         let ticket = if is_confirmed {
             &self.confirmed_ticket
         } else {
@@ -223,7 +208,7 @@ impl Blocks {
                 fragments: std::iter::from_fn(next).collect(),
                 is_surplus: false,
             };
-            self.carrier.client.put(request).await?;
+            self.carrier.cluster.put(request).await?;
             total += bytes as u64;
             if left.peek().is_none() {
                 return Ok(total);
@@ -233,13 +218,13 @@ impl Blocks {
 
     /// Puts the blocks of one run back on the disks. The archive is their redundancy.
     pub async fn stage(&self, take: TakeId, blocks: &[(BlockInfo, Bytes)]) -> Result<(), Error> {
-        let (take, client) = (&self.stored(take)?.take, &self.carrier.client);
+        let take = &self.stored(take)?.take;
         let running: Vec<_> = self
             .footage
             .disks
             .iter()
             .copied()
-            .filter(|&disk| client.url_of(disk).is_ok())
+            .filter(|&disk| self.carrier.cluster.is_in_service(disk))
             .collect();
         let Some((first, _)) = blocks.first().filter(|_| !running.is_empty()) else {
             return Ok(());

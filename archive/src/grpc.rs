@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt};
+use stagger_blocks::Blocks;
 use stagger_model::lifecycle::retention::Rules;
 use stagger_model::{BlockInfo, Layout, StreamId, TakeId};
 use stagger_node::keyring::Bearer;
-use stagger_presentation_client::Blocks;
 use stagger_proto::to_json;
 use stagger_proto::v1::content::Content;
 use stagger_proto::v1::{self, archive_server};
@@ -58,7 +58,10 @@ impl Service {
         let blocks = if request.is_index {
             None
         } else {
-            self.archive.client.blocks(stream).await.ok().map(Arc::new)
+            Blocks::locate(&self.archive.cluster, stream)
+                .await
+                .ok()
+                .map(Arc::new)
         };
         let layout = blocks
             .iter()
@@ -281,5 +284,11 @@ impl archive_server::Archive for Service {
             async { Ok(content.await) }
         });
         Ok(Response::new(Box::pin(contents.try_buffered(8))))
+    }
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        Self::unavailable(error.0)
     }
 }

@@ -22,8 +22,8 @@ use stagger_proto::v1;
 use stagger_rpc::ask;
 use tokio::time::timeout;
 
-use crate::play::recall;
-use crate::{Client, Error};
+use crate::archive::ArchiveAccess;
+use crate::{Cluster, Error};
 
 /// A disk that takes longer than this to say what it holds is treated as offline.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -107,35 +107,30 @@ pub struct Footage {
     /// All that may hold any of it.
     pub disks: Vec<DiskId>,
     pub substitutions: Arc<[Substitution]>,
-    pub client: Client,
+    pub cluster: Cluster,
 }
 
-impl Client {
-    /// Lists a stream's footage and gaps. This reads no footage from the disks.
-    pub async fn timeline(&self, stream: &str) -> Result<Timeline, Error> {
-        Ok(self.locate(stream).await?.surveyed().await.timeline())
-    }
-
-    /// The takes of `stream`, with nothing known yet of their blocks.
-    pub(crate) async fn locate(&self, stream: &str) -> Result<Footage, Error> {
+impl Footage {
+    /// Asks the scheduler for the takes of `stream`. The disks are not queried yet.
+    pub async fn locate(cluster: &Cluster, stream: &str) -> Result<Self, Error> {
         let located = ask!(
-            self.scheduler,
+            cluster.scheduler(),
             locate,
             v1::StreamRequest {
                 name: stream.into()
             }
         )
         .await?;
-        self.footage(located)
+        Self::new(cluster, located)
     }
 
-    pub(crate) fn footage(&self, located: v1::Located) -> Result<Footage, Error> {
+    pub(crate) fn new(cluster: &Cluster, located: v1::Located) -> Result<Self, Error> {
         let disks = located
             .disks
             .iter()
             .map(|address| DiskId(address.disk))
             .collect();
-        self.learn(located.disks);
+        cluster.learn(located.disks);
         let mut takes = Vec::new();
         let archived = located
             .archived
@@ -158,7 +153,7 @@ impl Client {
             .substitutions
             .into_iter()
             .map(Substitution::try_from);
-        Ok(Footage {
+        Ok(Self {
             stream: located.stream.unwrap_or_default(),
             live_url: located.live_url,
             archive_url: located.archive_url,
@@ -172,45 +167,10 @@ impl Client {
             ticket: located.ticket,
             disks,
             substitutions: substitutions.collect::<Result<_, _>>()?,
-            client: self.clone(),
+            cluster: cluster.clone(),
         })
     }
-}
 
-/// All the pages of what a disk holds. `None` if it does not answer.
-async fn holdings(
-    client: &Client,
-    disk: DiskId,
-    request: v1::HoldingsRequest,
-) -> Option<v1::HoldingsReply> {
-    let mut all = v1::HoldingsReply {
-        next: Some(0),
-        ..Default::default()
-    };
-    while let Some(first) = all.next {
-        let request = v1::HoldingsRequest {
-            disk: disk.0,
-            first,
-            ..request.clone()
-        };
-        let asked = async { client.device_manager(disk)?.holdings(request).await };
-        let mut page = client
-            .scheduler
-            .links()
-            .await_reply(PATIENCE, asked)
-            .await?
-            .ok()?
-            .into_inner();
-        all.strands.append(&mut page.strands);
-        all = v1::HoldingsReply {
-            strands: all.strands,
-            ..page
-        };
-    }
-    Some(all)
-}
-
-impl Footage {
     /// Asks the disks what they hold now. This needs no scheduler.
     pub async fn surveyed(self) -> Self {
         self.survey(false).await
@@ -218,8 +178,9 @@ impl Footage {
 
     /// With `is_urgent`, a disk that is slow to answer is left out if the others have everything.
     pub async fn survey(mut self, is_urgent: bool) -> Self {
-        let (client, ticket, mut awaited) =
-            (self.client.clone(), self.ticket.clone(), self.disks.clone());
+        let cluster = self.cluster.clone();
+        let ticket = self.ticket.clone();
+        let mut awaited = self.disks.clone();
         let starts = || self.takes.iter().map(|stored| stored.take.start.0);
         let request = v1::HoldingsRequest {
             ticket,
@@ -227,11 +188,11 @@ impl Footage {
             to: starts().max(),
             ..Default::default()
         };
-        let ask = async |disk: DiskId| (disk, holdings(&client, disk, request.clone()).await);
+        let ask = async |disk: DiskId| (disk, holdings(&cluster, disk, request.clone()).await);
         let mut asked: FuturesUnordered<_> = awaited.iter().copied().map(ask).collect();
         let mut answers = HashMap::new();
         while !awaited.is_empty() {
-            let haste = if awaited.iter().all(|&disk| client.is_doubted(disk)) {
+            let haste = if awaited.iter().all(|&disk| cluster.is_doubted(disk)) {
                 HASTE.1
             } else {
                 HASTE.0
@@ -242,7 +203,7 @@ impl Footage {
             } else if is_urgent {
                 self.take_in(&answers);
                 if !self.may_hide(WallTime::MIN, WallTime::MAX) {
-                    awaited.into_iter().for_each(|disk| client.doubt(disk));
+                    awaited.into_iter().for_each(|disk| cluster.doubt(disk));
                     return self;
                 }
             }
@@ -342,10 +303,10 @@ impl Footage {
             from: span.from.0,
             to: span.to.0,
         };
-        let Ok(mut manager) = self.client.device_manager(disk) else {
+        let Ok(mut manager) = self.cluster.device_manager(disk) else {
             return Default::default();
         };
-        let patience = if self.client.is_doubted(disk) {
+        let patience = if self.cluster.is_doubted(disk) {
             HASTE.1
         } else {
             HASTE.0 * 2
@@ -363,7 +324,7 @@ impl Footage {
             let source = stored
                 .holdings
                 .sources(block)
-                .min_by_key(|each| self.client.is_doubted(each.disk));
+                .min_by_key(|each| self.cluster.is_doubted(each.disk));
             source.map(|source| (source.disk, source.strand))
         };
         let numbers = (blocks.start.0..blocks.end.0).map(BlockNumber);
@@ -376,7 +337,7 @@ impl Footage {
                 first,
                 end,
             };
-            let mut manager = self.client.device_manager(disk).ok()?;
+            let mut manager = self.cluster.device_manager(disk).ok()?;
             Some(
                 timeout(PATIENCE, manager.index(request))
                     .await
@@ -390,7 +351,12 @@ impl Footage {
             .clone()
             .any(|block| stored.is_archived(block) && !stored.is_on_disks(block));
         let recalled = if is_away {
-            recall::index(self, &stored.take, blocks).await
+            let archive = ArchiveAccess {
+                cluster: &self.cluster,
+                url: &self.archive_url,
+                ticket: &self.ticket,
+            };
+            archive.index(&stored.take, blocks).await
         } else {
             Vec::new()
         };
@@ -463,4 +429,39 @@ impl Footage {
             self.may_hide(WallTime::MIN, WallTime::MAX),
         )
     }
+}
+
+/// All the pages of what a disk holds. `None` if it does not answer.
+async fn holdings(
+    cluster: &Cluster,
+    disk: DiskId,
+    request: v1::HoldingsRequest,
+) -> Option<v1::HoldingsReply> {
+    let mut all = v1::HoldingsReply {
+        next: Some(0),
+        ..Default::default()
+    };
+    while let Some(first) = all.next {
+        let request = v1::HoldingsRequest {
+            disk: disk.0,
+            first,
+            ..request.clone()
+        };
+        let asked = async {
+            Ok::<_, crate::CallError>(cluster.device_manager(disk)?.holdings(request).await?)
+        };
+        let mut page = cluster
+            .scheduler()
+            .links()
+            .await_reply(PATIENCE, asked)
+            .await?
+            .ok()?
+            .into_inner();
+        all.strands.append(&mut page.strands);
+        all = v1::HoldingsReply {
+            strands: all.strands,
+            ..page
+        };
+    }
+    Some(all)
 }

@@ -1,26 +1,33 @@
 //! Receives the blocks that disks push, in order, and goes round any disk that fails or is late.
 
+mod context;
+mod fetched;
+mod hedge;
+mod push;
+mod recall;
+mod segment;
+
 use std::collections::{HashMap, HashSet};
 use std::future::poll_fn;
 use std::task::Poll;
 use std::time::Duration;
 
-use bytes::Bytes;
 use stagger_model::footage::coverage::Source;
 use stagger_model::sched::timing::LEAD;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, GapReason};
 use stagger_proto::v1::{self, Access, pushed};
-use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
-use tonic::{Code, Status};
+use tonic::Code;
 
-use super::Transport;
-use super::hedge::ExportHedge;
-use super::push::{Credit, Push};
-use super::recall::Recall;
-use super::route::Leg;
-use crate::lease::Held;
-use crate::{Client, Error, parity};
+pub use self::context::{Carrier, Transport};
+pub use self::fetched::Fetched;
+pub use self::push::Credit;
+use self::push::Push;
+use self::recall::Recall;
+pub use self::segment::Leg;
+use crate::archive::ArchiveAccess;
+use crate::index::Footage;
+use crate::{CallError, Error, parity};
 
 /// A disk that is this late for an admitted viewer is given up, even if there is no other.
 const STALL: Duration = Duration::from_secs(10);
@@ -28,18 +35,6 @@ const STALL: Duration = Duration::from_secs(10);
 const HEDGE_DELAY: Duration = Duration::from_millis(500);
 /// When no copy can be reached, the disks are tried again this often and this many times.
 const RETRY: (Duration, u32) = (Duration::from_millis(500), 20);
-
-/// What all the legs of a route share.
-#[derive(Clone, Debug)]
-pub struct Carrier {
-    pub client: Client,
-    pub held: watch::Receiver<Held>,
-    pub transport: Transport,
-    pub archive_url: String,
-    /// When the route starts.
-    pub origin: Instant,
-    pub export_hedge: ExportHedge,
-}
 
 /// Reads one leg, from its first block to its last.
 pub struct Fetch {
@@ -52,13 +47,10 @@ pub struct Fetch {
     /// Those that others have overtaken.
     slow: HashSet<DiskId>,
     /// Why a disk ended this playback. It is the playback's end if no other can stand in.
-    shed: Option<Status>,
+    shed: Option<CallError>,
     retries: u32,
     recall: Recall,
 }
-
-/// A block, whole and checked, or why it cannot be had. Its entry is that of one of its fragments.
-pub type Fetched = Result<(BlockInfo, Bytes), GapReason>;
 
 impl Fetch {
     pub fn new(carrier: Carrier, leg: Leg) -> Self {
@@ -118,16 +110,9 @@ impl Fetch {
 
     /// Asks the archive, as far as the disks have nothing.
     async fn recall(&mut self, block: BlockNumber) -> Fetched {
-        let (
-            Leg {
-                stored, stretch, ..
-            },
-            Carrier {
-                client,
-                archive_url,
-                ..
-            },
-        ) = (&self.leg, &self.carrier);
+        let Leg {
+            stored, stretch, ..
+        } = &self.leg;
         let on_disks = stored
             .on_disks
             .iter()
@@ -139,20 +124,20 @@ impl Fetch {
             on_disks.unwrap_or(BlockNumber::LIMIT)
         };
         let ticket = self.carrier.held.borrow().ticket.clone();
-        self.recall
-            .get(
-                client,
-                (archive_url, &ticket),
-                &stored.take,
-                block..end.min(stretch.blocks.end),
-            )
-            .await
+        let archive = ArchiveAccess {
+            cluster: &self.carrier.cluster,
+            url: &self.carrier.archive_url,
+            ticket: &ticket,
+        };
+        let wanted = block..end.min(stretch.blocks.end);
+        self.recall.get(archive, &stored.take, wanted).await
     }
 
     async fn look_again(&mut self) {
         self.given_up.clear();
         let name = self.carrier.held.borrow().stream_name.clone();
-        let Ok(Ok(mut footage)) = timeout(LEAD, self.carrier.client.locate(&name)).await else {
+        let locating = Footage::locate(&self.carrier.cluster, &name);
+        let Ok(Ok(mut footage)) = timeout(LEAD, locating).await else {
             return;
         };
         footage
@@ -188,7 +173,7 @@ impl Fetch {
                             .poll_receive(context, block)
                             .map(|outcome| (at, outcome)),
                         None => {
-                            Poll::Ready((at, Err(Status::unavailable("its disk was given up"))))
+                            Poll::Ready((at, Err(CallError::unavailable("its disk was given up"))))
                         }
                     }
                 });
@@ -201,7 +186,7 @@ impl Fetch {
                     (overdue, hedged, hedge_at) = (asked.clone(), hedged + 1, hedge_at + HEDGE_DELAY);
                     continue;
                 }
-                () = sleep_until(stall_at) => (0, Err(Status::unavailable("stalled"))),
+                () = sleep_until(stall_at) => (0, Err(CallError::unavailable("stalled"))),
             };
             let source = asked.remove(at);
             match self.check(block, source, outcome)? {
@@ -255,7 +240,7 @@ impl Fetch {
     fn avoid(&mut self, next: BlockNumber, disk: DiskId) {
         // An export may be late only because others come first.
         if self.carrier.held.borrow().terms.access == Access::Play {
-            self.carrier.client.doubt(disk);
+            self.carrier.cluster.doubt(disk);
         }
         self.pushes.retain(|source, _| source.disk != disk);
         self.allow(next, self.credit);
@@ -279,7 +264,7 @@ impl Fetch {
             .filter(|source| !self.given_up.contains(&source.disk))
             .collect();
         sources.sort_by_cached_key(|source| {
-            self.slow.contains(&source.disk) || self.carrier.client.is_doubted(source.disk)
+            self.slow.contains(&source.disk) || self.carrier.cluster.is_doubted(source.disk)
         });
         // A second copy of a fragment adds nothing, unless the first fails.
         let mut seen = 0_u64;
@@ -302,7 +287,7 @@ impl Fetch {
         &mut self,
         block: BlockNumber,
         source: Source,
-        outcome: Result<pushed::Outcome, Status>,
+        outcome: Result<pushed::Outcome, CallError>,
     ) -> Result<Fetched, Error> {
         let status = match outcome {
             Ok(pushed::Outcome::Fragment(v1::Fragment { info, payload })) => {

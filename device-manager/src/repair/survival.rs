@@ -6,6 +6,7 @@
 
 use std::collections::HashMap;
 
+use stagger_blocks::{Blocks, Cluster, Error, ErrorKind, Footage};
 use stagger_model::footage::survival::{Assessment, Location, Survives};
 use stagger_model::layout::spreading::is_crowded;
 use stagger_model::{BlockNumber, DiskId, Redundancy, StreamId, WallTime};
@@ -13,8 +14,6 @@ use stagger_proto::v1;
 
 use super::progress::Tally;
 use super::stream::Job;
-use crate::footage::Footage;
-use crate::{Client, Error, ErrorKind};
 
 /// So many of the newest blocks of a running recording may still be on their way to a disk.
 const BLOCKS_IN_FLIGHT: u64 = 4;
@@ -53,7 +52,7 @@ impl Findings {
     /// Brings the finding for `stream` up to date. `is_needy` says whether its `job` has work.
     pub async fn assess(
         &mut self,
-        client: &Client,
+        cluster: &Cluster,
         stream: u64,
         job: &Job,
         is_needy: bool,
@@ -76,7 +75,7 @@ impl Findings {
         }
         let lacks_copies = tally.values().any(|found| found.is_exposed);
 
-        let blocks = match client.blocks(StreamId(stream)).await {
+        let blocks = match Blocks::locate(cluster, StreamId(stream)).await {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
             blocks => blocks?.surveyed().await,
         };

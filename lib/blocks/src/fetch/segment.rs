@@ -1,0 +1,40 @@
+//! The unit of a read plan: unbroken footage of one take, with the times at which its blocks are due.
+
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::sched::timing::Timetable;
+use stagger_model::{BlockNumber, WallTime};
+
+use crate::index::StoredTake;
+
+/// Unbroken footage of one take.
+#[derive(Clone, Debug)]
+pub struct Leg {
+    pub stored: StoredTake,
+    pub stretch: Stretch,
+    /// From the start of the route.
+    pub timetable: Timetable,
+    /// Set if it is entered at a key frame: see [`Start::key_by`].
+    pub key_by: Option<WallTime>,
+}
+
+impl Leg {
+    /// When `block` begins to play, in seconds from the start of the route.
+    pub fn due(&self, block: BlockNumber) -> f64 {
+        self.timetable.first
+            + self.timetable.step * block.back(self.stretch.blocks.start.0).0 as f64
+    }
+
+    /// When the footage at `time` plays.
+    fn due_at(&self, time: WallTime) -> f64 {
+        let take = &self.stored.take;
+        let periods = time
+            .since(take.time_of(self.stretch.blocks.start))
+            .div_duration_f64(take.period);
+        (self.timetable.first + self.timetable.step * periods)
+            .min(self.due(self.stretch.blocks.end))
+    }
+
+    pub fn end(&self) -> f64 {
+        self.due_at(self.stretch.to)
+    }
+}

@@ -1,0 +1,235 @@
+//! Keeps grants alive: one call renews all that a client holds, twice a second, or once if it only views.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use stagger_model::GrantId;
+use stagger_proto::ticket::Terms;
+use stagger_proto::v1;
+use stagger_proto::v1::renew_reply::change::Change;
+use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::{ask, lock};
+use tokio::sync::watch;
+use tonic::Code;
+
+use crate::{Cluster, Error};
+
+/// A grant that is not released runs out soon anyway, so nobody waits long to release one.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A grant as it stands now.
+#[derive(Clone, Debug)]
+pub struct Held {
+    pub ticket: Bytes,
+    pub terms: Arc<Terms>,
+    pub stream_name: String,
+    /// Why it has ended, if it has.
+    pub revoked: Option<String>,
+}
+
+/// All the leases of one client. Clones share them.
+#[derive(Clone, Debug)]
+pub struct Leases {
+    cluster: Cluster,
+    table: Arc<Mutex<Table>>,
+}
+
+#[derive(Debug, Default)]
+struct Table {
+    entries: HashMap<GrantId, Entry>,
+    /// Whether the renewal task is running.
+    renewing: bool,
+    /// Counts the releases in flight: each holds a clone.
+    releasing: Arc<()>,
+}
+
+#[derive(Debug)]
+struct Entry {
+    state: watch::Sender<Held>,
+    /// What the next renewal tells the scheduler, apart from the ticket.
+    report: v1::Lease,
+}
+
+impl Entry {
+    /// The report, with the current ticket filled in.
+    fn to_wire(&self) -> v1::Lease {
+        v1::Lease {
+            ticket: self.state.borrow().ticket.clone(),
+            ..self.report.clone()
+        }
+    }
+}
+
+/// Renewed until it is released or dropped.
+#[derive(Debug)]
+pub struct Lease {
+    leases: Leases,
+    grant: GrantId,
+    held: watch::Receiver<Held>,
+}
+
+impl Leases {
+    /// Creates an empty set of leases, which are renewed with the scheduler of `cluster`.
+    pub fn new(cluster: Cluster) -> Self {
+        Self {
+            cluster,
+            table: Arc::default(),
+        }
+    }
+
+    /// Decodes a grant, and notes the addresses of its disks.
+    fn accept(&self, grant: v1::Grant) -> Result<Held, Error> {
+        let terms = Terms::read(&grant.ticket)?.into();
+        self.cluster.learn(grant.disks);
+        // Copied, as a slice would keep the reply's buffer for as long as the stream runs.
+        let ticket = Bytes::copy_from_slice(&grant.ticket);
+        Ok(Held {
+            ticket,
+            terms,
+            stream_name: grant.stream_name,
+            revoked: None,
+        })
+    }
+
+    /// Starts renewing `grant`. Each renewal sends `report` to the scheduler.
+    pub fn create(&self, grant: v1::Grant, report: v1::Lease) -> Result<Lease, Error> {
+        let (state, held) = watch::channel(self.accept(grant)?);
+        let grant = held.borrow().terms.grant;
+        let mut table = lock(&self.table);
+        table.entries.insert(grant, Entry { state, report });
+        if !table.renewing {
+            table.renewing = true;
+            tokio::spawn(self.clone().keep_renewing());
+        }
+        Ok(Lease {
+            leases: self.clone(),
+            grant,
+            held,
+        })
+    }
+
+    /// Waits, for a few seconds at most, until no lease is left and every release has been answered.
+    pub async fn wait_until_released(&self) {
+        let is_done =
+            |table: &Table| table.entries.is_empty() && Arc::strong_count(&table.releasing) == 1;
+        let waiting = async {
+            while !is_done(&lock(&self.table)) {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let _ = tokio::time::timeout(RELEASE_TIMEOUT, waiting).await;
+    }
+
+    /// Renews all leases in one call, again and again, until none is left.
+    async fn keep_renewing(self) {
+        loop {
+            // A viewer's reports are not urgent, and a call costs a node nearly as much as a block does.
+            let only_views = lock(&self.table)
+                .entries
+                .values()
+                .all(|entry| entry.state.borrow().terms.access == v1::Access::Play);
+            tokio::time::sleep(if only_views { HEARTBEAT } else { HEARTBEAT / 2 }).await;
+            let leases: Vec<_> = {
+                let mut table = lock(&self.table);
+                table.renewing = !table.entries.is_empty();
+                table.entries.values().map(Entry::to_wire).collect()
+            };
+            if leases.is_empty() {
+                return;
+            }
+            match ask!(self.cluster.scheduler(), renew, v1::RenewRequest { leases }).await {
+                Ok(reply) => {
+                    for change in reply.changes {
+                        self.apply(GrantId(change.grant), change.change);
+                    }
+                }
+                Err(refusal) if refusal.code() == Code::Unauthenticated => {
+                    self.revoke_readers(refusal.message());
+                }
+                // Running streams do not need the scheduler, so its silence changes nothing.
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Revokes every lease that does not write, after the scheduler has rejected the token.
+    ///
+    /// A scheduler whose catalog is lost knows no tokens, and must not end a recording. The disks refuse the blocks of a token that is really revoked.
+    fn revoke_readers(&self, why: &str) {
+        for entry in lock(&self.table).entries.values() {
+            if !entry.state.borrow().terms.writes() {
+                entry
+                    .state
+                    .send_modify(|state| state.revoked = Some(why.into()));
+            }
+        }
+    }
+
+    /// Passes the scheduler's `change` to the holder of `grant`, unless that is already released.
+    fn apply(&self, grant: GrantId, change: Option<Change>) {
+        let sender = lock(&self.table)
+            .entries
+            .get(&grant)
+            .map(|entry| entry.state.clone());
+        let Some(sender) = sender else { return };
+        match change {
+            Some(Change::Replaced(grant)) => {
+                if let Ok(state) = self.accept(grant) {
+                    let _ = sender.send(state);
+                }
+            }
+            Some(Change::Revoked(why)) => sender.send_modify(|state| state.revoked = Some(why)),
+            None => {}
+        }
+    }
+}
+
+impl Lease {
+    pub fn watch(&self) -> watch::Receiver<Held> {
+        self.held.clone()
+    }
+
+    /// Changes what the scheduler is told at the next renewal.
+    pub fn report(&self, change: impl FnOnce(&mut v1::Lease)) {
+        if let Some(entry) = lock(&self.leases.table).entries.get_mut(&self.grant) {
+            change(&mut entry.report)
+        }
+    }
+
+    /// Ends the grant. `complete` says that all that the source had is stored.
+    pub fn release(&self, complete: bool) -> impl Future<Output = Result<(), Error>> + use<> {
+        let mut table = lock(&self.leases.table);
+        let removed = table
+            .entries
+            .remove(&self.grant)
+            .map(|entry| (entry, table.releasing.clone()));
+        let scheduler = self.leases.cluster.scheduler().clone();
+        async move {
+            let Some((entry, _releasing)) = removed else {
+                return Ok(());
+            };
+            let request = v1::ReleaseRequest {
+                lease: Some(entry.to_wire()),
+                complete,
+            };
+            match tokio::time::timeout(RELEASE_TIMEOUT, ask!(scheduler, release, request)).await {
+                Ok(reply) => Ok(reply.map(drop)?),
+                Err(_) => Err(Error::new(
+                    Code::Unavailable,
+                    "the scheduler does not answer",
+                )),
+            }
+        }
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let release = self.release(false);
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(release);
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! The cluster as blocks: locating, writing and reading them, with no knowledge of what they hold.
+//!
+//! The presentation client builds recording and playback on this crate. Repair and the archive use it directly, and so link no media code.
+//!
+//! - [`Cluster`] is the connection, with the addresses of the disks.
+//! - [`Leases`] keeps the scheduler's grants alive.
+//! - [`Footage`] says which blocks of a stream exist, and where.
+//! - [`Putter`] splits blocks into fragments, and writes them to their disks.
+//! - [`Fetch`] reads fragments, and joins them into blocks.
+//! - [`Blocks`] reads and writes whole runs of one stream, as background work.
+
+mod archive;
+mod cluster;
+mod error;
+mod fetch;
+mod grpc;
+mod index;
+mod lease;
+mod parity;
+mod put;
+mod stream_blocks;
+mod summary;
+
+pub use crate::cluster::Cluster;
+pub use crate::error::{Error, ErrorKind};
+pub use crate::fetch::{Carrier, Credit, Fetch, Fetched, Leg, Transport};
+pub use crate::grpc::CallError;
+pub use crate::index::{Footage, StoredTake};
+pub use crate::lease::{Held, Lease, Leases};
+pub use crate::put::{Batch, Kind, Putter, Sealed};
+pub use crate::stream_blocks::{Blocks, Whereabouts};
+pub use crate::summary::first_sequence;

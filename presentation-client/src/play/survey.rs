@@ -1,0 +1,39 @@
+//! What an export needs to know of a playback's range, beyond its frames.
+
+use stagger_blocks::Footage;
+use stagger_model::footage::export::Ends;
+use stagger_model::{StreamId, Take, TakeId, WallTime};
+
+use crate::Span;
+
+/// What the disks said of a playback's range when it began.
+#[derive(Debug)]
+pub struct Survey {
+    pub stream: StreamId,
+    /// The range that was asked for.
+    pub range: Span,
+    pub ends: Ends,
+    /// The stream is being recorded, and the range reaches to its newest footage.
+    pub is_growing: bool,
+    /// When each take in and near the range has footage.
+    pub takes: Vec<(TakeId, Span)>,
+}
+
+impl Survey {
+    pub fn of(footage: &Footage, range: Span) -> Self {
+        let timeline = footage.timeline();
+        let stored_until = timeline.spans.last().map_or(WallTime::MIN, |last| last.to);
+        let takes = footage.valid_takes().filter_map(|stored| {
+            let from = stored.readable.iter().map(|stretch| stretch.from).min()?;
+            let to = stored.readable.iter().map(|stretch| stretch.to).max()?;
+            Some((stored.take.id, Span { from, to }))
+        });
+        Self {
+            stream: StreamId(footage.stream.id),
+            range,
+            ends: Ends::of(&timeline, range),
+            is_growing: footage.is_live() && stored_until < range.to + Take::PERIOD,
+            takes: takes.collect(),
+        }
+    }
+}
