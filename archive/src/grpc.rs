@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt};
-use stagger_blocks::Blocks;
+use stagger_blocks::StreamBlocks;
 use stagger_model::lifecycle::retention::Rules;
 use stagger_model::{BlockInfo, Layout, StreamId, TakeId};
 use stagger_node::keyring::Bearer;
@@ -18,16 +18,16 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use crate::shelf::{ERASED, Listing, Object};
+use crate::store::{ERASED, Listing, Object};
 use crate::{Archive, Error};
 
-const MOST_RECALLS: usize = 64;
-const READS_AT_ONCE: usize = 3;
+const MAX_RESTORES: usize = 64;
+const MAX_CONCURRENT_READS: usize = 3;
 /// A read takes no more blocks once it has this much.
-const READ_BYTES: u64 = 8 << 20;
+const MAX_READ_BYTES: u64 = 8 << 20;
 /// What may wait for the disks. Beyond that, footage is played and not staged.
-const STAGING_BYTES: usize = 128 << 20;
-const STAGING_PATIENCE: Duration = Duration::from_millis(500);
+const MAX_STAGING_BYTES: usize = 128 << 20;
+const STAGING_TIMEOUT: Duration = Duration::from_millis(500);
 
 type Replies<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
 type Sender = mpsc::Sender<Result<v1::Recalled, Status>>;
@@ -35,7 +35,7 @@ type Sender = mpsc::Sender<Result<v1::Recalled, Status>>;
 #[derive(Clone, Debug)]
 pub struct Service {
     archive: Archive,
-    places: Arc<Semaphore>,
+    restores: Arc<Semaphore>,
     staging: Arc<Semaphore>,
 }
 
@@ -43,22 +43,22 @@ impl Service {
     pub(crate) fn new(archive: Archive) -> Self {
         Self {
             archive,
-            places: Semaphore::new(MOST_RECALLS).into(),
-            staging: Semaphore::new(STAGING_BYTES).into(),
+            restores: Semaphore::new(MAX_RESTORES).into(),
+            staging: Semaphore::new(MAX_STAGING_BYTES).into(),
         }
     }
 
-    async fn send(
+    async fn restore(
         &self,
         stream: StreamId,
         request: v1::RecallRequest,
         sender: &Sender,
     ) -> Result<(), Error> {
-        let (shelf, take) = (&self.archive.shelf, TakeId(request.take));
+        let (store, take) = (&self.archive.store, TakeId(request.take));
         let blocks = if request.is_index {
             None
         } else {
-            Blocks::locate(&self.archive.cluster, stream)
+            StreamBlocks::locate(&self.archive.cluster, stream)
                 .await
                 .ok()
                 .map(Arc::new)
@@ -68,7 +68,7 @@ impl Service {
             .flat_map(|blocks| blocks.takes())
             .find(|each| each.take.id == take)
             .map(|each| each.take.layout.clone());
-        let mut objects = shelf.objects(stream, take).await?;
+        let mut objects = store.objects(stream, take).await?;
         objects.retain(|object| {
             request.first < object.blocks.end.0 && object.blocks.start.0 < request.end
         });
@@ -76,7 +76,7 @@ impl Service {
         while let Some(group) = take_overlapping(&mut rest) {
             let mut entries = BTreeMap::new();
             for object in group {
-                let found = shelf
+                let found = store
                     .entries(object)
                     .await?
                     .into_iter()
@@ -88,7 +88,7 @@ impl Service {
                 .into_iter()
                 .map(|run| self.read(run, request.is_index))
                 .collect();
-            let mut reads = futures::stream::iter(reads).buffered(READS_AT_ONCE);
+            let mut reads = futures::stream::iter(reads).buffered(MAX_CONCURRENT_READS);
             while let Some(run) = reads.try_next().await? {
                 for (info, payload) in run.iter().cloned() {
                     drop(
@@ -117,7 +117,7 @@ impl Service {
         let bytes = if is_index {
             Bytes::new()
         } else {
-            self.archive.shelf.read(object, start..end).await?
+            self.archive.store.read(object, start..end).await?
         };
         let cut = |at: u64| ((at - start) as usize).min(bytes.len());
         Ok(run
@@ -131,16 +131,21 @@ impl Service {
             .collect())
     }
 
-    async fn stage(&self, blocks: Arc<Blocks>, take: TakeId, mut run: Vec<(BlockInfo, Bytes)>) {
+    async fn stage(
+        &self,
+        blocks: Arc<StreamBlocks>,
+        take: TakeId,
+        mut run: Vec<(BlockInfo, Bytes)>,
+    ) {
         run.retain(|(info, payload)| crc_fast::crc32_iscsi(payload) == info.checksum);
         // A small run counts for more than its size, so that only so many wait.
         let bytes = run
             .iter()
             .map(|(_, payload)| payload.len())
             .sum::<usize>()
-            .clamp(256 << 10, STAGING_BYTES);
+            .clamp(256 << 10, MAX_STAGING_BYTES);
         if let Ok(Ok(room)) = tokio::time::timeout(
-            STAGING_PATIENCE,
+            STAGING_TIMEOUT,
             self.staging.clone().acquire_many_owned(bytes as u32),
         )
         .await
@@ -153,13 +158,13 @@ impl Service {
     }
 
     async fn content(self, path: object_store::path::Path) -> v1::Content {
-        let shelf = &self.archive.shelf;
+        let store = &self.archive.store;
         let read = match path.filename() {
-            Some("rules.json") => shelf
+            Some("rules.json") => store
                 .get_json::<Rules>(&path)
                 .await
                 .map(|rules| rules.map(|rules| Content::Rules(to_json(&rules)))),
-            _ if path.prefix_matches(&ERASED.into()) => shelf
+            _ if path.prefix_matches(&ERASED.into()) => store
                 .get_json::<StreamId>(&path)
                 .await
                 .map(|stream| stream.map(|stream| Content::Erased(stream.0))),
@@ -167,7 +172,7 @@ impl Service {
                 let archived = |listing: Listing| {
                     Content::Archived(v1::Archived::new(&listing.take, &listing.stretches))
                 };
-                shelf
+                store
                     .get_json(&path)
                     .await
                     .map(|listing| listing.map(archived))
@@ -215,7 +220,7 @@ fn in_runs<'a>(
             let (first, last) = (&run[0], &run[run.len() - 1]);
             let is_next = last.object.path == entry.object.path
                 && last.end() == entry.at
-                && entry.at - first.at < READ_BYTES;
+                && entry.at - first.at < MAX_READ_BYTES;
             is_next
                 && layout.is_none_or(|layout| {
                     layout
@@ -240,31 +245,31 @@ impl archive_server::Archive for Service {
         &self,
         request: Request<v1::RecallRequest>,
     ) -> Result<Response<Self::RecallStream>, Status> {
-        let terms = Bearer::of(&request)?.read_ticket(&request.get_ref().ticket)?;
-        if !terms.reads() && !request.get_ref().is_index {
+        let claims = Bearer::of(&request)?.read_ticket(&request.get_ref().ticket)?;
+        if !claims.reads() && !request.get_ref().is_index {
             return Err(Status::permission_denied(
                 "the ticket does not allow reading; ask the scheduler for one that does",
             ));
         }
         let busy = |_| {
             Status::unavailable(format!(
-                "{MOST_RECALLS} others are reading the archive; try again later"
+                "{MAX_RESTORES} others are reading the archive; try again later"
             ))
         };
-        let (place, service) = (
-            self.places.clone().try_acquire_owned().map_err(busy)?,
+        let (permit, service) = (
+            self.restores.clone().try_acquire_owned().map_err(busy)?,
             self.clone(),
         );
         let (sender, replies) = mpsc::channel(8);
         tokio::spawn(async move {
             tokio::select! {
-                sent = service.send(terms.stream, request.into_inner(), &sender) => if let Err(error) = sent {
+                sent = service.restore(claims.stream, request.into_inner(), &sender) => if let Err(error) = sent {
                     tracing::warn!("reading the archive: {error}");
                     drop(sender.send(Err(error.into())).await);
                 },
                 () = sender.closed() => {}
             }
-            drop(place);
+            drop(permit);
         });
         Ok(Response::new(Box::pin(ReceiverStream::new(replies))))
     }
@@ -273,11 +278,11 @@ impl archive_server::Archive for Service {
         &self,
         _: Request<v1::ContentsRequest>,
     ) -> Result<Response<Self::ContentsStream>, Status> {
-        let (shelf, service) = (&self.archive.shelf, self.clone());
-        let listed = shelf
+        let (store, service) = (&self.archive.store, self.clone());
+        let listed = store
             .list("streams")
-            .chain(shelf.list("takes"))
-            .chain(shelf.list(ERASED))
+            .chain(store.list("takes"))
+            .chain(store.list(ERASED))
             .map_err(Status::from);
         let contents = listed.map_ok(move |meta| {
             let content = service.clone().content(meta.location);

@@ -3,15 +3,15 @@
 //! It is a user of the presentation client that a gateway runs, on connections of its own and as the
 //! disks' background work. So an archive that is slow, down or full holds up nothing else.
 
-mod archivist;
+mod backend;
+mod gc;
 mod grpc;
 mod location;
 mod object;
 mod sealed;
-mod shelf;
 mod stalls;
 mod store;
-mod upkeep;
+mod uploader;
 
 use stagger_blocks::Cluster;
 use stagger_model::Take;
@@ -24,7 +24,7 @@ use stagger_rpc::ask;
 use stagger_rpc::scheduler_client::SchedulerLink;
 
 pub use crate::location::Location;
-use crate::shelf::Shelf;
+use crate::store::ArchiveStore;
 
 /// Why the archive cannot be used, with the next step.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -33,7 +33,7 @@ pub struct Error(String);
 
 #[derive(Clone, Debug)]
 pub struct Archive {
-    shelf: Shelf,
+    store: ArchiveStore,
     cluster: Cluster,
 }
 
@@ -46,7 +46,7 @@ impl Archive {
         scheduler: &SchedulerLink,
     ) -> Result<Self, Error> {
         Ok(Self {
-            shelf: Shelf::new(location, key)?,
+            store: ArchiveStore::new(location, key)?,
             cluster: Cluster::new(scheduler.unshared()),
         })
     }
@@ -57,16 +57,16 @@ impl Archive {
 
     /// Copies and deletes by the streams' rules, until it is dropped.
     pub async fn run(self, member: Member) {
-        archivist::run(self, member).await;
+        uploader::run(self, member).await;
     }
 
     /// Fails unless the archive `id` is still there, as a directory may be unmounted at any time.
     async fn confirm(&self, id: u64) -> Result<(), Error> {
-        let is_same = self.shelf.identify(false).await? == id;
+        let is_same = self.store.identify(false).await? == id;
         is_same.then_some(()).ok_or_else(|| {
             Error(format!(
                 "{} has become another archive; check its mount",
-                self.shelf.location
+                self.store.location
             ))
         })
     }

@@ -18,7 +18,7 @@ use crate::Error;
 
 /// All settings of one of these sets must be given. Otherwise the keys would be asked of a metadata
 /// address that nobody has named.
-const KEY_SOURCES: [&[AmazonS3ConfigKey]; 5] = [
+const CREDENTIAL_SOURCES: [&[AmazonS3ConfigKey]; 5] = [
     &[
         AmazonS3ConfigKey::AccessKeyId,
         AmazonS3ConfigKey::SecretAccessKey,
@@ -112,7 +112,7 @@ impl Location {
             }
         };
         let builder = AmazonS3Builder::from_env();
-        self.check_key_source(&builder)?;
+        self.check_credentials(&builder)?;
         // It fails only if there is one already.
         stagger_rpc::tls::install_provider();
         // An object may take an hour on a slow line, and what fails is tried again in the next pass.
@@ -140,18 +140,23 @@ impl Location {
         Ok(Arc::new(PrefixStore::new(store, &**prefix)))
     }
 
-    fn check_key_source(&self, builder: &AmazonS3Builder) -> Result<(), Error> {
+    fn check_credentials(&self, builder: &AmazonS3Builder) -> Result<(), Error> {
         let is_set = |key: &AmazonS3ConfigKey| {
             builder
                 .get_config_value(key)
                 .is_some_and(|value| !value.is_empty())
         };
-        if KEY_SOURCES.iter().any(|source| source.iter().all(is_set)) {
+        if CREDENTIAL_SOURCES
+            .iter()
+            .any(|source| source.iter().all(is_set))
+        {
             return Ok(());
         }
-        let begun = KEY_SOURCES.iter().find(|source| source.iter().any(is_set));
+        let begun = CREDENTIAL_SOURCES
+            .iter()
+            .find(|source| source.iter().any(is_set));
         let missing = begun
-            .unwrap_or(&KEY_SOURCES[0])
+            .unwrap_or(&CREDENTIAL_SOURCES[0])
             .iter()
             .filter(|key| !is_set(key));
         let names: Vec<_> = missing.map(|key| key.as_ref().to_uppercase()).collect();
@@ -170,7 +175,7 @@ mod tests {
     fn whatever_is_set_no_metadata_address_is_asked_unless_it_was_named() {
         stagger_rpc::tls::install_provider();
         let location: Location = "s3://footage/site".parse().unwrap();
-        let keys = KEY_SOURCES.concat();
+        let keys = CREDENTIAL_SOURCES.concat();
         let mut accepted = 0;
         for chosen in 0..1_u32 << keys.len() {
             let mut builder = AmazonS3Builder::new().with_bucket_name("footage");
@@ -183,7 +188,7 @@ mod tests {
             }
             // Building sends nothing, but is slow, so it is tried with up to two settings.
             if chosen.count_ones() <= 2
-                && location.check_key_source(&builder).is_ok()
+                && location.check_credentials(&builder).is_ok()
                 && let Ok(store) = builder.build()
             {
                 let provider = format!("{:?}", store.credentials());
@@ -191,12 +196,12 @@ mod tests {
                 accepted += 1;
             }
         }
-        assert!(accepted >= KEY_SOURCES.len());
+        assert!(accepted >= CREDENTIAL_SOURCES.len());
         let half =
             AmazonS3Builder::new().with_config(AmazonS3ConfigKey::WebIdentityTokenFile, "/token");
         assert!(
             location
-                .check_key_source(&half)
+                .check_credentials(&half)
                 .unwrap_err()
                 .0
                 .ends_with("set AWS_ROLE_ARN")

@@ -8,11 +8,11 @@ use stagger_proto::to_json;
 /// With the version.
 const MAGIC: &[u8; 5] = b"STAR\x01";
 /// The magic, and the length and checksum of the rest of the head.
-pub const PREAMBLE: usize = 13;
-const MOST_HEAD_BYTES: usize = 8 << 20;
+pub const PREAMBLE_BYTES: usize = 13;
+const MAX_HEADER_BYTES: usize = 8 << 20;
 
 #[derive(Message)]
-struct Head {
+struct Header {
     /// As JSON, so that an object alone says what it is.
     #[prost(string, tag = "1")]
     take: String,
@@ -49,31 +49,31 @@ pub fn encode(take: &Take, blocks: &[(BlockInfo, Bytes)]) -> Vec<Bytes> {
         checksum: crc_fast::crc32_iscsi(whole),
         summary: info.summary.clone(),
     };
-    let head = Head {
+    let header = Header {
         take: to_json(take),
         blocks: blocks.iter().map(entry).collect(),
     }
     .encode_to_vec();
     let mut preamble = MAGIC.to_vec();
-    preamble.put_u32_le(head.len() as u32);
-    preamble.put_u32_le(crc_fast::crc32_iscsi(&head));
-    [preamble.into(), head.into()]
+    preamble.put_u32_le(header.len() as u32);
+    preamble.put_u32_le(crc_fast::crc32_iscsi(&header));
+    [preamble.into(), header.into()]
         .into_iter()
         .chain(blocks.iter().map(|(_, whole)| whole.clone()))
         .collect()
 }
 
 /// The length of the head that begins with `start`.
-pub fn head_length(start: &[u8]) -> Option<usize> {
+pub fn header_length(start: &[u8]) -> Option<usize> {
     let length = start.strip_prefix(MAGIC)?.try_get_u32_le().ok()? as usize;
-    (length <= MOST_HEAD_BYTES).then_some(PREAMBLE + length)
+    (length <= MAX_HEADER_BYTES).then_some(PREAMBLE_BYTES + length)
 }
 
 /// Each block's entry, and where it is in the object.
 pub fn decode(start: &[u8]) -> Option<Vec<(BlockInfo, u64)>> {
-    let length = head_length(start)?;
-    let head = start.get(PREAMBLE..length).filter(|head| {
-        crc_fast::crc32_iscsi(head).to_le_bytes() == start[PREAMBLE - 4..PREAMBLE]
+    let length = header_length(start)?;
+    let header = start.get(PREAMBLE_BYTES..length).filter(|header| {
+        crc_fast::crc32_iscsi(header).to_le_bytes() == start[PREAMBLE_BYTES - 4..PREAMBLE_BYTES]
     })?;
     let mut offset = length as u64;
     let located = |Entry {
@@ -99,7 +99,7 @@ pub fn decode(start: &[u8]) -> Option<Vec<(BlockInfo, u64)>> {
         (length as usize <= stagger_proto::MAX_MESSAGE_BYTES)
             .then_some((info, offset - u64::from(length)))
     };
-    Head::decode(head)
+    Header::decode(header)
         .ok()?
         .blocks
         .into_iter()
@@ -114,7 +114,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_head_finds_each_block_and_any_change_to_it_is_noticed() {
+    fn a_header_finds_each_block_and_any_change_to_it_is_noticed() {
         let take = Take {
             id: TakeId(1),
             stream: StreamId(1),
@@ -151,7 +151,7 @@ mod tests {
             )
         };
         assert!(decode(&object).unwrap().into_iter().map(read).eq(blocks));
-        for at in 0..head_length(&object).unwrap() {
+        for at in 0..header_length(&object).unwrap() {
             let mut changed = object.clone();
             changed[at] ^= 4;
             assert!(decode(&changed).is_none() && decode(&object[..at]).is_none());

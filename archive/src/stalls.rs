@@ -12,7 +12,7 @@ use stagger_rpc::lock;
 use tokio::time::Instant;
 
 /// A request that carries little is overdue after this long.
-pub const ANSWER_TIME: Duration = Duration::from_secs(20);
+pub const STALL_THRESHOLD: Duration = Duration::from_secs(20);
 /// An upload is never overdue sooner than this.
 const MIN_UPLOAD_TIME: Duration = Duration::from_secs(40);
 /// An upload is overdue once it has taken this many times as long as the last one suggests.

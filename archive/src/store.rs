@@ -1,389 +1,360 @@
-//! The requests to a bucket or a directory. Each is watched for a stall, and what is written is verified.
-//!
-//! A request to a bucket is given up some time after it is overdue, and tried again in a later pass.
-//! One to a directory never is: its thread would stay blocked, and each further try would block another.
+//! What is where in an archive, as docs/storage-format.md describes it.
 
+use std::cmp::Ordering;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use bytes::Bytes;
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
-use md5::{Digest, Md5};
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
+use object_store::PutPayload;
 use object_store::path::Path;
-use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload, PutResult};
-use tokio::time::{Instant, timeout};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::lifecycle::retention::Rules;
+use stagger_model::{BlockInfo, BlockNumber, ClusterId, StreamId, Take, TakeId};
+use stagger_node::keyring::Trust;
+use stagger_node::sealing::Key;
+use stagger_proto::to_json;
+use stagger_rpc::random_id;
 
-use crate::location::Checksums;
-use crate::stalls::{ANSWER_TIME, Stalls};
-use crate::{Error, Location};
+use crate::backend::Backend;
+use crate::{Error, Location, object, sealed};
 
-/// A small request to a bucket is given up after this long.
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
-/// An upload is given up if it would not be done at 128 kbit/s.
-const MIN_UPLOAD_BYTES_PER_SECOND: u64 = 16_000;
+const VERSION: u32 = 1;
+const MARKER: &str = "stagger-archive.json";
+/// The folder that names the streams that were erased, for as long as any of them is left.
+pub const ERASED: &str = "erased";
+const OWNER: &str = "stagger-owner.json";
+/// Tells whether a key is the one that the archive is encrypted with.
+const KEY_CHECK: &str = "stagger-key.json";
+/// Holds the head of a usual object, so that one request gets it.
+const HEADER_READ_BYTES: u64 = 64 << 10;
 
-type Outcome<T> = object_store::Result<T>;
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    content: T,
+}
+
+/// What the archive has of a take.
+#[derive(Serialize, Deserialize)]
+pub struct Listing {
+    pub take: Take,
+    pub stretches: Vec<Stretch>,
+}
 
 #[derive(Clone, Debug)]
-pub struct Store {
-    location: Location,
-    shared: Arc<Shared>,
-    stalls: Stalls,
+pub struct Object {
+    pub blocks: Range<BlockNumber>,
+    pub path: Path,
+    size: u64,
 }
 
-#[derive(Debug, Default)]
-struct Shared {
-    opened: OnceLock<Arc<dyn ObjectStore>>,
-    /// Takes the place of that, once the service has said that it knows no checksums.
-    without_checksums: OnceLock<Arc<dyn ObjectStore>>,
-    /// The bucket's entity tags are not the MD5 of their objects, as when it encrypts those with KMS.
-    has_opaque_tags: AtomicBool,
+#[derive(Clone, Debug)]
+pub struct ArchiveStore {
+    pub location: Location,
+    backend: Backend,
+    key: Option<Key>,
 }
 
-impl Store {
-    /// A directory may be mounted later, but a bucket's settings must be right now.
-    pub fn new(location: Location) -> Result<Self, Error> {
-        let store = Self {
+impl ArchiveStore {
+    pub fn new(location: Location, key: Option<Key>) -> Result<Self, Error> {
+        Ok(Self {
+            backend: Backend::new(location.clone())?,
             location,
-            shared: Arc::default(),
-            stalls: Stalls::default(),
-        };
-        if store.is_bucket() {
-            let _ = store
-                .shared
-                .opened
-                .set(store.location.open(Checksums::Sent)?);
-        }
-        Ok(store)
+            key,
+        })
     }
 
-    fn is_bucket(&self) -> bool {
-        matches!(self.location, Location::Bucket { .. })
+    pub fn is_encrypted(&self) -> bool {
+        self.key.is_some()
+    }
+
+    fn key_check(&self) -> Option<String> {
+        self.key
+            .as_ref()
+            .map(|key| hex::encode(Key::derive(&key.0, b"check").0))
+    }
+
+    fn wrong_key(&self) -> Error {
+        Error(format!(
+            "{} is encrypted; give this node the --disk-key that it was written with",
+            self.location
+        ))
+    }
+
+    /// Fails if the archive is encrypted with another key than this one's. Returns whether it is encrypted.
+    async fn check_key(&self) -> Result<bool, Error> {
+        match self.get_json::<String>(&KEY_CHECK.into()).await? {
+            None => Ok(false),
+            check if check == self.key_check() => Ok(true),
+            Some(_) => Err(self.wrong_key()),
+        }
     }
 
     /// Says so if a request is overdue.
     pub fn stall(&self) -> Option<Error> {
-        self.stalls.is_stalled().then(|| {
+        self.backend.stall()
+    }
+
+    /// Makes a small request, only to see whether that stalls.
+    pub async fn probe(&self) {
+        let _ = self.backend.get(&MARKER.into()).await;
+    }
+
+    /// The archive's own number. An empty place is made an archive only if `may_create`, as it may be
+    /// a mount point with nothing on it.
+    pub async fn identify(&self, may_create: bool) -> Result<u64, Error> {
+        let marker = Path::from(MARKER);
+        if let Some(id) = self.get_json(&marker).await? {
+            return self.check_key().await.map(|_| id);
+        }
+        if !may_create {
+            return Err(Error(format!(
+                "{} is empty, and the catalog lists footage in the archive; mount it again, or if it is lost, run `stagger catalog rebuild --force`",
+                self.location
+            )));
+        }
+        // Where the store cannot refuse to overwrite, the later of two gateways wins.
+        self.backend
+            .create(&marker, versioned(&random_id()))
+            .await?;
+        self.get_json(&marker).await?.ok_or_else(|| {
             Error(format!(
-                "{} does not answer, or is very slow; check it and the way to it",
+                "{} does not keep what is written; check it",
                 self.location
             ))
         })
     }
 
-    async fn opened(&self) -> Result<&Arc<dyn ObjectStore>, Error> {
-        if let Some(opened) = self
-            .shared
-            .without_checksums
-            .get()
-            .or(self.shared.opened.get())
+    /// Only one cluster writes or deletes, as another would not know of its holds.
+    pub async fn claim(&self, auth_config: &Trust) -> Result<(), Error> {
+        match self.get_json::<ClusterId>(&OWNER.into()).await? {
+            None => {
+                self.put(&OWNER.into(), versioned(&auth_config.cluster))
+                    .await?
+            }
+            Some(owner) if auth_config.includes(owner) => {}
+            Some(owner) => {
+                return Err(Error(format!(
+                    "{} is cluster {owner}'s, so it is only read; if that cluster is gone for good, delete {OWNER} there",
+                    self.location
+                )));
+            }
+        }
+        if let Some(check) = self.key_check()
+            && !self.check_key().await?
         {
-            return Ok(opened);
+            self.backend
+                .create(&KEY_CHECK.into(), versioned(&check))
+                .await?;
+            self.check_key().await?;
         }
-        let _running = self.stalls.begin(ANSWER_TIME);
-        let location = self.location.clone();
-        // Even looking for a directory blocks, if its mount has hung.
-        let opening = tokio::task::spawn_blocking(move || location.open(Checksums::Sent));
-        let opened = opening.await.map_err(|error| Error(error.to_string()))??;
-        Ok(self.shared.opened.get_or_init(|| opened))
+        Ok(())
     }
 
-    /// Runs a request that is overdue after `allowed`, and hopeless after `limit`.
-    async fn watch_for<T>(
-        &self,
-        allowed: Duration,
-        limit: Duration,
-        request: impl Future<Output = Outcome<T>>,
-    ) -> Outcome<T> {
-        let _running = self.stalls.begin(allowed);
-        if !self.is_bucket() {
-            return request.await;
+    pub async fn get_json<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>, Error> {
+        let Some(mut bytes) = self.backend.get(path).await? else {
+            return Ok(None);
+        };
+        if let Some(text) = bytes.strip_prefix(sealed::MAGIC) {
+            let key = self.key.as_ref().ok_or_else(|| self.wrong_key())?;
+            bytes = key
+                .open(text, path.as_ref().as_bytes())
+                .unwrap_or_default()
+                .into();
         }
-        timeout(limit, request).await.unwrap_or_else(|_| {
-            let source = format!("it does not answer in {} s", limit.as_secs()).into();
-            Err(object_store::Error::Generic {
-                store: "S3",
-                source,
-            })
-        })
-    }
-
-    async fn watch<T>(&self, request: impl Future<Output = Outcome<T>>) -> Outcome<T> {
-        self.watch_for(ANSWER_TIME, REQUEST_TIMEOUT, request).await
-    }
-
-    /// The same, for a request that carries `bytes`.
-    async fn watch_transfer<T>(
-        &self,
-        bytes: u64,
-        request: impl Future<Output = Outcome<T>>,
-    ) -> Outcome<T> {
-        let limit = REQUEST_TIMEOUT + Duration::from_secs(bytes / MIN_UPLOAD_BYTES_PER_SECOND);
-        self.watch_for(self.stalls.upload_time(bytes), limit, request)
-            .await
-    }
-
-    fn failed(&self, error: object_store::Error) -> Error {
-        let mut cause: &dyn std::error::Error = &error;
-        while let Some(source) = cause.source() {
-            cause = source;
+        let damaged = |_| Error(format!("{path} is damaged; restore it, or remove it"));
+        let read: Versioned<serde_json::Value> = serde_json::from_slice(&bytes).map_err(damaged)?;
+        if read.version != VERSION {
+            return Err(Error(format!(
+                "{path} is from a newer Stagger; upgrade this one"
+            )));
         }
-        let cause = cause.to_string().replace(char::is_control, " ");
-        Error(format!(
-            "cannot use {} ({cause:.300}); check that it can be reached, has room, and allows writing",
-            self.location
-        ))
+        serde_json::from_value(read.content)
+            .map(Some)
+            .map_err(damaged)
     }
 
-    /// The whole of a small object, if there is one.
-    pub async fn get(&self, path: &Path) -> Result<Option<Bytes>, Error> {
-        let opened = self.opened().await?;
+    async fn put(&self, path: &Path, payload: PutPayload) -> Result<(), Error> {
+        self.backend.put(path, payload).await.map(drop)
+    }
+
+    /// Writes what tells of a stream, which is encrypted if there is a key.
+    async fn put_private(&self, path: &Path, content: &impl Serialize) -> Result<(), Error> {
+        let Some(key) = &self.key else {
+            return self.put(path, versioned(content)).await;
+        };
+        let text = to_json(&Versioned {
+            version: VERSION,
+            content,
+        });
+        let text = key.seal(text.as_bytes(), path.as_ref().as_bytes());
+        self.put(path, [sealed::MAGIC, &text].concat().into()).await
+    }
+
+    /// Refuses rules that are older than the archive's, which may have a hold that they lack.
+    pub async fn put_rules(&self, rules: &Rules) -> Result<(), Error> {
+        let path = format!("streams/{}/rules.json", rules.stream).into();
         match self
-            .watch(async { opened.get(path).await?.bytes().await })
-            .await
+            .get_json::<Rules>(&path)
+            .await?
+            .map(|known| known.revision.cmp(&rules.revision))
         {
-            Ok(bytes) => Ok(Some(bytes)),
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
-            Err(error) => Err(self.failed(error)),
+            Some(Ordering::Greater) => Err(Error(format!(
+                "it has newer rules for \"{}\" than the catalog; run `stagger catalog rebuild`",
+                rules.name
+            ))),
+            Some(Ordering::Equal) => Ok(()),
+            _ => self.put_private(&path, rules).await,
         }
     }
 
-    /// It is not watched: its reader has a timeout of its own, and many may share a slow line.
-    pub async fn get_range(&self, path: &Path, bytes: Range<u64>) -> Result<Bytes, Error> {
-        self.opened()
-            .await?
-            .get_range(path, bytes)
-            .await
-            .map_err(|error| self.failed(error))
+    pub async fn put_listing(&self, take: &Take, stretches: Vec<Stretch>) -> Result<(), Error> {
+        let (path, listing) = (
+            format!("takes/{}/{}.json", take.stream, take.id).into(),
+            &Listing {
+                take: take.clone(),
+                stretches,
+            },
+        );
+        if listing.stretches.is_empty() {
+            self.delete(&path).await
+        } else {
+            self.put_private(&path, listing).await
+        }
     }
 
-    async fn upload(
+    /// Returns once the archive is known to have it whole.
+    pub async fn put_object(
         &self,
-        path: &Path,
-        payload: PutPayload,
-        mode: PutMode,
-    ) -> Result<Outcome<PutResult>, Error> {
-        let bytes = payload.content_length() as u64;
-        loop {
-            let began = Instant::now();
-            let request = self
-                .opened()
-                .await?
-                .put_opts(path, payload.clone(), mode.clone().into());
-            let outcome = self.watch_transfer(bytes, request).await;
-            match &outcome {
-                Ok(_) => self.stalls.measure_upload(bytes, began.elapsed()),
-                Err(error) if self.sends_checksums() && is_refusal_of_checksums(error) => {
-                    tracing::warn!(
-                        "{} takes no checksums, so objects are read back",
-                        self.location
-                    );
-                    let _ = self
-                        .shared
-                        .without_checksums
-                        .set(self.location.open(Checksums::None)?);
-                    continue;
-                }
-                Err(_) => {}
-            }
-            return Ok(outcome);
-        }
-    }
-
-    fn sends_checksums(&self) -> bool {
-        self.is_bucket() && self.shared.without_checksums.get().is_none()
-    }
-
-    pub async fn put(&self, path: &Path, payload: PutPayload) -> Result<PutResult, Error> {
-        self.upload(path, payload, PutMode::Overwrite)
-            .await?
-            .map_err(|error| self.failed(error))
-    }
-
-    /// Leaves an object that is there already. Not every store can refuse to overwrite, though.
-    pub async fn create(&self, path: &Path, payload: PutPayload) -> Result<(), Error> {
-        match self.upload(path, payload.clone(), PutMode::Create).await? {
-            Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => Ok(()),
-            Err(_) => self.put(path, payload).await.map(drop),
-        }
-    }
-
-    /// Returns once the archive is known to have exactly these bytes.
-    ///
-    /// A bucket refuses an upload that differs from its checksum, so nothing need be read back. Some
-    /// services ignore checksums, though, so an object whose tag is the MD5 of other bytes is.
-    pub async fn put_verified(&self, path: &Path, payload: PutPayload) -> Result<(), Error> {
-        let stored = self.put(path, payload.clone()).await?;
-        if self.sends_checksums() && !self.is_belied(&stored, payload.clone()).await {
+        take: &Take,
+        blocks: &[(BlockInfo, Bytes)],
+    ) -> Result<(), Error> {
+        let (Some((first, _)), Some((last, _))) = (blocks.first(), blocks.last()) else {
             return Ok(());
-        }
-        if self.reads_back_as(path, &payload).await? {
-            self.shared.has_opaque_tags.store(true, Ordering::Relaxed);
-            return Ok(());
-        }
-        self.delete(path).await?;
-        Err(Error(format!(
-            "{} gave back other bytes than were written; check it",
-            self.location
-        )))
-    }
-
-    /// Whether the tag of an upload is an MD5, and not that of `payload`.
-    async fn is_belied(&self, stored: &PutResult, payload: PutPayload) -> bool {
-        let tag = stored
-            .e_tag
-            .as_deref()
-            .unwrap_or_default()
-            .trim_matches('"');
-        let tag = hex::decode(tag).unwrap_or_default();
-        if tag.len() != Md5::output_size() || self.shared.has_opaque_tags.load(Ordering::Relaxed) {
-            return false;
-        }
-        let digest = move || {
-            payload
-                .iter()
-                .fold(Md5::new(), Md5::chain_update)
-                .finalize()
         };
-        !tokio::task::spawn_blocking(digest)
+        let suffix = if self.is_encrypted() {
+            sealed::SUFFIX
+        } else {
+            ""
+        };
+        let path = format!(
+            "footage/{}/{}/{:015}-{:015}{suffix}",
+            take.stream,
+            take.id,
+            first.number.0,
+            last.number.0 + 1
+        )
+        .into();
+        let mut parts = object::encode(take, blocks);
+        if let Some(key) = &self.key {
+            parts = sealed::seal(key, &path, parts);
+        }
+        self.backend
+            .put_verified(&path, parts.into_iter().collect())
             .await
-            .is_ok_and(|digest| digest[..] == tag)
     }
 
-    async fn reads_back_as(&self, path: &Path, payload: &PutPayload) -> Result<bool, Error> {
-        let opened = self.opened().await?;
-        let compare = async {
-            let mut stored = opened.get(path).await?.into_stream();
-            let mut parts = payload.iter().filter(|part| !part.is_empty()).cloned();
-            let mut expected = Bytes::new();
-            while let Some(mut chunk) = stored.try_next().await? {
-                while !chunk.is_empty() {
-                    if expected.is_empty() {
-                        expected = parts.next().unwrap_or_default();
-                    }
-                    let length = chunk.len().min(expected.len());
-                    if length == 0 || chunk.split_to(length) != expected.split_to(length) {
-                        return Ok(false);
-                    }
-                }
-            }
-            Ok(expected.is_empty() && parts.next().is_none())
-        };
-        let outcome = self
-            .watch_transfer(payload.content_length() as u64, compare)
-            .await;
-        outcome.map_err(|error| self.failed(error))
+    pub fn list(
+        &self,
+        prefix: &str,
+    ) -> BoxStream<'static, Result<object_store::ObjectMeta, Error>> {
+        self.backend.list(prefix.into())
     }
 
-    pub fn list(&self, prefix: Path) -> BoxStream<'static, Result<ObjectMeta, Error>> {
-        let next = async |(store, mut listing): (Self, BoxStream<'static, Outcome<ObjectMeta>>)| {
-            let found = store
-                .watch(listing.try_next())
-                .await
-                .map_err(|error| store.failed(error))?;
-            Ok(found.map(|meta| (meta, (store, listing))))
+    /// In order. They may overlap, if one was written and then not listed.
+    pub async fn objects(&self, stream: StreamId, take: TakeId) -> Result<Vec<Object>, Error> {
+        let object = |meta: object_store::ObjectMeta| {
+            let (first, end) = meta
+                .location
+                .filename()?
+                .trim_end_matches(sealed::SUFFIX)
+                .split_once('-')?;
+            Some(Object {
+                blocks: BlockNumber(first.parse().ok()?)..BlockNumber(end.parse().ok()?),
+                size: meta.size,
+                path: meta.location,
+            })
         };
-        let store = self.clone();
-        let begin = async move {
-            let listing = store.opened().await?.list(Some(&prefix));
-            Ok::<_, Error>(stream::try_unfold((store, listing), next))
-        };
-        stream::once(begin).try_flatten().boxed()
+        let listed: Vec<_> = self
+            .list(&format!("footage/{stream}/{take}"))
+            .try_collect()
+            .await?;
+        let mut objects: Vec<_> = listed.into_iter().filter_map(object).collect();
+        objects.sort_by_key(|object| object.blocks.start);
+        Ok(objects)
+    }
+
+    /// Less, if the object has been cut short.
+    pub async fn read(&self, object: &Object, bytes: Range<u64>) -> Result<Bytes, Error> {
+        if !object.path.as_ref().ends_with(sealed::SUFFIX) {
+            return self.read_stored(object, bytes).await;
+        }
+        let key = self.key.as_ref().ok_or_else(|| self.wrong_key())?;
+        let stored = self
+            .read_stored(object, sealed::stored_range(&bytes))
+            .await?;
+        Ok(sealed::open(key, &object.path, &bytes, &stored))
+    }
+
+    async fn read_stored(&self, object: &Object, bytes: Range<u64>) -> Result<Bytes, Error> {
+        let bytes = bytes.start..bytes.end.min(object.size);
+        if bytes.is_empty() {
+            return Ok(Bytes::new());
+        }
+        self.backend.get_range(&object.path, bytes).await
+    }
+
+    /// Nothing, if its head is damaged.
+    pub async fn entries(&self, object: &Object) -> Result<Vec<(BlockInfo, u64)>, Error> {
+        let mut start = self.read(object, 0..HEADER_READ_BYTES).await?;
+        if let Some(length) = object::header_length(&start).filter(|&length| length > start.len()) {
+            start = self.read(object, 0..length as u64).await?;
+        }
+        Ok(object::decode(&start).unwrap_or_else(|| {
+            tracing::error!(
+                "{} in the archive is damaged, or from a newer Stagger",
+                object.path
+            );
+            Vec::new()
+        }))
     }
 
     pub async fn delete(&self, path: &Path) -> Result<(), Error> {
-        match self.watch(self.opened().await?.delete(path)).await {
-            Err(object_store::Error::NotFound { .. }) => Ok(()),
-            other => other.map_err(|error| self.failed(error)),
+        self.backend.delete(path).await
+    }
+
+    /// Its listings go first, so that a rebuild does not bring back a stream that is half erased.
+    pub async fn erase(&self, stream: StreamId) -> Result<(), Error> {
+        let tombstone = Path::from(format!("{ERASED}/{stream}"));
+        let outcome = self.delete_stream(stream).await;
+        let has_tombstone = self.get_json::<StreamId>(&tombstone).await?.is_some();
+        match (outcome.is_ok(), has_tombstone) {
+            (true, true) => self.delete(&tombstone).await?,
+            // What is left must not come back in a rebuild from the archive alone.
+            (false, false) => self.put(&tombstone, versioned(&stream)).await?,
+            _ => {}
         }
+        outcome
+    }
+
+    async fn delete_stream(&self, stream: StreamId) -> Result<(), Error> {
+        for folder in ["takes", "streams", "footage"] {
+            let listed = self.list(&format!("{folder}/{stream}"));
+            listed
+                .try_for_each_concurrent(8, |meta| async move { self.delete(&meta.location).await })
+                .await?;
+        }
+        Ok(())
     }
 }
 
-/// Whether a service has said that it does not know the header for a checksum.
-fn is_refusal_of_checksums(error: &object_store::Error) -> bool {
-    let text = error.to_string().to_lowercase().replace(' ', "");
-    let refusals = ["unsupported", "notsupported", "notimplemented"];
-    text.contains("x-amz-checksum") && refusals.iter().any(|refusal| text.contains(refusal))
-}
-
-#[cfg(test)]
-mod tests {
-    use object_store::memory::InMemory;
-    use object_store::throttle::{ThrottleConfig, ThrottledStore};
-    use tokio::time::sleep;
-
-    use super::*;
-
-    const HOUR: Duration = Duration::from_secs(3600);
-    const MINUTE: Duration = Duration::from_secs(60);
-
-    fn bucket() -> (Store, Arc<ThrottledStore<InMemory>>) {
-        let service = Arc::new(ThrottledStore::new(
-            InMemory::new(),
-            ThrottleConfig::default(),
-        ));
-        let shared = Shared {
-            opened: OnceLock::from(service.clone() as Arc<_>),
-            ..Default::default()
-        };
-        let location = "s3://footage/site".parse().unwrap();
-        (
-            Store {
-                location,
-                shared: shared.into(),
-                stalls: Stalls::default(),
-            },
-            service,
-        )
-    }
-
-    /// Runs `request`, and returns whether it was a stall after just under a minute, and its outcome.
-    async fn stalls<T>(store: &Store, request: impl Future<Output = T>) -> (bool, T) {
-        let look = async {
-            sleep(MINUTE - Duration::from_secs(5)).await;
-            store.stall().is_some()
-        };
-        tokio::join!(look, request)
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn every_kind_of_request_that_hangs_is_a_stall_within_a_minute_and_is_given_up() {
-        let (store, service) = bucket();
-        let path = Path::from("a");
-        service.config_mut(|config| {
-            config.wait_get_per_call = HOUR;
-            config.wait_put_per_call = HOUR;
-            config.wait_list_per_call = HOUR;
-            config.wait_delete_per_call = HOUR;
-        });
-        let listing = store.list(path.clone()).try_collect::<Vec<_>>();
-        assert!(matches!(
-            stalls(&store, store.get(&path)).await,
-            (true, Err(_))
-        ));
-        assert!(matches!(
-            stalls(&store, store.delete(&path)).await,
-            (true, Err(_))
-        ));
-        assert!(matches!(stalls(&store, listing).await, (true, Err(_))));
-        let upload = store.put_verified(&path, vec![0; 8 << 20].into());
-        assert!(matches!(stalls(&store, upload).await, (true, Err(_))));
-        assert!(store.stall().is_none());
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_line_that_is_known_to_be_slow_is_no_stall_and_nothing_is_read_back_over_it() {
-        let (store, service) = bucket();
-        let path = Path::from("a");
-        service.config_mut(|config| {
-            config.wait_put_per_call = MINUTE * 2;
-            config.wait_get_per_call = HOUR;
-        });
-        let upload = || store.put_verified(&path, vec![0; 8 << 20].into());
-        upload().await.unwrap();
-        assert!(matches!(stalls(&store, upload()).await, (false, Ok(()))));
-    }
+fn versioned(content: &impl Serialize) -> PutPayload {
+    to_json(&Versioned {
+        version: VERSION,
+        content,
+    })
+    .into()
 }

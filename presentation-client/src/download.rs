@@ -8,50 +8,50 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_blocks::Footage;
+use stagger_blocks::StreamIndex;
 use stagger_media::block::Block;
 use stagger_model::{Take, WallTime};
 use tokio::time::{Instant, timeout_at};
 use tonic::Code;
 
-use crate::play::booking::{Booking, Request};
-use crate::play::departure::Departure;
-use crate::play::read_ahead::{ReadAhead, Reading};
-use crate::play::route;
-use crate::play::spool::{Spool, SpoolOptions};
+use crate::play::block_reader::{BlockReader, BlockReaderOptions};
+use crate::play::read_ahead::{ReadAhead, ReadMode};
+use crate::play::read_plan;
+use crate::play::reservation::{Reservation, ReserveRequest};
+use crate::play::start_position::StartPosition;
 use crate::{Client, Error, ErrorKind, Outline, Span};
 
 /// Best effort begins at the greater lead, and ends at the lesser.
 const LEAD: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(7));
 /// After a refusal to change between the two, it stays as it is for so long.
-const RETRY: Duration = Duration::from_secs(2);
+const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub struct Download {
     client: Client,
     stream: String,
-    outline: Arc<Outline>,
+    block_index: Arc<Outline>,
     /// The entry after the last that may be asked for.
     end: usize,
     /// It has no reservation at all.
     is_export: bool,
     /// With the entry that it brings next.
-    spool: Option<(Spool, usize)>,
+    block_reader: Option<(BlockReader, usize)>,
     /// Set while the spool is best effort.
-    reservation: Option<Booking>,
+    fallback: Option<Reservation>,
     /// The memory for its spool, which one passes to the next.
     read_ahead: ReadAhead,
     last: Option<(usize, Arc<Block>)>,
     /// When its player would have played all that it has been given.
     played_at: Instant,
-    change_at: Instant,
+    switch_at: Instant,
 }
 
 impl Download {
     pub fn new(
         client: Client,
         stream: &str,
-        outline: Arc<Outline>,
+        block_index: Arc<Outline>,
         end: usize,
         is_export: bool,
     ) -> Self {
@@ -60,14 +60,14 @@ impl Download {
             read_ahead: ReadAhead::new(&client.budget),
             client,
             stream,
-            outline,
+            block_index,
             end,
             is_export,
-            spool: None,
-            reservation: None,
+            block_reader: None,
+            fallback: None,
             last: None,
             played_at: now,
-            change_at: now,
+            switch_at: now,
         }
     }
 
@@ -76,42 +76,46 @@ impl Download {
         if let Some((_, block)) = self.last.as_ref().filter(|last| last.0 == at) {
             return Ok(block.clone());
         }
-        let (entry, mut is_fresh) = (self.outline.entries[at].clone(), false);
+        let (entry, mut is_fresh) = (self.block_index.entries[at].clone(), false);
         if self.last.as_ref().is_none_or(|last| last.0 + 1 != at) {
             self.played_at = Instant::now();
         }
         loop {
             let now = Instant::now();
-            if self.spool.as_ref().is_none_or(|spool| spool.1 != at) {
-                let is_ahead = self.reservation.is_some() && now + LEAD.0 < self.played_at;
+            if self
+                .block_reader
+                .as_ref()
+                .is_none_or(|block_reader| block_reader.1 != at)
+            {
+                let is_ahead = self.fallback.is_some() && now + LEAD.0 < self.played_at;
                 self.open(at, !self.is_export && !is_ahead).await?;
                 is_fresh = true;
-            } else if self.is_admitted() && now + LEAD.1 <= self.played_at && self.change_at <= now
+            } else if self.is_admitted() && now + LEAD.1 <= self.played_at && self.switch_at <= now
             {
-                let hurried = self.hurry(at).await;
-                self.bear(hurried)?;
+                let hurried = self.switch_to_best_effort(at).await;
+                self.tolerate_refusal(hurried)?;
             }
-            let is_patient = self.reservation.is_none();
-            let Some((spool, _)) = &mut self.spool else {
+            let is_patient = self.fallback.is_none();
+            let Some((block_reader, _)) = &mut self.block_reader else {
                 continue;
             };
             let patience = if is_patient {
                 now + Take::LONGEST
             } else {
-                self.change_at.max(self.played_at - LEAD.0)
+                self.switch_at.max(self.played_at - LEAD.0)
             };
-            let Ok(next) = timeout_at(patience, spool.next()).await else {
+            let Ok(next) = timeout_at(patience, block_reader.next()).await else {
                 let admitted = self.open(at, !self.is_export).await;
-                self.bear(admitted)?;
+                self.tolerate_refusal(admitted)?;
                 continue;
             };
-            let Some(spooled) = next.inspect_err(|_| self.spool = None)? else {
+            let Some(read_block) = next.inspect_err(|_| self.block_reader = None)? else {
                 // It was left unread, or has come to the end of its take.
-                self.spool = None;
+                self.block_reader = None;
                 if is_fresh { break } else { continue }
             };
             self.played_at = self.played_at.max(Instant::now()) + Take::PERIOD;
-            if (spooled.take, spooled.number) == (entry.take, entry.number) {
+            if (read_block.take, read_block.number) == (entry.take, entry.number) {
                 let unreadable = |gap: crate::Gap| {
                     Error::new(
                         Code::Unavailable,
@@ -119,15 +123,17 @@ impl Download {
                     )
                 };
                 let block = Arc::new(
-                    spooled
+                    read_block
                         .block
                         .map_err(unreadable)
-                        .inspect_err(|_| self.spool = None)?,
+                        .inspect_err(|_| self.block_reader = None)?,
                 );
-                self.spool.iter_mut().for_each(|spool| spool.1 = at + 1);
+                self.block_reader
+                    .iter_mut()
+                    .for_each(|block_reader| block_reader.1 = at + 1);
                 return Ok(self.last.insert((at, block)).1.clone());
             }
-            is_fresh &= spooled.number < entry.number;
+            is_fresh &= read_block.number < entry.number;
         }
         Err(gone())
     }
@@ -137,16 +143,16 @@ impl Download {
     }
 
     fn is_admitted(&self) -> bool {
-        !self.is_export && self.reservation.is_none()
+        !self.is_export && self.fallback.is_none()
     }
 
     /// A change that is refused leaves it going as it was.
-    fn bear(&mut self, change: Result<(), Error>) -> Result<(), Error> {
-        self.change_at = Instant::now()
+    fn tolerate_refusal(&mut self, change: Result<(), Error>) -> Result<(), Error> {
+        self.switch_at = Instant::now()
             + if change.is_ok() {
                 Duration::ZERO
             } else {
-                RETRY
+                RETRY_DELAY
             };
         change.or_else(|error| {
             if error.kind() == ErrorKind::Refused {
@@ -158,49 +164,49 @@ impl Download {
     }
 
     /// The take of the entry `at`, as it is now.
-    async fn footage(&self, at: usize) -> Result<Footage, Error> {
-        let mut footage = self.client.locate(&self.stream).await?;
-        footage
+    async fn locate_take(&self, at: usize) -> Result<StreamIndex, Error> {
+        let mut index = self.client.locate(&self.stream).await?;
+        index
             .takes
-            .retain(|stored| stored.take.id == self.outline.entries[at].take);
-        Ok(footage.survey(true).await)
+            .retain(|stored| stored.take.id == self.block_index.entries[at].take);
+        Ok(index.query_disks(true).await)
     }
 
     fn ticket(&self) -> bytes::Bytes {
-        let booking = self
-            .reservation
+        let reservation = self.fallback.as_ref().or(self
+            .block_reader
             .as_ref()
-            .or(self.spool.as_ref().map(|(spool, _)| &spool.booking));
-        booking.map(Booking::ticket).unwrap_or_default()
+            .map(|(block_reader, _)| &block_reader.reservation));
+        reservation.map(Reservation::ticket).unwrap_or_default()
     }
 
-    async fn hurry(&mut self, at: usize) -> Result<(), Error> {
-        let (footage, range) = (self.footage(at).await?, self.outline.span);
+    async fn switch_to_best_effort(&mut self, at: usize) -> Result<(), Error> {
+        let (index, range) = (self.locate_take(at).await?, self.block_index.span);
         // First, as the admitted spool cannot go on once its ticket has been replaced.
         self.read_ahead.reserve(
-            &footage,
-            Reading::BestEffort,
+            &index,
+            ReadMode::BestEffort,
             self.end.saturating_sub(at) as u64,
         )?;
-        let reservation = Booking::new(self.client.clone(), range, Some(1.0), false);
-        let legs = &VecDeque::new();
-        reservation
-            .book(Request {
-                footage: &footage,
-                legs,
+        let fallback = Reservation::new(self.client.clone(), range, Some(1.0), false);
+        let segments = &VecDeque::new();
+        fallback
+            .reserve(ReserveRequest {
+                index: &index,
+                segments,
                 follows: true,
                 running: None,
                 replaces: self.ticket(),
             })
             .await?;
-        self.reservation = Some(reservation);
+        self.fallback = Some(fallback);
         self.open(at, false).await
     }
 
     async fn open(&mut self, at: usize, is_admitted: bool) -> Result<(), Error> {
-        let (footage, entries) = (
-            self.footage(at).await?,
-            &self.outline.entries[at..self.end.max(at + 1)],
+        let (index, entries) = (
+            self.locate_take(at).await?,
+            &self.block_index.entries[at..self.end.max(at + 1)],
         );
         let first = &entries[0];
         let end = entries
@@ -210,7 +216,7 @@ impl Download {
             .unwrap_or(first)
             .number
             + 1;
-        let departure = Departure {
+        let start_position = StartPosition {
             take: first.take,
             block: first.number,
             time: None,
@@ -220,38 +226,41 @@ impl Download {
             from: WallTime::MIN,
             to: WallTime::MAX,
         };
-        let mut legs = route::plan(&footage, departure, &[], range, 1.0);
-        legs.retain(|leg| leg.stretch.blocks.start < end);
-        for leg in &mut legs {
-            leg.stretch.blocks.end = leg.stretch.blocks.end.min(end);
-            leg.stretch.to = leg.stretch.to.min(self.outline.span.to);
+        let mut segments = read_plan::plan(&index, start_position, &[], range, 1.0);
+        segments.retain(|segment| segment.block_range.blocks.start < end);
+        for segment in &mut segments {
+            segment.block_range.blocks.end = segment.block_range.blocks.end.min(end);
+            segment.block_range.to = segment.block_range.to.min(self.block_index.span.to);
         }
-        if legs
+        if segments
             .front()
-            .is_none_or(|leg| leg.stretch.blocks.start != first.number)
+            .is_none_or(|segment| segment.block_range.blocks.start != first.number)
         {
             return Err(gone());
         }
-        let options = SpoolOptions {
+        let options = BlockReaderOptions {
             speed: is_admitted.then_some(1.0),
             replaces: self.ticket(),
             read_ahead: Some(self.read_ahead.clone()),
             ..Default::default()
         };
-        self.spool = Some((
-            Spool::open(&self.client, &footage, legs, options).await?,
+        self.block_reader = Some((
+            BlockReader::open(&self.client, &index, segments, options).await?,
             at,
         ));
-        self.reservation.take_if(|_| is_admitted);
+        self.fallback.take_if(|_| is_admitted);
         Ok(())
     }
 
     /// Returns once its reservation is free for others. It can still be read, and is admitted anew.
     pub async fn rest(&mut self) {
-        let spool = self.spool.take().map(|(spool, _)| spool.booking);
+        let block_reader = self
+            .block_reader
+            .take()
+            .map(|(block_reader, _)| block_reader.reservation);
         self.read_ahead.release();
-        for booking in spool.into_iter().chain(self.reservation.take()) {
-            booking.release().await;
+        for reservation in block_reader.into_iter().chain(self.fallback.take()) {
+            reservation.release().await;
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::play::seek;
 use crate::{Client, Error};
 
 /// The newest footage may not be listed yet.
-const UNLISTED: Duration = Duration::from_secs(30);
+const LISTING_DELAY: Duration = Duration::from_secs(30);
 
 impl Client {
     /// The key frame that the footage at each time needs, if that is stored.
@@ -20,10 +20,13 @@ impl Client {
         stream: &str,
         times: &[WallTime],
     ) -> Result<Vec<Option<WallTime>>, Error> {
-        let (footage, mut found) = (self.locate(stream).await?.surveyed().await, Vec::new());
+        let (index, mut found) = (
+            self.locate(stream).await?.query_all_disks().await,
+            Vec::new(),
+        );
         for &time in times {
             found.push(
-                seek::start(&footage, time)
+                seek::start(&index, time)
                     .await
                     .map(|start| start.time.min(time)),
             );
@@ -33,18 +36,18 @@ impl Client {
 
     /// Places the hold of a `request`, and fails if it could never keep anything.
     pub async fn hold(&self, mut request: v1::AddHoldRequest) -> Result<v1::HoldAdded, Error> {
-        let footage = self.locate(&request.name).await?.surveyed().await;
+        let index = self.locate(&request.name).await?.query_all_disks().await;
         let from = WallTime(request.from);
         let to = WallTime(request.to);
-        let timeline = footage.timeline();
+        let timeline = index.timeline();
         let has_footage = timeline
             .spans
             .iter()
             .any(|span| span.from < to && from < span.to);
         let is_finished =
-            footage.stream.kind() == v1::StreamKind::Clip && footage.stream.state != "importing";
-        let may_come = !is_finished && now() - UNLISTED < to;
-        let is_hidden = footage.may_hide(from, to);
+            index.stream.kind() == v1::StreamKind::Clip && index.stream.state != "importing";
+        let may_come = !is_finished && now() - LISTING_DELAY < to;
+        let is_hidden = index.may_hide(from, to);
         if from < to && !has_footage && !may_come && !is_hidden {
             let why = format!(
                 "\"{}\" has no footage in that range, so nothing is held; `stagger ls NAME` shows what it has",
@@ -52,7 +55,7 @@ impl Client {
             );
             return Err(Error::new(Code::NotFound, why));
         }
-        request.key_frame = seek::start(&footage, from)
+        request.key_frame = seek::start(&index, from)
             .await
             .map(|start| start.time.min(from).0);
         Ok(ask!(self.cluster.scheduler(), add_hold, request).await?)

@@ -29,6 +29,8 @@
 
 #![warn(missing_docs)]
 
+#[cfg(feature = "internal")]
+mod block_index;
 mod budget;
 #[cfg(feature = "internal")]
 mod download;
@@ -38,8 +40,6 @@ mod export;
 mod grpc;
 #[cfg(feature = "internal")]
 mod hold;
-#[cfg(feature = "internal")]
-mod outline;
 mod play;
 mod record;
 mod timeline;
@@ -52,7 +52,7 @@ mod wire;
 use std::path::Path;
 use std::sync::Arc;
 
-use stagger_blocks::{Cluster, Footage, Leases};
+use stagger_blocks::{Cluster, Leases, StreamIndex};
 pub use stagger_blocks::{ErrorKind, Transport};
 pub use stagger_media::{Codec, Frame, Track};
 pub use stagger_model::footage::timeline::{Gap, Span, Timeline};
@@ -63,14 +63,14 @@ use stagger_rpc::scheduler_client::SchedulerLink;
 use stagger_rpc::tls::{Files, Tls};
 
 #[cfg(feature = "internal")]
+pub use crate::block_index::{Entry, Outline};
+#[cfg(feature = "internal")]
 pub use crate::budget::{Budget, Priority, Reservation};
 #[cfg(feature = "internal")]
 pub use crate::download::Download;
 pub use crate::error::Error;
 #[cfg(feature = "internal")]
 pub use crate::export::{Captioner, Export, ExportFile, ExportOptions};
-#[cfg(feature = "internal")]
-pub use crate::outline::{Entry, Outline};
 #[cfg(feature = "internal")]
 pub use crate::play::live::Memory;
 pub use crate::play::{Event, Pace, PlayOptions, Playback, Position};
@@ -138,8 +138,8 @@ impl Client {
     }
 
     /// Asks the scheduler for the takes of `stream`. The disks are not queried yet.
-    async fn locate(&self, stream: &str) -> Result<Footage, Error> {
-        Ok(Footage::locate(&self.cluster, stream).await?)
+    async fn locate(&self, stream: &str) -> Result<StreamIndex, Error> {
+        Ok(StreamIndex::locate(&self.cluster, stream).await?)
     }
 }
 
@@ -174,8 +174,8 @@ impl Client {
     }
 
     /// Opens `stream` as whole blocks, as repair and the archive see it.
-    pub async fn blocks(&self, stream: StreamId) -> Result<stagger_blocks::Blocks, Error> {
-        Ok(stagger_blocks::Blocks::locate(&self.cluster, stream).await?)
+    pub async fn blocks(&self, stream: StreamId) -> Result<stagger_blocks::StreamBlocks, Error> {
+        Ok(stagger_blocks::StreamBlocks::locate(&self.cluster, stream).await?)
     }
 
     /// Waits until the reservations of all dropped playbacks and recorders are free for others. A process calls this just before it exits.

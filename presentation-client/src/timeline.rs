@@ -15,7 +15,12 @@ impl Client {
     ///
     /// Fails with [`NotFound`](crate::ErrorKind::NotFound) if there is no such stream. A disk that does not answer is not an error: see [`Timeline::incomplete`].
     pub async fn timeline(&self, stream: &str) -> Result<Timeline, Error> {
-        Ok(self.locate(stream).await?.surveyed().await.timeline())
+        Ok(self
+            .locate(stream)
+            .await?
+            .query_all_disks()
+            .await
+            .timeline())
     }
 
     /// Lists the footage and gaps of `stream` between `from` and `to`, as [`Timeline::within`] cuts them. An end that is `None` is open.
@@ -29,7 +34,7 @@ impl Client {
         from: Option<Position>,
         to: Option<Position>,
     ) -> Result<Timeline, Error> {
-        let timeline = nearby::survey_asked(self.locate(stream).await?, from, to, false)
+        let timeline = nearby::query_positions(self.locate(stream).await?, from, to, false)
             .await
             .timeline();
         let oldest = timeline

@@ -20,12 +20,12 @@ use stagger_rpc::{ask, lock};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout};
 
-use self::progress::{Progress, Tally};
-use self::stream::{Job, MOST_BYTES, Scope};
+use self::progress::{Backlog, Progress};
+use self::stream::{Job, MAX_BUFFER_BYTES, Scope};
 use self::survival::Findings;
 
 /// Blocks that were on their way when something changed have arrived or been given up by then.
-const SETTLING: Duration = Duration::from_secs(20);
+const SETTLE_TIME: Duration = Duration::from_secs(20);
 /// The rest between passes grows from the first of these while they achieve nothing.
 const REST: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
 
@@ -75,17 +75,17 @@ impl Repairer {
                 (changed_at, rest) = (Instant::now(), REST.0);
             }
             let (current, began) = (orders.borrow_and_update().clone(), Instant::now());
-            findings.begin_survey(current.version, changed_at.elapsed() > SETTLING / 2);
-            let Ok(needy) = self.survey(&current, &mut findings, progress).await else {
+            findings.begin_scan(current.version, changed_at.elapsed() > SETTLE_TIME / 2);
+            let Ok(pending) = self.scan(&current, &mut findings, progress).await else {
                 wait = REST.0;
                 continue;
             };
             // Surveys take a small part of the time, however large the cluster.
             let least = began.elapsed() * 5;
             let (done, mut news) = (lock(progress).done_bytes(), orders.clone());
-            let is_at_rest = !lock(progress).has_work();
+            let is_idle = !lock(progress).has_work();
             tokio::select! {
-                () = self.mend(&current, needy, progress) => {}
+                () = self.repair_streams(&current, pending, progress) => {}
                 () = async { drop(news.changed().await); sleep(least.max(REST.0 * 5)).await } => {}
             }
             rest = if lock(progress).done_bytes() == done {
@@ -94,8 +94,8 @@ impl Repairer {
                 REST.0
             };
             // What seemed beyond repair may have been read after all.
-            let is_at_rest = is_at_rest && lock(progress).done_bytes() == done;
-            wait = if is_at_rest && changed_at.elapsed() > SETTLING {
+            let is_idle = is_idle && lock(progress).done_bytes() == done;
+            wait = if is_idle && changed_at.elapsed() > SETTLE_TIME {
                 Duration::MAX
             } else {
                 rest.max(least)
@@ -113,13 +113,13 @@ impl Repairer {
     }
 
     /// Adds up what there is to do. Returns the streams that need anything, in the order to mend them.
-    async fn survey(
+    async fn scan(
         &self,
         orders: &v1::RepairOrders,
         findings: &mut Findings,
         progress: &Mutex<Progress>,
     ) -> Result<Vec<(u64, Scope)>, Error> {
-        let (mut tally, mut needy) = (Tally::default(), Vec::new());
+        let (mut backlog, mut pending) = (Backlog::default(), Vec::new());
         let (mut homes, mut missed) = (BTreeSet::new(), BTreeSet::new());
         for &stream in &orders.streams {
             let Some(job) = self.job(stream, orders).await? else {
@@ -127,7 +127,7 @@ impl Repairer {
             };
             homes.extend(job.homes());
             missed.extend(job.missed());
-            let takes = job.spent_takes();
+            let takes = job.empty_takes();
             if !takes.is_empty() {
                 ask!(
                     self.cluster.scheduler(),
@@ -136,43 +136,44 @@ impl Repairer {
                 )
                 .await?;
             }
-            let is_needy = job.count(&mut tally);
-            needy.extend(is_needy.then_some((stream, Scope::All)));
-            needy.extend((is_needy && job.has_urgent_work()).then_some((stream, Scope::Urgent)));
+            let needs_repair = job.count(&mut backlog);
+            pending.extend(needs_repair.then_some((stream, Scope::All)));
+            pending
+                .extend((needs_repair && job.has_urgent_work()).then_some((stream, Scope::Urgent)));
             findings
-                .assess(&self.cluster, stream, &job, is_needy)
+                .assess(&self.cluster, stream, &job, needs_repair)
                 .await?;
         }
         let mut progress = lock(progress);
-        progress.surveyed(orders.version, tally, homes, missed);
+        progress.finish_scan(orders.version, backlog, homes, missed);
         progress.safety = findings.report();
-        needy.sort_by_key(|&(_, scope)| scope == Scope::All);
-        Ok(needy)
+        pending.sort_by_key(|&(_, scope)| scope == Scope::All);
+        Ok(pending)
     }
 
-    async fn mend(
+    async fn repair_streams(
         &self,
         orders: &v1::RepairOrders,
-        needy: Vec<(u64, Scope)>,
+        pending: Vec<(u64, Scope)>,
         progress: &Mutex<Progress>,
     ) {
         lock(progress).begin_pass();
-        let room = Semaphore::new(MOST_BYTES as usize);
+        let buffer = Semaphore::new(MAX_BUFFER_BYTES as usize);
         // One after the other, as a job that is planned early would fetch the urgent blocks again.
-        for same_scope in needy.chunk_by(|a, b| a.1 == b.1) {
+        for same_scope in pending.chunk_by(|a, b| a.1 == b.1) {
             // Whatever fails is still lacking at the next pass.
             let jobs = futures::stream::iter(same_scope.to_vec()).filter_map(
                 |(stream, scope)| async move {
-                    Some(self.job(stream, orders).await.ok()??.chores(scope))
+                    Some(self.job(stream, orders).await.ok()??.tasks(scope))
                 },
             );
-            let chores = jobs.flat_map(futures::stream::iter).filter(|chore| {
-                let is_futile = chore
+            let tasks = jobs.flat_map(futures::stream::iter).filter(|task| {
+                let is_futile = task
                     .needs_free_room_on()
                     .is_some_and(|disk| lock(progress).is_refusing(disk));
                 std::future::ready(!is_futile)
             });
-            let fetched = chores.map(|chore| chore.fetch(&room)).buffered(AT_ONCE.0);
+            let fetched = tasks.map(|task| task.fetch(&buffer)).buffered(AT_ONCE.0);
             fetched
                 .for_each_concurrent(AT_ONCE.1, |fetched| fetched.store(progress))
                 .await;

@@ -7,10 +7,10 @@ use stagger_proto::v1;
 use tokio::time::Instant;
 
 /// What a survey has found on each disk.
-pub type Tally = BTreeMap<DiskId, Found>;
+pub type Backlog = BTreeMap<DiskId, DiskBacklog>;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Found {
+pub struct DiskBacklog {
     /// By the rates of their streams, as nothing but the footage says how large it is.
     pub estimated_bytes: u64,
     pub is_emptying: bool,
@@ -21,7 +21,7 @@ pub struct Found {
 
 #[derive(Debug)]
 struct Disk {
-    left: Found,
+    left: DiskBacklog,
     began: Instant,
     done_bytes: u64,
     /// What those had been estimated at.
@@ -35,7 +35,7 @@ struct Disk {
 
 #[derive(Debug, Default)]
 pub struct Progress {
-    surveyed: u64,
+    scanned_version: u64,
     homes: BTreeSet<DiskId>,
     missed: BTreeSet<DiskId>,
     /// What the last survey found that footage survives.
@@ -45,16 +45,16 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn surveyed(
+    pub fn finish_scan(
         &mut self,
         version: u64,
-        tally: Tally,
+        backlog: Backlog,
         homes: BTreeSet<DiskId>,
         missed: BTreeSet<DiskId>,
     ) {
-        (self.surveyed, self.homes, self.missed) = (version, homes, missed);
-        self.disks.retain(|id, _| tally.contains_key(id));
-        for (id, left) in tally {
+        (self.scanned_version, self.homes, self.missed) = (version, homes, missed);
+        self.disks.retain(|id, _| backlog.contains_key(id));
+        for (id, left) in backlog {
             let new = Disk {
                 left,
                 began: Instant::now(),
@@ -140,7 +140,7 @@ impl Progress {
         v1::RepairReport {
             node: node.0,
             version,
-            surveyed: self.surveyed,
+            surveyed: self.scanned_version,
             disks: self.disks.iter().map(disk).collect(),
             homes: self.homes.iter().map(|disk| disk.0).collect(),
             missed: self.missed.iter().map(|disk| disk.0).collect(),

@@ -6,7 +6,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_blocks::{Blocks, CallError, Cluster, Error, Footage, StoredTake, first_sequence};
+use stagger_blocks::{
+    CallError, Cluster, Error, StoredTake, StreamBlocks, StreamIndex, first_sequence,
+};
 use stagger_model::footage::coverage::Held;
 use stagger_model::layout::substitution::{Cause, Home};
 use stagger_model::lifecycle::deletion::{Policy, Standing};
@@ -19,17 +21,17 @@ use stagger_rpc::lock;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::Code;
 
-use super::progress::{Progress, Tally};
+use super::progress::{Backlog, Progress};
 
 /// What a node's repairs hold in memory, roughly.
-pub const MOST_BYTES: u32 = 128 << 20;
+pub const MAX_BUFFER_BYTES: u32 = 128 << 20;
 /// The newest blocks of a running recording are still on their way to their other disks.
-const UNSETTLED: u64 = 4;
+const BLOCKS_IN_FLIGHT: u64 = 4;
 /// A take that has had no footage for this long is not waiting for a recorder's buffer.
-const ABANDONED: Duration = Duration::from_secs(2 * 24 * 3600);
+const ABANDON_AFTER: Duration = Duration::from_secs(2 * 24 * 3600);
 
 pub struct Job {
-    blocks: Blocks,
+    blocks: StreamBlocks,
     disks: Vec<DiskId>,
     policy: Policy,
     /// For each take, a block from which on it is damaged where a later take has its frames.
@@ -37,7 +39,7 @@ pub struct Job {
 }
 
 /// One step of a job.
-pub struct Chore {
+pub struct Task {
     job: Arc<Job>,
     take: usize,
     work: Work,
@@ -60,11 +62,11 @@ enum Work {
 }
 
 /// A chore with what it has read.
-pub struct Fetched<'a> {
-    chore: Chore,
+pub struct FetchedTask<'a> {
+    task: Task,
     blocks: Vec<(BlockInfo, Bytes)>,
     problem: Option<String>,
-    _room: Option<SemaphorePermit<'a>>,
+    _permit: Option<SemaphorePermit<'a>>,
 }
 
 impl Job {
@@ -73,35 +75,32 @@ impl Job {
         stream: StreamId,
         disks: Vec<DiskId>,
     ) -> Result<Self, Error> {
-        let mut blocks = Blocks::locate(cluster, stream).await?;
-        let footage = &mut blocks.footage;
+        let mut blocks = StreamBlocks::locate(cluster, stream).await?;
+        let index = &mut blocks.index;
         let disks: Vec<_> = disks
             .into_iter()
-            .filter(|disk| footage.disks.contains(disk))
+            .filter(|disk| index.disks.contains(disk))
             .collect();
         // Somebody must tell what is on disks that are all away.
-        let is_ours = !disks.is_empty()
-            || footage
-                .disks
-                .iter()
-                .all(|&disk| !cluster.is_in_service(disk));
-        footage.takes.retain(|_| is_ours);
+        let is_ours =
+            !disks.is_empty() || index.disks.iter().all(|&disk| !cluster.is_in_service(disk));
+        index.takes.retain(|_| is_ours);
         let blocks = if is_ours {
-            blocks.surveyed().await
+            blocks.query_all_disks().await
         } else {
             blocks
         };
         let has_answered =
             |stored: &StoredTake| disks.iter().all(|&disk| stored.holdings.has_answered(disk));
-        if !blocks.footage.takes.iter().all(has_answered) {
+        if !blocks.index.takes.iter().all(has_answered) {
             return Err(Error::new(
                 Code::Unavailable,
                 "the node's own disks do not answer",
             ));
         }
         let mut resent = Vec::new();
-        for stored in &blocks.footage.takes {
-            resent.push(excuse_resent(&blocks.footage, stored, &disks).await?);
+        for stored in &blocks.index.takes {
+            resent.push(dismiss_resent_damage(&blocks.index, stored, &disks).await?);
         }
         Ok(Self {
             policy: Policy::new(&blocks.rules().retention),
@@ -112,19 +111,19 @@ impl Job {
     }
 
     /// The takes that have nothing left, by the word of every disk that could have any.
-    pub fn spent_takes(&self) -> Vec<u64> {
-        let Footage {
+    pub fn empty_takes(&self) -> Vec<u64> {
+        let StreamIndex {
             takes,
             disks,
             substitutions,
             ..
-        } = &self.blocks.footage;
+        } = &self.blocks.index;
         let is_gone = |disk| {
             substitutions
                 .iter()
                 .any(|each| each.from == disk && matches!(each.cause, Cause::Lost | Cause::Drained))
         };
-        let is_spent = |pair: &&[StoredTake]| {
+        let is_empty = |pair: &&[StoredTake]| {
             let StoredTake {
                 take,
                 holdings,
@@ -140,18 +139,18 @@ impl Job {
                 && !holdings.is_partly_hidden()
                 && holdings.held().next().is_none()
                 && archived.is_empty()
-                && began.max(pair[1].take.start) + ABANDONED < self.blocks.retention_time()
+                && began.max(pair[1].take.start) + ABANDON_AFTER < self.blocks.retention_time()
         };
         takes
             .windows(2)
-            .filter(is_spent)
+            .filter(is_empty)
             .map(|pair| pair[0].take.id.0)
             .collect()
     }
 
     /// The disks on which footage that may still exist belongs.
     pub fn homes(&self) -> BTreeSet<DiskId> {
-        let stored = self.blocks.footage.takes.iter().filter(|stored| {
+        let stored = self.blocks.index.takes.iter().filter(|stored| {
             stored.holdings.held().next().is_some() || stored.holdings.is_partly_hidden()
         });
         stored
@@ -166,11 +165,11 @@ impl Job {
             stored
                 .on_disks
                 .iter()
-                .any(|stretch| stretch.gap == Some(GapReason::DiskOffline))
+                .any(|block_range| block_range.gap == Some(GapReason::DiskOffline))
         };
         let hidden = self
             .blocks
-            .footage
+            .index
             .takes
             .iter()
             .filter(|stored| stored.holdings.is_partly_hidden() || has_hole(stored));
@@ -187,13 +186,13 @@ impl Job {
             .collect()
     }
 
-    /// Adds to `tally`, and returns whether there was anything to add.
-    pub fn count(&self, tally: &mut Tally) -> bool {
+    /// Adds to `backlog`, and returns whether there was anything to add.
+    pub fn count(&self, backlog: &mut Backlog) -> bool {
         let add = |(take, work): (usize, Work)| match work {
             Work::Fetch(home, blocks) => {
                 let (found, stored) = (
-                    tally.entry(home.disk).or_default(),
-                    &self.blocks.footage.takes[take],
+                    backlog.entry(home.disk).or_default(),
+                    &self.blocks.index.takes[take],
                 );
                 // It is still tried, as a read that failed once may not fail again.
                 if is_hopeless(&stored.holdings, &blocks) {
@@ -204,12 +203,12 @@ impl Job {
                 found.is_exposed |= (stored.holdings.count(blocks.start) as usize)
                     < stored.take.layout.redundancy().width();
             }
-            Work::Drop(held) => {
-                let found = tally.entry(held.disk).or_default();
+            Work::Drop(inventory) => {
+                let found = backlog.entry(inventory.disk).or_default();
                 (found.is_emptying, found.has_work) = (true, true);
             }
         };
-        (0..self.blocks.footage.takes.len())
+        (0..self.blocks.index.takes.len())
             .flat_map(|take| self.work(take))
             .map(add)
             .count()
@@ -217,7 +216,7 @@ impl Job {
     }
 
     pub fn has_urgent_work(&self) -> bool {
-        let mut all = (0..self.blocks.footage.takes.len()).flat_map(|take| self.work(take));
+        let mut all = (0..self.blocks.index.takes.len()).flat_map(|take| self.work(take));
         all.any(|(take, work)| self.is_urgent(take, &work))
     }
 
@@ -225,16 +224,18 @@ impl Job {
         let Work::Fetch(home, blocks) = work else {
             return false;
         };
-        let StoredTake { take, holdings, .. } = &self.blocks.footage.takes[take];
-        let mut own = holdings.held().filter(|held| held.disk == home.disk);
-        own.any(|held| held.damaged.contains(&blocks.start))
+        let StoredTake { take, holdings, .. } = &self.blocks.index.takes[take];
+        let mut own = holdings
+            .held()
+            .filter(|inventory| inventory.disk == home.disk);
+        own.any(|inventory| inventory.damaged.contains(&blocks.start))
             || self.unwanted(home.disk).standing(take, blocks.start) != Standing::Ordinary
     }
 
-    pub fn chores(self, scope: Scope) -> impl Iterator<Item = Chore> {
+    pub fn tasks(self, scope: Scope) -> impl Iterator<Item = Task> {
         let job = Arc::new(self);
         // The newest footage is the most wanted, and the oldest may be gone before its turn.
-        (0..job.blocks.footage.takes.len())
+        (0..job.blocks.index.takes.len())
             .rev()
             .flat_map(move |take| {
                 let mut work = job.work(take);
@@ -248,7 +249,7 @@ impl Job {
                 work.into_iter().map(move |(take, work)| {
                     let is_confirmed =
                         matches!(&work, Work::Fetch(home, _) if confirmed.contains(home));
-                    Chore {
+                    Task {
                         job: job.clone(),
                         take,
                         work,
@@ -259,11 +260,11 @@ impl Job {
     }
 
     fn confirmed_homes(&self, take: usize) -> Vec<Home> {
-        let Footage {
+        let StreamIndex {
             takes,
             substitutions,
             ..
-        } = &self.blocks.footage;
+        } = &self.blocks.index;
         let ours = takes[take]
             .holdings
             .homes
@@ -274,12 +275,12 @@ impl Job {
             .collect()
     }
 
-    fn departure(&self, take: usize, held: &Held) -> Departure {
-        let Footage {
+    fn departure(&self, take: usize, inventory: &Held) -> Departure {
+        let StreamIndex {
             takes,
             substitutions,
             ..
-        } = &self.blocks.footage;
+        } = &self.blocks.index;
         let domain_of = |disk| {
             self.blocks
                 .locations
@@ -288,7 +289,7 @@ impl Job {
         };
         departure(
             &takes[take].holdings,
-            held,
+            inventory,
             substitutions,
             |disk| self.unwanted(disk),
             domain_of,
@@ -300,17 +301,21 @@ impl Job {
             holdings,
             on_disks: readable,
             ..
-        } = &self.blocks.footage.takes[take];
-        let is_open = self.blocks.footage.takes[take + 1..]
+        } = &self.blocks.index.takes[take];
+        let is_open = self.blocks.index.takes[take + 1..]
             .iter()
             .all(StoredTake::is_void)
-            && ["recording", "importing"].contains(&&*self.blocks.footage.stream.state)
-            && self.blocks.footage.is_at_front(stored) != Some(false);
+            && ["recording", "importing"].contains(&&*self.blocks.index.stream.state)
+            && self.blocks.index.is_at_front(stored) != Some(false);
         let end = readable
             .last()
             .map_or(BlockNumber(0), |last| last.blocks.end);
         let (end, resent) = (
-            if is_open { end.back(UNSETTLED) } else { end },
+            if is_open {
+                end.back(BLOCKS_IN_FLIGHT)
+            } else {
+                end
+            },
             self.resent[take],
         );
         let mut fetches = Vec::new();
@@ -334,9 +339,9 @@ impl Job {
         }
         // In order of time, so that all the node's disks work at once.
         fetches.sort_by_key(|(_, run)| run.start);
-        let strays = self.disks.iter().flat_map(|&disk| leaving(holdings, disk));
-        let drops = strays
-            .filter(|held| self.departure(take, held) != Departure::Never)
+        let misplaced = self.disks.iter().flat_map(|&disk| leaving(holdings, disk));
+        let drops = misplaced
+            .filter(|inventory| self.departure(take, inventory) != Departure::Never)
             .cloned()
             .map(Work::Drop);
         let all = drops.chain(
@@ -351,47 +356,46 @@ impl Job {
         // A take that began in the future had a wrong clock, and says nothing of those since.
         let horizon = self
             .blocks
-            .footage
-            .horizons
+            .index
+            .eviction_watermarks
             .get(&disk)
             .copied()
             .filter(|horizon| horizon.take <= self.blocks.retention_time());
         Unwanted {
             policy: Some((&self.policy, self.blocks.retention_time())),
             horizon,
-            expired: Some(self.blocks.footage.expired),
-            quiet: &self.blocks.footage.quiet,
+            expired: Some(self.blocks.index.expired),
+            quiet: &self.blocks.index.quiet,
         }
     }
 
     fn estimate(&self, take: usize, blocks: &Range<BlockNumber>) -> u64 {
-        let take = &self.blocks.footage.takes[take].take;
-        let bytes =
-            BytesPerSecond(self.blocks.footage.stream.bytes_per_second).bytes_in(take.period);
+        let take = &self.blocks.index.takes[take].take;
+        let bytes = BytesPerSecond(self.blocks.index.stream.bytes_per_second).bytes_in(take.period);
         (bytes / u64::from(take.layout.redundancy().data())).max(1)
             * (blocks.end.0 - blocks.start.0)
     }
 
-    async fn drop_if_moved(&self, take: usize, held: &Held) -> Result<(), CallError> {
-        let holdings = &self.blocks.footage.takes[take].holdings;
-        if self.departure(take, held) != Departure::Now {
+    async fn drop_if_moved(&self, take: usize, inventory: &Held) -> Result<(), CallError> {
+        let holdings = &self.blocks.index.takes[take].holdings;
+        if self.departure(take, inventory) != Departure::Now {
             return Ok(());
         }
         // What its new disks listed may not have been durable yet.
         let homes = holdings
             .homes
             .iter()
-            .filter(|home| home.strand.place() == held.strand.place());
+            .filter(|home| home.strand.place() == inventory.strand.place());
         let homes = homes.filter(|home| holdings.has_answered(home.disk));
         futures::future::try_join_all(homes.map(|home| self.blocks.put(home, &[], false))).await?;
         let request = v1::DropStrandRequest {
-            ticket: self.blocks.footage.ticket.clone(),
-            disk: held.disk.0,
-            strand: held.strand.id.0,
+            ticket: self.blocks.index.ticket.clone(),
+            disk: inventory.disk.0,
+            strand: inventory.strand.id.0,
             revision: self.blocks.rules().revision,
-            stretches: held.stretches.iter().map(Into::into).collect(),
+            stretches: inventory.stretches.iter().map(Into::into).collect(),
         };
-        let mut manager = self.blocks.footage.cluster.device_manager(held.disk)?;
+        let mut manager = self.blocks.index.cluster.device_manager(inventory.disk)?;
         manager.drop_strand(request).await?;
         Ok(())
     }
@@ -399,12 +403,16 @@ impl Job {
 
 /// Blocks that were sent again may never have reached all their disks, so damage to them can be beyond
 /// repair, and yet harmless. Tells `ours` so, and returns the first such block.
-async fn excuse_resent(
-    footage: &Footage,
+async fn dismiss_resent_damage(
+    index: &StreamIndex,
     stored: &StoredTake,
     ours: &[DiskId],
 ) -> Result<BlockNumber, Error> {
-    if stored.holdings.held().all(|held| held.damaged.is_empty()) {
+    if stored
+        .holdings
+        .held()
+        .all(|inventory| inventory.damaged.is_empty())
+    {
         return Ok(BlockNumber::LIMIT);
     }
     let has_them = |later: &StoredTake| {
@@ -413,19 +421,19 @@ async fn excuse_resent(
             && later.take.id != stored.take.id
             && !later.readable.is_empty()
     };
-    let is_superseded = footage.takes.iter().any(has_them);
+    let is_superseded = index.takes.iter().any(has_them);
     let damaged = stored
         .holdings
         .held()
-        .flat_map(|held| &held.damaged)
+        .flat_map(|inventory| &inventory.damaged)
         .filter(|_| is_superseded);
     let (damaged, mut first) = (BTreeSet::from_iter(damaged), BlockNumber::LIMIT);
     for &block in damaged.into_iter().rev() {
         let is_resent = |info: &BlockInfo| {
             first_sequence(&info.summary).is_some_and(|sequence| stored.superseded.from <= sequence)
         };
-        if !footage
-            .index(stored, block..block + 1)
+        if !index
+            .block_infos(stored, block..block + 1)
             .await
             .iter()
             .any(is_resent)
@@ -434,27 +442,25 @@ async fn excuse_resent(
         }
         first = block;
     }
-    for held in stored
-        .holdings
-        .held()
-        .filter(|held| ours.contains(&held.disk) && held.damaged.last() >= Some(&first))
-    {
+    for inventory in stored.holdings.held().filter(|inventory| {
+        ours.contains(&inventory.disk) && inventory.damaged.last() >= Some(&first)
+    }) {
         let request = v1::ExcuseRequest {
-            ticket: footage.ticket.clone(),
-            disk: held.disk.0,
-            strand: held.strand.id.0,
+            ticket: index.ticket.clone(),
+            disk: inventory.disk.0,
+            strand: inventory.strand.id.0,
             first: first.0,
         };
-        footage
+        index
             .cluster
-            .device_manager(held.disk)?
+            .device_manager(inventory.disk)?
             .excuse(request)
             .await?;
     }
     Ok(first)
 }
 
-impl Chore {
+impl Task {
     /// The disk that the chore needs room on, if it may not make any.
     pub fn needs_free_room_on(&self) -> Option<DiskId> {
         match &self.work {
@@ -463,16 +469,16 @@ impl Chore {
         }
     }
 
-    pub async fn fetch(self, room: &Semaphore) -> Fetched<'_> {
+    pub async fn fetch(self, buffer: &Semaphore) -> FetchedTask<'_> {
         let (mut found, mut problem, mut permit) = (Vec::new(), None, None);
         if let Work::Fetch(home, blocks) = &self.work {
             let bytes = self.job.estimate(self.take, blocks)
                 * u64::from(home.strand.take.layout.redundancy().data());
-            permit = room
-                .acquire_many(bytes.min(MOST_BYTES.into()) as u32)
+            permit = buffer
+                .acquire_many(bytes.min(MAX_BUFFER_BYTES.into()) as u32)
                 .await
                 .ok();
-            let name = &self.job.blocks.footage.stream.name;
+            let name = &self.job.blocks.index.stream.name;
             let read = self
                 .job
                 .blocks
@@ -493,26 +499,26 @@ impl Chore {
                 }
             }
         }
-        Fetched {
-            chore: self,
+        FetchedTask {
+            task: self,
             blocks: found,
             problem,
-            _room: permit,
+            _permit: permit,
         }
     }
 }
 
-impl Fetched<'_> {
+impl FetchedTask<'_> {
     pub async fn store(mut self, progress: &Mutex<Progress>) {
-        let Chore {
+        let Task {
             job,
             take,
             work,
             is_confirmed,
-        } = &self.chore;
+        } = &self.task;
         let home = match work {
             Work::Fetch(home, _) => home,
-            Work::Drop(held) => return drop(job.drop_if_moved(*take, held).await),
+            Work::Drop(inventory) => return drop(job.drop_if_moved(*take, inventory).await),
         };
         if !self.blocks.is_empty() {
             let estimate = job.estimate(
@@ -521,13 +527,13 @@ impl Fetched<'_> {
             );
             match job.blocks.put(home, &self.blocks, *is_confirmed).await {
                 Ok(bytes) => lock(progress).stored(home.disk, bytes, estimate),
-                Err(status) if status.code() == Code::ResourceExhausted && !is_confirmed => {
+                Err(error) if error.code() == Code::ResourceExhausted && !is_confirmed => {
                     lock(progress).found_no_room(home.disk)
                 }
-                Err(status) => {
+                Err(error) => {
                     self.problem = Some(format!(
                         "it does not take repaired footage ({})",
-                        status.cause()
+                        error.cause()
                     ))
                 }
             }

@@ -6,13 +6,13 @@
 
 use std::collections::HashMap;
 
-use stagger_blocks::{Blocks, Cluster, Error, ErrorKind, Footage};
+use stagger_blocks::{Cluster, Error, ErrorKind, StreamBlocks, StreamIndex};
 use stagger_model::footage::survival::{Assessment, Location, Survives};
 use stagger_model::layout::spreading::is_crowded;
 use stagger_model::{BlockNumber, DiskId, Redundancy, StreamId, WallTime};
 use stagger_proto::v1;
 
-use super::progress::Tally;
+use super::progress::Backlog;
 use super::stream::Job;
 
 /// So many of the newest blocks of a running recording may still be on their way to a disk.
@@ -39,7 +39,7 @@ pub struct Findings {
 
 impl Findings {
     /// Forgets what was found for orders of another `version`, or too soon after these came.
-    pub fn begin_survey(&mut self, version: u64, is_late: bool) {
+    pub fn begin_scan(&mut self, version: u64, is_late: bool) {
         if self.version != version || self.is_late != is_late {
             *self = Self {
                 version,
@@ -49,15 +49,15 @@ impl Findings {
         }
     }
 
-    /// Brings the finding for `stream` up to date. `is_needy` says whether its `job` has work.
+    /// Brings the finding for `stream` up to date. `needs_repair` says whether its `job` has work.
     pub async fn assess(
         &mut self,
         cluster: &Cluster,
         stream: u64,
         job: &Job,
-        is_needy: bool,
+        needs_repair: bool,
     ) -> Result<(), Error> {
-        if !is_needy
+        if !needs_repair
             && self
                 .streams
                 .get(&stream)
@@ -69,18 +69,18 @@ impl Findings {
         if job.homes().is_empty() {
             return Ok(());
         }
-        let mut tally = Tally::default();
-        if is_needy {
-            job.count(&mut tally);
+        let mut backlog = Backlog::default();
+        if needs_repair {
+            job.count(&mut backlog);
         }
-        let lacks_copies = tally.values().any(|found| found.is_exposed);
+        let lacks_copies = backlog.values().any(|found| found.is_exposed);
 
-        let blocks = match Blocks::locate(cluster, StreamId(stream)).await {
+        let blocks = match StreamBlocks::locate(cluster, StreamId(stream)).await {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-            blocks => blocks?.surveyed().await,
+            blocks => blocks?.query_all_disks().await,
         };
-        let mut finding = judge(&blocks.footage, &blocks.locations, lacks_copies);
-        finding.is_settled &= !is_needy;
+        let mut finding = assess_stream(&blocks.index, &blocks.locations, lacks_copies);
+        finding.is_settled &= !needs_repair;
         self.streams.insert(stream, finding);
         Ok(())
     }
@@ -105,18 +105,22 @@ impl Findings {
     }
 }
 
-fn judge(footage: &Footage, locations: &HashMap<DiskId, Location>, lacks_copies: bool) -> Finding {
+fn assess_stream(
+    index: &StreamIndex,
+    locations: &HashMap<DiskId, Location>,
+    lacks_copies: bool,
+) -> Finding {
     let mut finding = Finding {
         is_settled: true,
         ..Finding::default()
     };
     let mut assessment = Assessment::new(locations);
     let domain_of = |disk| locations.get(&disk).map(|location| &location.domain);
-    for stored in footage.valid_takes() {
+    for stored in index.valid_takes() {
         let Some(last) = stored.on_disks.last() else {
             continue;
         };
-        let is_growing = footage.is_live() && footage.is_at_front(stored) != Some(false);
+        let is_growing = index.is_live() && index.is_at_front(stored) != Some(false);
         let end = if is_growing {
             last.blocks.end.back(BLOCKS_IN_FLIGHT)
         } else {

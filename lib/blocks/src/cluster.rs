@@ -26,7 +26,7 @@ pub struct Cluster {
     /// The URL of the device manager of each disk in service, as the scheduler last gave it.
     disks: Arc<Mutex<HashMap<DiskId, String>>>,
     /// When each disk last failed a reader.
-    doubted: Arc<Mutex<HashMap<DiskId, Instant>>>,
+    suspects: Arc<Mutex<HashMap<DiskId, Instant>>>,
 }
 
 impl Cluster {
@@ -35,7 +35,7 @@ impl Cluster {
         Self {
             scheduler,
             disks: Arc::default(),
-            doubted: Arc::default(),
+            suspects: Arc::default(),
         }
     }
 
@@ -54,7 +54,7 @@ impl Cluster {
     }
 
     /// Records the addresses in a reply from the scheduler. An empty URL means that the disk is out of service.
-    pub(crate) fn learn(&self, addresses: Vec<v1::DiskAddress>) {
+    pub(crate) fn update_addresses(&self, addresses: Vec<v1::DiskAddress>) {
         let mut disks = lock(&self.disks);
         for v1::DiskAddress { disk, url } in addresses {
             if url.is_empty() {
@@ -66,12 +66,12 @@ impl Cluster {
     }
 
     /// Has readers avoid `disk` for [`SUSPECT_PERIOD`].
-    pub(crate) fn doubt(&self, disk: DiskId) {
-        lock(&self.doubted).insert(disk, Instant::now());
+    pub(crate) fn suspect(&self, disk: DiskId) {
+        lock(&self.suspects).insert(disk, Instant::now());
     }
 
-    pub(crate) fn is_doubted(&self, disk: DiskId) -> bool {
-        lock(&self.doubted)
+    pub(crate) fn is_suspect(&self, disk: DiskId) -> bool {
+        lock(&self.suspects)
             .get(&disk)
             .is_some_and(|since| since.elapsed() < SUSPECT_PERIOD)
     }

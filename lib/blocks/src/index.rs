@@ -26,11 +26,11 @@ use crate::archive::ArchiveAccess;
 use crate::{Cluster, Error};
 
 /// A disk that takes longer than this to say what it holds is treated as offline.
-const PATIENCE: Duration = Duration::from_secs(10);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 /// A viewer waits only this long for a disk that it can do without, and less for one in doubt.
 const HASTE: (Duration, Duration) = (Duration::from_millis(600), Duration::from_millis(50));
 /// What the scheduler and the disks say of a running recording agrees to within this.
-const REPORTING: Duration = Duration::from_secs(10);
+const REPORT_TOLERANCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
 pub struct StoredTake {
@@ -64,10 +64,10 @@ impl StoredTake {
     pub fn is_archived(&self, block: BlockNumber) -> bool {
         let at = self
             .archived
-            .partition_point(|stretch| stretch.blocks.end <= block);
+            .partition_point(|block_range| block_range.blocks.end <= block);
         self.archived
             .get(at)
-            .is_some_and(|stretch| stretch.blocks.contains(&block))
+            .is_some_and(|block_range| block_range.blocks.contains(&block))
     }
 
     pub fn is_on_disks(&self, block: BlockNumber) -> bool {
@@ -76,10 +76,9 @@ impl StoredTake {
 
     /// Whether disks that do not answer may have footage of the range that nothing else has.
     fn may_hide(&self, from: WallTime, to: WallTime) -> bool {
-        let is_archived = self
-            .archived
-            .iter()
-            .any(|stretch| stretch.from <= from.max(self.take.start + SEAM) && to <= stretch.to);
+        let is_archived = self.archived.iter().any(|block_range| {
+            block_range.from <= from.max(self.take.start + SEAM) && to <= block_range.to
+        });
         self.holdings.is_partly_hidden()
             && !is_archived
             && (self.archived.is_empty() || self.holdings.awaits_a_disk())
@@ -87,7 +86,7 @@ impl StoredTake {
 }
 
 #[derive(Clone, Debug)]
-pub struct Footage {
+pub struct StreamIndex {
     pub stream: v1::StreamStatus,
     pub live_url: String,
     pub archive_url: String,
@@ -102,7 +101,7 @@ pub struct Footage {
     /// In order of their start.
     pub takes: Vec<StoredTake>,
     /// Of the disks that are full.
-    pub horizons: HashMap<DiskId, Horizon>,
+    pub eviction_watermarks: HashMap<DiskId, Horizon>,
     pub ticket: Bytes,
     /// All that may hold any of it.
     pub disks: Vec<DiskId>,
@@ -110,7 +109,7 @@ pub struct Footage {
     pub cluster: Cluster,
 }
 
-impl Footage {
+impl StreamIndex {
     /// Asks the scheduler for the takes of `stream`. The disks are not queried yet.
     pub async fn locate(cluster: &Cluster, stream: &str) -> Result<Self, Error> {
         let located = ask!(
@@ -130,7 +129,7 @@ impl Footage {
             .iter()
             .map(|address| DiskId(address.disk))
             .collect();
-        cluster.learn(located.disks);
+        cluster.update_addresses(located.disks);
         let mut takes = Vec::new();
         let archived = located
             .archived
@@ -163,7 +162,7 @@ impl Footage {
             retention_time: WallTime(located.retention_time),
             sees_staged: true,
             takes,
-            horizons: HashMap::new(),
+            eviction_watermarks: HashMap::new(),
             ticket: located.ticket,
             disks,
             substitutions: substitutions.collect::<Result<_, _>>()?,
@@ -172,12 +171,12 @@ impl Footage {
     }
 
     /// Asks the disks what they hold now. This needs no scheduler.
-    pub async fn surveyed(self) -> Self {
-        self.survey(false).await
+    pub async fn query_all_disks(self) -> Self {
+        self.query_disks(false).await
     }
 
     /// With `is_urgent`, a disk that is slow to answer is left out if the others have everything.
-    pub async fn survey(mut self, is_urgent: bool) -> Self {
+    pub async fn query_disks(mut self, is_urgent: bool) -> Self {
         let cluster = self.cluster.clone();
         let ticket = self.ticket.clone();
         let mut awaited = self.disks.clone();
@@ -188,33 +187,34 @@ impl Footage {
             to: starts().max(),
             ..Default::default()
         };
-        let ask = async |disk: DiskId| (disk, holdings(&cluster, disk, request.clone()).await);
+        let ask =
+            async |disk: DiskId| (disk, query_holdings(&cluster, disk, request.clone()).await);
         let mut asked: FuturesUnordered<_> = awaited.iter().copied().map(ask).collect();
-        let mut answers = HashMap::new();
+        let mut replies = HashMap::new();
         while !awaited.is_empty() {
-            let haste = if awaited.iter().all(|&disk| cluster.is_doubted(disk)) {
+            let haste = if awaited.iter().all(|&disk| cluster.is_suspect(disk)) {
                 HASTE.1
             } else {
                 HASTE.0
             };
-            if let Ok(Some((disk, answer))) = timeout(haste, asked.next()).await {
+            if let Ok(Some((disk, reply))) = timeout(haste, asked.next()).await {
                 awaited.retain(|&other| other != disk);
-                answers.extend(answer.map(|answer| (disk, answer)));
+                replies.extend(reply.map(|reply| (disk, reply)));
             } else if is_urgent {
-                self.take_in(&answers);
+                self.apply_replies(&replies);
                 if !self.may_hide(WallTime::MIN, WallTime::MAX) {
-                    awaited.into_iter().for_each(|disk| cluster.doubt(disk));
+                    awaited.into_iter().for_each(|disk| cluster.suspect(disk));
                     return self;
                 }
             }
         }
-        self.take_in(&answers);
+        self.apply_replies(&replies);
         self
     }
 
-    fn take_in(&mut self, answers: &HashMap<DiskId, v1::HoldingsReply>) {
-        let answered = Arc::new(answers.keys().copied().collect::<HashSet<_>>());
-        self.horizons = answers
+    fn apply_replies(&mut self, replies: &HashMap<DiskId, v1::HoldingsReply>) {
+        let answered = Arc::new(replies.keys().copied().collect::<HashSet<_>>());
+        self.eviction_watermarks = replies
             .iter()
             .filter_map(|(&disk, reply)| {
                 Some((
@@ -227,7 +227,7 @@ impl Footage {
             })
             .collect();
         let mut by_take = HashMap::<TakeId, Vec<_>>::new();
-        for (&disk, reply) in answers {
+        for (&disk, reply) in replies {
             reply.strands.iter().for_each(|held| {
                 by_take
                     .entry(TakeId(held.take))
@@ -306,7 +306,7 @@ impl Footage {
         let Ok(mut manager) = self.cluster.device_manager(disk) else {
             return Default::default();
         };
-        let patience = if self.cluster.is_doubted(disk) {
+        let patience = if self.cluster.is_suspect(disk) {
             HASTE.1
         } else {
             HASTE.0 * 2
@@ -319,12 +319,16 @@ impl Footage {
     }
 
     /// The index entries of those of `blocks` that some disk has, in order.
-    pub async fn index(&self, stored: &StoredTake, blocks: Range<BlockNumber>) -> Vec<BlockInfo> {
+    pub async fn block_infos(
+        &self,
+        stored: &StoredTake,
+        blocks: Range<BlockNumber>,
+    ) -> Vec<BlockInfo> {
         let holder = |block| {
             let source = stored
                 .holdings
                 .sources(block)
-                .min_by_key(|each| self.cluster.is_doubted(each.disk));
+                .min_by_key(|each| self.cluster.is_suspect(each.disk));
             source.map(|source| (source.disk, source.strand))
         };
         let numbers = (blocks.start.0..blocks.end.0).map(BlockNumber);
@@ -339,7 +343,7 @@ impl Footage {
             };
             let mut manager = self.cluster.device_manager(disk).ok()?;
             Some(
-                timeout(PATIENCE, manager.index(request))
+                timeout(QUERY_TIMEOUT, manager.index(request))
                     .await
                     .ok()?
                     .ok()?
@@ -386,7 +390,7 @@ impl Footage {
             .readable
             .last()
             .map_or(stored.take.start, |last| last.to);
-        let near = stored.take.start - REPORTING..=end + REPORTING;
+        let near = stored.take.start - REPORT_TOLERANCE..=end + REPORT_TOLERANCE;
         self.stream
             .durable_until
             .map(|until| near.contains(&WallTime(until)))
@@ -432,7 +436,7 @@ impl Footage {
 }
 
 /// All the pages of what a disk holds. `None` if it does not answer.
-async fn holdings(
+async fn query_holdings(
     cluster: &Cluster,
     disk: DiskId,
     request: v1::HoldingsRequest,
@@ -453,7 +457,7 @@ async fn holdings(
         let mut page = cluster
             .scheduler()
             .links()
-            .await_reply(PATIENCE, asked)
+            .await_reply(QUERY_TIMEOUT, asked)
             .await?
             .ok()?
             .into_inner();

@@ -21,9 +21,9 @@ const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A grant as it stands now.
 #[derive(Clone, Debug)]
-pub struct Held {
+pub struct LeaseState {
     pub ticket: Bytes,
-    pub terms: Arc<Terms>,
+    pub claims: Arc<Terms>,
     pub stream_name: String,
     /// Why it has ended, if it has.
     pub revoked: Option<String>,
@@ -47,7 +47,7 @@ struct Table {
 
 #[derive(Debug)]
 struct Entry {
-    state: watch::Sender<Held>,
+    state: watch::Sender<LeaseState>,
     /// What the next renewal tells the scheduler, apart from the ticket.
     report: v1::Lease,
 }
@@ -67,7 +67,7 @@ impl Entry {
 pub struct Lease {
     leases: Leases,
     grant: GrantId,
-    held: watch::Receiver<Held>,
+    lease_state: watch::Receiver<LeaseState>,
 }
 
 impl Leases {
@@ -80,14 +80,14 @@ impl Leases {
     }
 
     /// Decodes a grant, and notes the addresses of its disks.
-    fn accept(&self, grant: v1::Grant) -> Result<Held, Error> {
-        let terms = Terms::read(&grant.ticket)?.into();
-        self.cluster.learn(grant.disks);
+    fn accept(&self, grant: v1::Grant) -> Result<LeaseState, Error> {
+        let claims = Terms::read(&grant.ticket)?.into();
+        self.cluster.update_addresses(grant.disks);
         // Copied, as a slice would keep the reply's buffer for as long as the stream runs.
         let ticket = Bytes::copy_from_slice(&grant.ticket);
-        Ok(Held {
+        Ok(LeaseState {
             ticket,
-            terms,
+            claims,
             stream_name: grant.stream_name,
             revoked: None,
         })
@@ -95,8 +95,8 @@ impl Leases {
 
     /// Starts renewing `grant`. Each renewal sends `report` to the scheduler.
     pub fn create(&self, grant: v1::Grant, report: v1::Lease) -> Result<Lease, Error> {
-        let (state, held) = watch::channel(self.accept(grant)?);
-        let grant = held.borrow().terms.grant;
+        let (state, lease_state) = watch::channel(self.accept(grant)?);
+        let grant = lease_state.borrow().claims.grant;
         let mut table = lock(&self.table);
         table.entries.insert(grant, Entry { state, report });
         if !table.renewing {
@@ -106,7 +106,7 @@ impl Leases {
         Ok(Lease {
             leases: self.clone(),
             grant,
-            held,
+            lease_state,
         })
     }
 
@@ -129,7 +129,7 @@ impl Leases {
             let only_views = lock(&self.table)
                 .entries
                 .values()
-                .all(|entry| entry.state.borrow().terms.access == v1::Access::Play);
+                .all(|entry| entry.state.borrow().claims.access == v1::Access::Play);
             tokio::time::sleep(if only_views { HEARTBEAT } else { HEARTBEAT / 2 }).await;
             let leases: Vec<_> = {
                 let mut table = lock(&self.table);
@@ -159,7 +159,7 @@ impl Leases {
     /// A scheduler whose catalog is lost knows no tokens, and must not end a recording. The disks refuse the blocks of a token that is really revoked.
     fn revoke_readers(&self, why: &str) {
         for entry in lock(&self.table).entries.values() {
-            if !entry.state.borrow().terms.writes() {
+            if !entry.state.borrow().claims.writes() {
                 entry
                     .state
                     .send_modify(|state| state.revoked = Some(why.into()));
@@ -187,8 +187,8 @@ impl Leases {
 }
 
 impl Lease {
-    pub fn watch(&self) -> watch::Receiver<Held> {
-        self.held.clone()
+    pub fn watch(&self) -> watch::Receiver<LeaseState> {
+        self.lease_state.clone()
     }
 
     /// Changes what the scheduler is told at the next renewal.

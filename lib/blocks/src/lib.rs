@@ -4,10 +4,10 @@
 //!
 //! - [`Cluster`] is the connection, with the addresses of the disks.
 //! - [`Leases`] keeps the scheduler's grants alive.
-//! - [`Footage`] says which blocks of a stream exist, and where.
-//! - [`Putter`] splits blocks into fragments, and writes them to their disks.
+//! - [`StreamIndex`] says which blocks of a stream exist, and where.
+//! - [`BlockWriter`] splits blocks into fragments, and writes them to their disks.
 //! - [`Fetch`] reads fragments, and joins them into blocks.
-//! - [`Blocks`] reads and writes whole runs of one stream, as background work.
+//! - [`StreamBlocks`] reads and writes whole runs of one stream, as background work.
 
 mod archive;
 mod cluster;
@@ -23,10 +23,10 @@ mod summary;
 
 pub use crate::cluster::Cluster;
 pub use crate::error::{Error, ErrorKind};
-pub use crate::fetch::{Carrier, Credit, Fetch, Fetched, Leg, Transport};
+pub use crate::fetch::{Credit, Fetch, FetchContext, Fetched, PlanSegment, Transport};
 pub use crate::grpc::CallError;
-pub use crate::index::{Footage, StoredTake};
-pub use crate::lease::{Held, Lease, Leases};
-pub use crate::put::{Batch, Kind, Putter, Sealed};
-pub use crate::stream_blocks::{Blocks, Whereabouts};
+pub use crate::index::{StoredTake, StreamIndex};
+pub use crate::lease::{Lease, LeaseState, Leases};
+pub use crate::put::{BlockWriter, EncodedBlock, WriteBatch, WriteKind};
+pub use crate::stream_blocks::{BlockLocation, StreamBlocks};
 pub use crate::summary::first_sequence;

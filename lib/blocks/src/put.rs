@@ -20,14 +20,14 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
-use crate::lease::Held;
+use crate::lease::LeaseState;
 use crate::{Cluster, Error, ErrorKind, parity};
 
 /// How long an import, or a recording that is ending, tries a disk that it cannot do without: enough
 /// for its device manager to restart.
-const PATIENCE: Duration = Duration::from_secs(15);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long what is not live may wait behind admitted work on a disk that is healthy.
-const SPARE_TIME_PATIENCE: Duration = Duration::from_secs(300);
+const BEST_EFFORT_TIMEOUT: Duration = Duration::from_secs(300);
 /// How long blocks that can be read wait for their other fragments: longer than the scheduler takes
 /// to notice a dead disk. A disk that was left out last time gets only the second of these.
 const COPY_PATIENCE: (Duration, Duration) = (Duration::from_secs(8), Duration::from_secs(1));
@@ -36,16 +36,16 @@ const RETRY_DELAY: Duration = Duration::from_millis(250);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum WriteKind {
     Live,
     /// Of a feed that is faster than real time.
-    Surplus,
+    Backfill,
     Clip,
 }
 
 /// An encoded block.
 #[derive(Clone, Debug)]
-pub struct Sealed {
+pub struct EncodedBlock {
     pub info: BlockInfo,
     pub payload: Bytes,
     /// The sequences of its frames.
@@ -58,10 +58,10 @@ pub struct Sealed {
 
 /// Successive blocks of one run.
 #[derive(Debug)]
-pub struct Batch {
+pub struct WriteBatch {
     pub take: Arc<Take>,
-    pub kind: Kind,
-    blocks: Vec<Sealed>,
+    pub kind: WriteKind,
+    blocks: Vec<EncodedBlock>,
     pub first_sequence: u64,
     pub next_sequence: u64,
     pub until: WallTime,
@@ -69,9 +69,9 @@ pub struct Batch {
     pub buffered: usize,
 }
 
-impl Batch {
+impl WriteBatch {
     /// Groups `blocks`, which must not be empty, into one batch.
-    pub fn new(take: Arc<Take>, kind: Kind, blocks: Vec<Sealed>) -> Self {
+    pub fn new(take: Arc<Take>, kind: WriteKind, blocks: Vec<EncodedBlock>) -> Self {
         let last = &blocks[blocks.len() - 1];
         Self {
             take,
@@ -118,7 +118,7 @@ impl Batch {
             disk: disk.0,
             take: Some((&**take).into()),
             strand: Some((&Strand::written(take, first, fragment)).into()),
-            is_surplus: self.kind == Kind::Surplus,
+            is_surplus: self.kind == WriteKind::Backfill,
             ..Default::default()
         };
         let mut requests: Vec<_> = take
@@ -127,7 +127,7 @@ impl Batch {
             .enumerate()
             .map(request)
             .collect();
-        for Sealed { info, payload, .. } in &self.blocks {
+        for EncodedBlock { info, payload, .. } in &self.blocks {
             let info = BlockInfo {
                 number: first + info.number.back(self.first_block().0).0,
                 ..info.clone()
@@ -166,21 +166,25 @@ pub fn fragment(info: &BlockInfo, payload: Bytes) -> v1::Fragment {
 
 /// What all the puts of one recorder share.
 #[derive(Clone, Debug)]
-pub struct Putter {
+pub struct BlockWriter {
     cluster: Cluster,
-    held: watch::Receiver<Held>,
+    lease_state: watch::Receiver<LeaseState>,
     /// Cancelled once the source has ended, after which even a live write can time out.
     ending: CancellationToken,
     /// The disks that blocks have had to do without, until they take one again.
     left_out: Arc<Mutex<HashSet<DiskId>>>,
 }
 
-impl Putter {
-    /// Creates a writer that shows the disks the ticket in `held`. Cancel `ending` once the source has ended.
-    pub fn new(cluster: Cluster, held: watch::Receiver<Held>, ending: CancellationToken) -> Self {
+impl BlockWriter {
+    /// Creates a writer that shows the disks the ticket in `lease_state`. Cancel `ending` once the source has ended.
+    pub fn new(
+        cluster: Cluster,
+        lease_state: watch::Receiver<LeaseState>,
+        ending: CancellationToken,
+    ) -> Self {
         Self {
             cluster,
-            held,
+            lease_state,
             ending,
             left_out: Arc::default(),
         }
@@ -189,7 +193,7 @@ impl Putter {
     /// Returns why the blocks have fewer fragments than they should, if they do.
     pub async fn store(
         self,
-        batch: Arc<Batch>,
+        batch: Arc<WriteBatch>,
         take: Arc<Take>,
         first: BlockNumber,
     ) -> Result<Option<String>, Error> {
@@ -224,7 +228,7 @@ impl Putter {
                 return Ok(None);
             }
             let faults = lock(&faults);
-            let is_spent = match durable < needed {
+            let has_timed_out = match durable < needed {
                 true => {
                     durable + awaited.len() < needed
                         || self.gives_up(batch.kind, began, &awaited, &faults)
@@ -233,11 +237,12 @@ impl Putter {
                     let waited =
                         self.waited(batch.kind, *readable_at.get_or_insert_with(Instant::now));
                     awaited.iter().all(|&disk| {
-                        self.patience(batch.kind, disk, faults.contains_key(&disk)) <= waited
+                        self.redundancy_timeout(batch.kind, disk, faults.contains_key(&disk))
+                            <= waited
                     })
                 }
             };
-            if !is_spent {
+            if !has_timed_out {
                 continue;
             }
             let failure = refusal.unwrap_or_else(|| {
@@ -268,35 +273,36 @@ impl Putter {
     /// A running recording never does, as that would only lose what its buffer can still hold.
     fn gives_up(
         &self,
-        kind: Kind,
+        kind: WriteKind,
         began: Instant,
         awaited: &[DiskId],
         faults: &HashMap<DiskId, String>,
     ) -> bool {
-        let is_failing = kind == Kind::Live || awaited.iter().any(|disk| faults.contains_key(disk));
-        let patience = if is_failing {
-            PATIENCE
+        let is_failing =
+            kind == WriteKind::Live || awaited.iter().any(|disk| faults.contains_key(disk));
+        let limit = if is_failing {
+            WRITE_TIMEOUT
         } else {
-            SPARE_TIME_PATIENCE
+            BEST_EFFORT_TIMEOUT
         };
-        (kind == Kind::Clip || self.ending.is_cancelled()) && self.waited(kind, began) > patience
+        (kind == WriteKind::Clip || self.ending.is_cancelled()) && self.waited(kind, began) > limit
     }
 
     /// How long a disk has kept blocks waiting `since` then. What is not live may take any time to
     /// cross a slow link, so the time until that was last busy does not count against the disk.
-    fn waited(&self, kind: Kind, since: Instant) -> Duration {
+    fn waited(&self, kind: WriteKind, since: Instant) -> Duration {
         let saturated_at = self.cluster.scheduler().links().saturated_at();
         saturated_at
-            .filter(|_| kind != Kind::Live)
+            .filter(|_| kind != WriteKind::Live)
             .map_or(since, |at| at.max(since))
             .elapsed()
     }
 
-    fn patience(&self, kind: Kind, disk: DiskId, is_failing: bool) -> Duration {
+    fn redundancy_timeout(&self, kind: WriteKind, disk: DiskId, is_failing: bool) -> Duration {
         let is_left_out = lock(&self.left_out).contains(&disk);
         match kind {
             _ if is_failing && is_left_out || !self.cluster.is_in_service(disk) => Duration::ZERO,
-            Kind::Surplus | Kind::Clip if !is_failing => SPARE_TIME_PATIENCE,
+            WriteKind::Backfill | WriteKind::Clip if !is_failing => BEST_EFFORT_TIMEOUT,
             _ if is_left_out => COPY_PATIENCE.1,
             _ => COPY_PATIENCE.0,
         }
@@ -312,19 +318,19 @@ impl Putter {
         let mut delay = RETRY_DELAY;
         loop {
             let request = v1::PutRequest {
-                ticket: self.held.borrow().ticket.clone(),
+                ticket: self.lease_state.borrow().ticket.clone(),
                 ..request.clone()
             };
-            let Err(status) = self.cluster.put(request).await else {
+            let Err(error) = self.cluster.put(request).await else {
                 lock(&self.left_out).remove(&disk);
                 return Ok(());
             };
-            if status.code() != Code::DataLoss
-                && Error::from(status.clone()).kind() != ErrorKind::Unavailable
+            if error.code() != Code::DataLoss
+                && Error::from(error.clone()).kind() != ErrorKind::Unavailable
             {
-                return Err(status.into());
+                return Err(error.into());
             }
-            lock(faults).insert(disk, status.cause());
+            lock(faults).insert(disk, error.cause());
             sleep(delay).await;
             delay = MAX_RETRY_DELAY.min(delay * 2);
         }

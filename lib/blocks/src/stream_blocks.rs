@@ -17,18 +17,18 @@ use stagger_rpc::ask;
 use tokio::sync::watch;
 use tonic::Code;
 
-use crate::fetch::{Carrier, Credit, Fetch, Fetched, Leg, Transport};
-use crate::index::{Footage, StoredTake};
+use crate::fetch::{Credit, Fetch, FetchContext, Fetched, PlanSegment, Transport};
+use crate::index::{StoredTake, StreamIndex};
 use crate::put::fragment;
 use crate::{CallError, Cluster, Error, lease, parity};
 
 /// A message takes no more blocks once it has this much.
-const PUT_BYTES: usize = 8 << 20;
+const MAX_PUT_BYTES: usize = 8 << 20;
 
 #[derive(Debug)]
-pub struct Blocks {
-    pub footage: Footage,
-    carrier: Carrier,
+pub struct StreamBlocks {
+    pub index: StreamIndex,
+    context: FetchContext,
     /// For a repair that a person has confirmed: its blocks may displace the oldest footage.
     confirmed_ticket: Bytes,
     /// Every repair is confirmed, and not only those for disks that were forgotten or drained.
@@ -39,7 +39,7 @@ pub struct Blocks {
 
 /// Where a take's blocks are.
 #[derive(Clone, Copy, Debug)]
-pub struct Whereabouts<'a> {
+pub struct BlockLocation<'a> {
     pub take: &'a Arc<Take>,
     pub on_disks: &'a [Stretch],
     pub archived: &'a [Stretch],
@@ -49,8 +49,8 @@ pub struct Whereabouts<'a> {
     pub is_at_front: bool,
 }
 
-impl Blocks {
-    /// Nothing is known of the disks until [`Blocks::surveyed`].
+impl StreamBlocks {
+    /// Nothing is known of the disks until [`StreamBlocks::surveyed`].
     pub async fn locate(cluster: &Cluster, stream: StreamId) -> Result<Self, Error> {
         let mut located = ask!(
             cluster.scheduler(),
@@ -61,71 +61,72 @@ impl Blocks {
         let confirmed_ticket = located.confirmed_ticket.clone();
         let is_repair_confirmed = located.is_repair_confirmed;
         let locations = located.locations.drain(..).map(Into::into).collect();
-        let footage = Footage {
+        let index = StreamIndex {
             sees_staged: false,
-            ..Footage::new(cluster, located)?
+            ..StreamIndex::new(cluster, located)?
         };
-        let held = lease::Held {
-            terms: Terms::read(&footage.ticket)?.into(),
-            ticket: footage.ticket.clone(),
-            stream_name: footage.stream.name.clone(),
+        let lease_state = lease::LeaseState {
+            claims: Terms::read(&index.ticket)?.into(),
+            ticket: index.ticket.clone(),
+            stream_name: index.stream.name.clone(),
             revoked: None,
         };
         // The ticket has no lease, so nothing renews or revokes it.
-        let (_, held) = watch::channel(held);
-        let carrier = Carrier::new(cluster.clone(), held, Transport::Grpc, String::new());
+        let (_, lease_state) = watch::channel(lease_state);
+        let context =
+            FetchContext::new(cluster.clone(), lease_state, Transport::Grpc, String::new());
         Ok(Self {
-            footage,
-            carrier,
+            index,
+            context,
             confirmed_ticket,
             is_repair_confirmed,
             locations,
         })
     }
 
-    pub async fn surveyed(self) -> Self {
+    pub async fn query_all_disks(self) -> Self {
         Self {
-            footage: self.footage.surveyed().await,
+            index: self.index.query_all_disks().await,
             ..self
         }
     }
 
     pub fn rules(&self) -> &Rules {
-        &self.footage.rules
+        &self.index.rules
     }
 
     /// What the retention clock showed when the stream was located.
     pub fn retention_time(&self) -> WallTime {
-        self.footage.retention_time
+        self.index.retention_time
     }
 
     /// Whether a take may be growing.
     pub fn is_open(&self) -> bool {
-        ["recording", "connecting", "offline", "importing"].contains(&&*self.footage.stream.state)
+        ["recording", "connecting", "offline", "importing"].contains(&&*self.index.stream.state)
     }
 
     /// In order of their start.
-    pub fn takes(&self) -> impl Iterator<Item = Whereabouts<'_>> {
-        self.footage.takes.iter().map(
+    pub fn takes(&self) -> impl Iterator<Item = BlockLocation<'_>> {
+        self.index.takes.iter().map(
             |stored @ StoredTake {
                  take,
                  on_disks,
                  archived,
                  holdings,
                  ..
-             }| Whereabouts {
+             }| BlockLocation {
                 take,
                 on_disks,
                 archived,
                 is_partly_hidden: holdings.is_partly_hidden() && holdings.awaits_a_disk(),
-                is_at_front: self.footage.is_at_front(stored) == Some(true),
+                is_at_front: self.index.is_at_front(stored) == Some(true),
             },
         )
     }
 
     fn stored(&self, take: TakeId) -> Result<&StoredTake, Error> {
         let stored = self
-            .footage
+            .index
             .takes
             .iter()
             .find(|stored| stored.take.id == take);
@@ -143,22 +144,22 @@ impl Blocks {
             stored.take.time_of(blocks.start),
             stored.take.time_of(blocks.end),
         );
-        let stretch = Stretch {
+        let block_range = Stretch {
             blocks: blocks.clone(),
             from,
             to,
             gap: None,
         };
-        let leg = Leg {
+        let segment = PlanSegment {
             stored,
-            stretch,
+            block_range,
             key_by: None,
             timetable: Timetable {
                 first: 0.0,
                 step: 1.0,
             },
         };
-        let (mut fetch, mut found) = (Fetch::new(self.carrier.clone(), leg), Vec::new());
+        let (mut fetch, mut found) = (Fetch::new(self.context.clone(), segment), Vec::new());
         fetch.allow(
             blocks.start,
             Credit {
@@ -183,7 +184,7 @@ impl Blocks {
         let ticket = if is_confirmed {
             &self.confirmed_ticket
         } else {
-            &self.footage.ticket
+            &self.index.ticket
         };
         let (strand, take) = (&*home.strand, &*home.strand.take);
         let own = |(info, whole): &(BlockInfo, Bytes)| {
@@ -197,7 +198,7 @@ impl Blocks {
         loop {
             let mut bytes = 0;
             let next = || {
-                left.next_if(|_| bytes < PUT_BYTES)
+                left.next_if(|_| bytes < MAX_PUT_BYTES)
                     .inspect(|fragment| bytes += fragment.payload.len())
             };
             let request = v1::PutRequest {
@@ -208,7 +209,7 @@ impl Blocks {
                 fragments: std::iter::from_fn(next).collect(),
                 is_surplus: false,
             };
-            self.carrier.cluster.put(request).await?;
+            self.context.cluster.put(request).await?;
             total += bytes as u64;
             if left.peek().is_none() {
                 return Ok(total);
@@ -220,11 +221,11 @@ impl Blocks {
     pub async fn stage(&self, take: TakeId, blocks: &[(BlockInfo, Bytes)]) -> Result<(), Error> {
         let take = &self.stored(take)?.take;
         let running: Vec<_> = self
-            .footage
+            .index
             .disks
             .iter()
             .copied()
-            .filter(|&disk| self.carrier.cluster.is_in_service(disk))
+            .filter(|&disk| self.context.cluster.is_in_service(disk))
             .collect();
         let Some((first, _)) = blocks.first().filter(|_| !running.is_empty()) else {
             return Ok(());

@@ -11,7 +11,7 @@ const SECOND: i64 = 1_000_000_000;
 /// How long a subtitle tells of a gap.
 const NOTICE_NANOS: i64 = 3 * SECOND;
 /// A clock that is slewing may reach a whole second this much late, which is worth no subtitle of its own.
-const SLIVER_NANOS: i64 = 5_000_000;
+const SLEW_TOLERANCE_NANOS: i64 = 5_000_000;
 
 /// Knows where a file's gaps are. All its times are nanoseconds on the file's own timeline.
 #[derive(Clone, Debug)]
@@ -48,8 +48,8 @@ impl Captioner {
 
     /// The subtitle from the start of `span`, which was recorded at `time`, to the next whole second.
     pub fn caption(&self, span: Range<i64>, time: WallTime) -> Caption {
-        let shown = time.shifted(SLIVER_NANOS);
-        let left = SECOND + SLIVER_NANOS - shown.0.rem_euclid(SECOND);
+        let shown = time.shifted(SLEW_TOLERANCE_NANOS);
+        let left = SECOND + SLEW_TOLERANCE_NANOS - shown.0.rem_euclid(SECOND);
         let span = span.start..span.end.min(span.start.saturating_add(left));
         let mut text = self.show(shown);
         let begun = self.gaps.partition_point(|(at, _)| *at < span.end);

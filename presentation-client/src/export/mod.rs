@@ -19,13 +19,13 @@ use tonic::Code;
 
 pub use self::captions::Captioner;
 use self::source::Source;
-use crate::play::survey::Survey;
+use crate::play::range_summary::RangeSummary;
 use crate::{Client, Error, Event, Frame, Pace, PlayOptions, Position, Span, Stamp};
 
 /// A stream that changes its codec more often than this is flapping, and nobody wants a file for each.
 const MAX_PARTS: u32 = 100;
 /// How long a frame is taken to last if it does not say.
-const USUAL_FRAME_NANOS: i64 = 40_000_000;
+const DEFAULT_FRAME_NANOS: i64 = 40_000_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct ExportOptions {
@@ -40,7 +40,7 @@ pub struct Export {
     stream: String,
     options: ExportOptions,
     source: Source,
-    survey: Survey,
+    range_summary: RangeSummary,
     /// The part of the range that has footage.
     span: Span,
     starts_clip: bool,
@@ -65,22 +65,25 @@ impl Export {
             ..PlayOptions::default()
         };
         let mut playback = client.play(stream, play).await?;
-        let survey = playback.survey.take().expect("best effort is never live");
+        let range_summary = playback
+            .range_summary
+            .take()
+            .expect("best effort is never live");
         Ok(Self {
             stream: stream.into(),
             options,
             span: playback.span(),
             starts_clip: playback.starts_clip(),
             is_incomplete: playback.is_incomplete(),
-            absent: Vec::from_iter(survey.ends.before),
-            source: Source::new(client, stream, playback, survey.is_growing),
-            survey,
+            absent: Vec::from_iter(range_summary.ends.before),
+            source: Source::new(client, stream, playback, range_summary.is_growing),
+            range_summary,
             parts: 0,
         })
     }
 
     pub fn stream(&self) -> StreamId {
-        self.survey.stream
+        self.range_summary.stream
     }
 
     /// Begins the first file, or the next after one whose [`Contents::change`] is set.
@@ -108,7 +111,7 @@ impl Export {
             length: 0,
             absences: Vec::new(),
             has_video: false,
-            lacks_sound: false,
+            lacks_audio: false,
             overdue_change: None,
             change: None,
             export: self,
@@ -128,7 +131,7 @@ pub struct ExportFile<'a> {
     length: i64,
     absences: Vec<Absence>,
     has_video: bool,
-    lacks_sound: bool,
+    lacks_audio: bool,
     /// A track that has changed between two key frames, so that the file ends at the second.
     overdue_change: Option<String>,
     /// What the stream changes to, once the file has ended for that.
@@ -140,7 +143,7 @@ fn end_of(frame: &Frame, stamp: &Stamp) -> WallTime {
     stamp.time.shifted(if stated > 0 {
         stated
     } else {
-        USUAL_FRAME_NANOS
+        DEFAULT_FRAME_NANOS
     })
 }
 
@@ -168,7 +171,7 @@ impl ExportFile<'_> {
                 }
                 self.export.absent.push(gap.into());
             }
-            Some(Event::Frame(frame, _)) if !self.is_wanted(&frame) => self.lacks_sound = true,
+            Some(Event::Frame(frame, _)) if !self.is_wanted(&frame) => self.lacks_audio = true,
             Some(Event::Frame(frame, stamp)) => self.write(frame, stamp)?,
         }
         Ok(true)
@@ -190,18 +193,18 @@ impl ExportFile<'_> {
                 Event::Gap(_) => None,
             });
         let first = frames.next().filter(|_| self.span.is_some())?;
-        let is_key_picture = |frame: &Frame| frame.key && frame.is_video();
+        let is_key_frame = |frame: &Frame| frame.key && frame.is_video();
         let follows_gap = !self.export.absent.is_empty();
         let is_changed =
             |frame: &&Frame| self.is_wanted(frame) && self.muxer.would_split(&frame.track);
-        if !is_key_picture(first) && !follows_gap {
+        if !is_key_frame(first) && !follows_gap {
             let changed = Some(first).filter(|_| !self.has_video).filter(is_changed);
             return changed.map(|frame| frame.track.to_string());
         }
         // Sound may come before the first key picture or after it, and goes with that picture.
-        let mut keys = usize::from(is_key_picture(first));
+        let mut keys = usize::from(is_key_frame(first));
         let opening = frames.take_while(|frame| {
-            keys += usize::from(is_key_picture(frame));
+            keys += usize::from(is_key_frame(frame));
             keys < 2
         });
         let changed = [first].into_iter().chain(opening).find(is_changed);
@@ -302,9 +305,10 @@ impl ExportFile<'_> {
                     None
                 }
             });
-            if let Some(absence) = last_gap
-                .map(Absence::from)
-                .or(self.export.survey.ends.after)
+            if let Some(absence) =
+                last_gap
+                    .map(Absence::from)
+                    .or(self.export.range_summary.ends.after)
             {
                 self.captioner.end_with(end, absence);
             }
@@ -326,7 +330,7 @@ impl ExportFile<'_> {
                 .absent
                 .first()
                 .map(|absence| format!(" ({})", absence.cause));
-            let why = match self.lacks_sound {
+            let why = match self.lacks_audio {
                 true => "there is only sound in that range; export it without --no-sound".into(),
                 false => format!(
                     "no frame in that range could be read{}; see `stagger ls NAME` and `stagger status`",
@@ -337,7 +341,7 @@ impl ExportFile<'_> {
         };
         if self.change.is_none() {
             let mut last = std::mem::take(&mut export.absent);
-            last.extend(export.survey.ends.after);
+            last.extend(export.range_summary.ends.after);
             if let Some(&absence) = last.first() {
                 self.captioner.end_with(self.length, absence);
             }
@@ -350,7 +354,7 @@ impl ExportFile<'_> {
         });
         self.muxer.finish()?;
 
-        let Survey { range, takes, .. } = &export.survey;
+        let RangeSummary { range, takes, .. } = &export.range_summary;
         let takes = takes
             .iter()
             .filter(|(_, own)| own.from <= span.to && span.from < own.to);
@@ -362,7 +366,7 @@ impl ExportFile<'_> {
             length: Duration::from_nanos(self.length.max(0) as u64),
             is_partial: export.is_incomplete || self.absences.iter().any(Absence::is_unreadable),
             absences: self.absences,
-            lacks_sound: self.lacks_sound,
+            lacks_sound: self.lacks_audio,
             part: export.parts,
             change: self.change,
             takes: takes.map(|(id, _)| *id).collect(),

@@ -8,11 +8,11 @@ use stagger_model::WallTime;
 use crate::{Client, Error, Event, Pace, PlayOptions, Playback, Position, Stamp};
 
 /// It is longer than a subtitle lasts, and than a camera's sound comes after its first picture.
-const AHEAD: Duration = Duration::from_secs(2);
+const LOOK_AHEAD: Duration = Duration::from_secs(2);
 const MAX_EVENTS: usize = 2000;
 const MAX_BYTES: usize = 16 << 20;
 /// No picture waits longer than this for those that are shown before it.
-const REORDERING: Duration = Duration::from_millis(500);
+const MAX_REORDERING: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// By so many looks, a running recording has stored its next block.
 const MAX_POLLS: usize = 15;
@@ -29,7 +29,7 @@ pub struct Source {
     bytes: usize,
     /// The last frame that has been read.
     last: Option<Stamp>,
-    latest_picture: WallTime,
+    latest_video: WallTime,
     /// The stream has B-frames.
     is_reordered: bool,
 }
@@ -44,7 +44,7 @@ impl Source {
             events: VecDeque::new(),
             bytes: 0,
             last: None,
-            latest_picture: WallTime::MIN,
+            latest_video: WallTime::MIN,
             is_reordered: false,
         }
     }
@@ -72,7 +72,7 @@ impl Source {
             let stored_until = playback.span().to;
             self.playback = None;
             if self.is_growing && self.is_reordered {
-                self.add_late_pictures(stored_until).await?;
+                self.add_late_frames(stored_until).await?;
             }
         }
         Ok(())
@@ -85,7 +85,7 @@ impl Source {
         });
         first
             .zip(self.last)
-            .is_some_and(|(first, last)| first + AHEAD <= last.time)
+            .is_some_and(|(first, last)| first + LOOK_AHEAD <= last.time)
             || self.events.len() >= MAX_EVENTS
             || self.bytes >= MAX_BYTES
     }
@@ -95,17 +95,17 @@ impl Source {
             self.bytes += frame.data.len();
             self.last = Some(*stamp);
             if frame.is_video() {
-                self.is_reordered |= stamp.time < self.latest_picture;
-                self.latest_picture = self.latest_picture.max(stamp.time);
+                self.is_reordered |= stamp.time < self.latest_video;
+                self.latest_video = self.latest_video.max(stamp.time);
             }
         }
         self.events.push_back(event);
     }
 
     /// Waits for the recording's next block, which may have pictures that are shown before the last one.
-    async fn add_late_pictures(&mut self, stored_until: WallTime) -> Result<(), Error> {
+    async fn add_late_frames(&mut self, stored_until: WallTime) -> Result<(), Error> {
         let Some(last) = self.last else { return Ok(()) };
-        let from = Some(Position::At(self.latest_picture - REORDERING));
+        let from = Some(Position::At(self.latest_video - MAX_REORDERING));
         for _ in 0..MAX_POLLS {
             let timeline = self
                 .client
@@ -114,13 +114,13 @@ impl Source {
             if timeline
                 .spans
                 .last()
-                .is_some_and(|span| stored_until + REORDERING < span.to)
+                .is_some_and(|span| stored_until + MAX_REORDERING < span.to)
             {
                 break;
             }
             tokio::time::sleep(POLL_INTERVAL).await;
         }
-        let to = Some(Position::At(self.latest_picture));
+        let to = Some(Position::At(self.latest_video));
         let options = PlayOptions {
             from,
             to,
@@ -132,7 +132,7 @@ impl Source {
             if let Event::Frame(frame, stamp) = &event
                 && frame.is_video()
                 && last.sequence < stamp.sequence
-                && stamp.time < self.latest_picture
+                && stamp.time < self.latest_video
             {
                 self.push(event);
             }

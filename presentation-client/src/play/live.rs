@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use stagger_blocks::Footage;
+use stagger_blocks::StreamIndex;
 use stagger_media::Track;
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_proto::v1::play_reply::Item;
@@ -29,13 +29,13 @@ pub trait Memory: std::fmt::Debug + Send + Sync {
 }
 
 /// `None` if no gateway has the stream in memory. The disks then give it, a little later.
-pub async fn connect(client: &Client, footage: &Footage) -> Result<Option<Events>, Error> {
+pub async fn connect(client: &Client, index: &StreamIndex) -> Result<Option<Events>, Error> {
     let Some(own) = client
         .memory
         .as_ref()
-        .and_then(|memory| memory.watch(StreamId(footage.stream.id)))
+        .and_then(|memory| memory.watch(StreamId(index.stream.id)))
     else {
-        let Some(events) = from_gateway(client, footage).await else {
+        let Some(events) = from_gateway(client, index).await else {
             return Ok(None);
         };
         // The other gateway sends this much that has not been asked for yet.
@@ -49,24 +49,24 @@ pub async fn connect(client: &Client, footage: &Footage) -> Result<Option<Events
         client.cluster.scheduler(),
         note_live,
         v1::StreamRequest {
-            name: footage.stream.name.clone()
+            name: index.stream.name.clone()
         }
     )
     .await?;
     Ok(Some(own.map(Ok).boxed()))
 }
 
-async fn from_gateway(client: &Client, footage: &Footage) -> Option<Events> {
-    if footage.live_url.is_empty() || footage.live_url == client.live_url {
+async fn from_gateway(client: &Client, index: &StreamIndex) -> Option<Events> {
+    if index.live_url.is_empty() || index.live_url == client.live_url {
         return None;
     }
     let request = v1::PlayRequest {
-        stream: footage.stream.name.clone(),
+        stream: index.stream.name.clone(),
         ..Default::default()
     };
     let links = client.cluster.scheduler().links();
     let mut gateway = links
-        .gateway(&links.relay().unwrap_or(footage.live_url.clone()))
+        .gateway(&links.relay().unwrap_or(index.live_url.clone()))
         .ok()?;
     let (replies, mut tracks) = (
         gateway.play(request).await.ok()?.into_inner(),

@@ -1,24 +1,24 @@
 //! Playback: from a range of time to a sequence of frames and gaps.
 
-pub(crate) mod booking;
-pub(crate) mod departure;
+pub(crate) mod block_reader;
+mod frame_filter;
 pub(crate) mod live;
 pub(crate) mod nearby;
 pub(crate) mod pace;
-pub(crate) mod read_ahead;
-mod reader;
-pub(crate) mod route;
-pub(crate) mod seek;
-mod sieve;
-pub(crate) mod spool;
 #[cfg(feature = "internal")]
-pub(crate) mod survey;
+pub(crate) mod range_summary;
+pub(crate) mod read_ahead;
+pub(crate) mod read_plan;
+mod reader;
+pub(crate) mod reservation;
+pub(crate) mod seek;
+pub(crate) mod start_position;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_blocks::{Carrier, Footage};
+use stagger_blocks::{FetchContext, StreamIndex};
 use stagger_media::Frame;
 use stagger_model::sched::timing::WATERMARKS;
 use stagger_model::types::units::show_duration;
@@ -30,9 +30,9 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
 
-use self::booking::{Booking, Request};
-use self::read_ahead::{ReadAhead, Reading, blocks_in};
-use self::reader::{Batch, Reader};
+use self::read_ahead::{ReadAhead, ReadMode, blocks_in};
+use self::reader::{Batch, ReadTask};
+use self::reservation::{Reservation, ReserveRequest};
 use crate::{Client, Error, Gap, GapReason, Span, Stamp, Transport};
 
 /// A moment of a stream.
@@ -104,12 +104,12 @@ pub struct Playback {
     span: Span,
     /// `None` for a live one.
     #[cfg(feature = "internal")]
-    pub(crate) survey: Option<survey::Survey>,
+    pub(crate) range_summary: Option<range_summary::RangeSummary>,
     starts_clip: bool,
     incomplete: bool,
     client: Client,
     stream: String,
-    booking: Option<Booking>,
+    reservation: Option<Reservation>,
     paused: watch::Sender<bool>,
     task: AbortOnDropHandle<()>,
     /// It covers `batches`, which may outlast the task.
@@ -119,10 +119,10 @@ pub struct Playback {
 impl Client {
     /// Starts playing `stream`, if it has footage in the range and admission allows.
     pub async fn play(&self, stream: &str, options: PlayOptions) -> Result<Playback, Error> {
-        self.play_in_place_of(Bytes::new(), stream, options).await
+        self.play_replacing(Bytes::new(), stream, options).await
     }
 
-    async fn play_in_place_of(
+    async fn play_replacing(
         &self,
         replaces: Bytes,
         stream: &str,
@@ -138,8 +138,8 @@ impl Client {
             }
             Pace::BestEffort => None,
         };
-        let footage = self.locate(stream).await?;
-        let follows = speed.is_some() && footage.is_live();
+        let index = self.locate(stream).await?;
+        let follows = speed.is_some() && index.is_live();
         let is_live = follows && options.from.is_none() && options.to.is_none();
         let (sender, batches) = mpsc::channel(blocks_in(WATERMARKS.end, speed.unwrap_or(1.0)));
         let (pause, paused) = watch::channel(false);
@@ -151,18 +151,18 @@ impl Client {
             pacer: None,
             span,
             #[cfg(feature = "internal")]
-            survey: None,
+            range_summary: None,
             starts_clip: false,
             incomplete: false,
             client: self.clone(),
             stream: stream.into(),
-            booking: None,
+            reservation: None,
             paused: pause,
             task: AbortOnDropHandle::new(task),
             _read_ahead: read_ahead.clone(),
         };
-        if is_live && let Some(events) = live::connect(self, &footage).await? {
-            read_ahead.reserve(&footage, Reading::Live, u64::MAX)?;
+        if is_live && let Some(events) = live::connect(self, &index).await? {
+            read_ahead.reserve(&index, ReadMode::Live, u64::MAX)?;
             return Ok(playback(
                 tokio::spawn(live::relay(events, sender)),
                 Span {
@@ -177,103 +177,109 @@ impl Client {
         } else {
             options.from
         };
-        let footage = nearby::survey_asked(footage, from, options.to, speed.is_some()).await;
-        let (range, span) = resolve(&footage, &options, follows, is_live)?;
-        read_ahead.reserve(&footage, Reading::at(speed), u64::MAX)?;
-        let start = seek::start(&footage, range.from).await;
+        let index = nearby::query_positions(index, from, options.to, speed.is_some()).await;
+        let (range, span) = resolve(&index, &options, follows, is_live)?;
+        read_ahead.reserve(&index, ReadMode::at(speed), u64::MAX)?;
+        let start = seek::start(&index, range.from).await;
         let follows = follows && span.to < range.to;
-        let next = start.map(|start| start.departure());
-        let entries = seek::overlaps(&footage, start, range.from).await;
-        let legs = next
-            .map(|next| route::plan(&footage, next, &entries, range, speed.unwrap_or(1.0)))
+        let next = start.map(|start| start.start_position());
+        let entry_points = seek::overlaps(&index, start, range.from).await;
+        let segments = next
+            .map(|next| read_plan::plan(&index, next, &entry_points, range, speed.unwrap_or(1.0)))
             .unwrap_or_default();
         // If the footage is yet to be stored, it is not known how far back its key frame is.
-        let from = start.map_or(range.from - Take::PERIOD * seek::FURTHEST as u32, |start| {
-            start.time.min(range.from)
-        });
+        let from = start.map_or(
+            range.from - Take::PERIOD * seek::MAX_SEARCH_BLOCKS as u32,
+            |start| start.time.min(range.from),
+        );
         // The audit log shows what a ticket covers, so that ends where the footage does.
         let from = start
             .filter(|_| range.from < span.from)
             .map_or(from, |start| start.time.min(span.from));
         // A clip may be decoded for some periods before it is shown.
-        let from = legs.front().map_or(from, |leg| {
-            from.min(leg.stored.take.time_of(leg.stretch.blocks.start))
+        let from = segments.front().map_or(from, |segment| {
+            from.min(
+                segment
+                    .stored
+                    .take
+                    .time_of(segment.block_range.blocks.start),
+            )
         });
         let to = if follows { range.to } else { span.to };
-        let booking = Booking::new(self.clone(), Span { from, to }, speed, options.wait);
-        let booked = booking
-            .book(Request {
-                footage: &footage,
-                legs: &legs,
+        let reservation = Reservation::new(self.clone(), Span { from, to }, speed, options.wait);
+        let granted = reservation
+            .reserve(ReserveRequest {
+                index: &index,
+                segments: &segments,
                 follows,
                 running: None,
                 replaces,
             })
             .await?;
 
-        let is_clip = footage.stream.kind() == v1::StreamKind::Clip;
+        let is_clip = index.stream.kind() == v1::StreamKind::Clip;
         let starts_clip = is_clip && start.is_some_and(|start| start.key_by.is_none());
         #[cfg(feature = "internal")]
-        let survey = Some(survey::Survey::of(&footage, range));
-        let incomplete = footage.may_hide(range.from, range.to);
-        let mut sieve = sieve::Sieve::new(range);
-        sieve.key_by = start.and_then(|start| start.key_by);
+        let range_summary = Some(range_summary::RangeSummary::of(&index, range));
+        let incomplete = index.may_hide(range.from, range.to);
+        let mut frame_filter = frame_filter::FrameFilter::new(range);
+        frame_filter.key_by = start.and_then(|start| start.key_by);
         // A clip is expected whole, so a beginning that has been deleted is a gap.
-        let cut_off = legs.front().filter(|leg| {
-            is_clip && options.from.is_none() && leg.stretch.gap == Some(GapReason::Missing)
+        let cut_off = segments.front().filter(|segment| {
+            is_clip && options.from.is_none() && segment.block_range.gap == Some(GapReason::Missing)
         });
         cut_off
             .into_iter()
-            .for_each(|leg| sieve.miss(leg.stored.take.start, GapReason::Missing));
-        let carrier = Carrier::new(
+            .for_each(|segment| frame_filter.miss(segment.stored.take.start, GapReason::Missing));
+        let context = FetchContext::new(
             self.cluster.clone(),
-            booked.held,
+            granted.lease_state,
             options.transport,
-            footage.archive_url.clone(),
+            index.archive_url.clone(),
         );
         let primed = CancellationToken::new();
-        let reader = Reader {
+        let task = ReadTask {
             priming: Some(primed.clone().drop_guard()),
-            carrier,
-            booking: booking.clone(),
-            footage,
+            context,
+            reservation: reservation.clone(),
+            index,
             range,
             speed,
             follows,
-            is_spool: false,
+            yields_blocks: false,
             paused,
             batches: sender,
             read_ahead: read_ahead.clone(),
-            sieve,
-            entries,
-            legs,
+            frame_filter,
+            entry_points,
+            segments,
             fetches: VecDeque::new(),
             next,
-            extend_at: booked.extend_at,
+            extend_at: granted.extend_at,
         };
-        let (pacer, booking) = (speed.map(pace::Pacer::new), Some(booking));
+        let (pacer, reservation) = (speed.map(pace::Pacer::new), Some(reservation));
         Ok(Playback {
             primed: Some(primed),
             pacer,
             #[cfg(feature = "internal")]
-            survey,
+            range_summary,
             starts_clip,
             incomplete,
-            booking,
-            ..playback(tokio::spawn(reader.run()), span)
+            reservation,
+            ..playback(tokio::spawn(task.run()), span)
         })
     }
 }
 
 /// The range that was asked for, and the part of it that has footage now.
 pub(crate) fn resolve(
-    footage: &Footage,
+    index: &StreamIndex,
     options: &PlayOptions,
     follows: bool,
     is_live: bool,
 ) -> Result<(Span, Span), Error> {
-    let timeline = footage.timeline();
-    let name = &footage.stream.name;
+    let timeline = index.timeline();
+    let name = &index.stream.name;
     let (first, last) = (timeline.spans.first(), timeline.spans.last());
     let stored = Span {
         from: first.map_or_else(now, |s| s.from),
@@ -310,7 +316,7 @@ pub(crate) fn resolve(
     if has_footage || soon {
         return Ok((range, span));
     }
-    if footage.may_hide(range.from, range.to) {
+    if index.may_hide(range.from, range.to) {
         let why = format!("the disks that hold \"{name}\" are offline; see `stagger status`");
         return Err(Error::new(Code::Unavailable, why));
     }
@@ -376,13 +382,13 @@ impl Playback {
     /// is refused, the playback goes on as it was.
     pub async fn seek(&mut self, options: PlayOptions) -> Result<(), Error> {
         let replaces = self
-            .booking
+            .reservation
             .as_ref()
-            .map(Booking::ticket)
+            .map(Reservation::ticket)
             .unwrap_or_default();
         *self = self
             .client
-            .play_in_place_of(replaces, &self.stream, options)
+            .play_replacing(replaces, &self.stream, options)
             .await?;
         Ok(())
     }
@@ -397,7 +403,7 @@ impl Playback {
 
     /// Whether its frames come from a recorder's memory.
     pub(crate) fn is_relayed(&self) -> bool {
-        self.booking.is_none()
+        self.reservation.is_none()
     }
 
     /// From the first to the last footage in the range, when the playback began.
@@ -419,8 +425,8 @@ impl Playback {
     /// Ends the playback, and returns once its reservation is free for others.
     pub async fn close(self) {
         drop(self.task);
-        if let Some(booking) = &self.booking {
-            booking.release().await;
+        if let Some(reservation) = &self.reservation {
+            reservation.release().await;
         }
     }
 }

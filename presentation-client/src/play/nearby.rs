@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_blocks::Footage;
+use stagger_blocks::StreamIndex;
 use stagger_model::{Take, WallTime};
 
 use crate::{Position, Span};
@@ -23,51 +23,46 @@ fn overlapping(starts: &[WallTime], range: Span) -> Range<usize> {
 
 /// Surveys the takes of `range`, and further ones until there is footage on each side or none is left.
 /// The other takes are left out of the result.
-pub async fn survey(mut located: Footage, range: Span, is_urgent: bool) -> Footage {
+pub async fn query_range(mut located: StreamIndex, range: Span, is_urgent: bool) -> StreamIndex {
     let all = std::mem::take(&mut located.takes);
     let starts = Vec::from_iter(all.iter().map(|stored| stored.take.start));
-    let mut places = overlapping(&starts, range);
+    let mut selected = overlapping(&starts, range);
     let mut step = 1;
     loop {
-        let footage = Footage {
-            takes: all[places.clone()].to_vec(),
+        let index = StreamIndex {
+            takes: all[selected.clone()].to_vec(),
             ..located.clone()
         };
-        let is_needless = places.is_empty() && !all.is_empty();
-        let footage = if is_needless {
-            footage
+        let is_needless = selected.is_empty() && !all.is_empty();
+        let index = if is_needless {
+            index
         } else {
-            footage.survey(is_urgent).await
+            index.query_disks(is_urgent).await
         };
-        let stretches = || {
-            footage
-                .takes
-                .iter()
-                .flat_map(|stored| stored.readable.iter())
-        };
-        let mut wider = places.clone();
-        if !stretches().any(|stretch| stretch.from < range.from) {
-            wider.start = places.start.saturating_sub(step);
+        let block_ranges = || index.takes.iter().flat_map(|stored| stored.readable.iter());
+        let mut wider = selected.clone();
+        if !block_ranges().any(|block_range| block_range.from < range.from) {
+            wider.start = selected.start.saturating_sub(step);
         }
-        if !stretches().any(|stretch| range.to < stretch.to) {
-            wider.end = all.len().min(places.end + step);
+        if !block_ranges().any(|block_range| range.to < block_range.to) {
+            wider.end = all.len().min(selected.end + step);
         }
-        if wider == places {
-            return footage;
+        if wider == selected {
+            return index;
         }
-        places = wider;
+        selected = wider;
         step *= 4;
     }
 }
 
 /// The same, for a range as it is asked for. An offset counts from the oldest footage, so a range
 /// with one needs all the takes before it too.
-pub async fn survey_asked(
-    located: Footage,
+pub async fn query_positions(
+    located: StreamIndex,
     from: Option<Position>,
     to: Option<Position>,
     is_urgent: bool,
-) -> Footage {
+) -> StreamIndex {
     let range = match (from, to) {
         (Some(Position::At(from)), Some(Position::At(to))) => Span { from, to },
         (Some(Position::At(from)), None) => Span {
@@ -83,7 +78,7 @@ pub async fn survey_asked(
             to: WallTime::MAX,
         },
     };
-    survey(located, range, is_urgent).await
+    query_range(located, range, is_urgent).await
 }
 
 #[cfg(test)]
@@ -94,9 +89,9 @@ mod tests {
     fn an_hour_of_a_year_needs_two_takes() {
         let hour = |hours: u32| WallTime(0) + Duration::from_secs(3600) * hours;
         let starts = Vec::from_iter((0..365).map(|day| hour(day * 24)));
-        let places = |from, to| overlapping(&starts, Span { from, to });
-        assert_eq!(places(hour(2400), hour(2401)), 99..101);
-        assert_eq!(places(hour(9000), WallTime::MAX), 365..365);
-        assert_eq!(places(WallTime::MIN, WallTime::MAX), 0..365);
+        let selected = |from, to| overlapping(&starts, Span { from, to });
+        assert_eq!(selected(hour(2400), hour(2401)), 99..101);
+        assert_eq!(selected(hour(9000), WallTime::MAX), 365..365);
+        assert_eq!(selected(WallTime::MIN, WallTime::MAX), 0..365);
     }
 }

@@ -10,7 +10,7 @@ use super::Event;
 /// Frames go out in small bursts, between these two leads, which saves waking for each.
 const LEAD: (Duration, Duration) = (Duration::from_millis(250), Duration::from_millis(500));
 /// A consumer that has paused for longer goes on from where it is, and does not race to catch up.
-const PAUSED: Duration = Duration::from_secs(2);
+const MAX_LATENESS: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub struct Pacer {
@@ -66,7 +66,7 @@ impl Pacer {
             Some((last, due)) => (last.max(time), due + time.since(last).div_f64(self.speed)),
             None => (time, now),
         };
-        let due = if due + PAUSED < now { now } else { due };
+        let due = if due + MAX_LATENESS < now { now } else { due };
         (self.last, self.after_gap) = (Some((newest, due)), false);
         if now + self.lead.1 < due {
             tokio::time::sleep_until(due - self.lead.0).await;
@@ -82,7 +82,7 @@ mod tests {
     use super::*;
     use crate::{Gap, Stamp};
 
-    fn picture(millis: i64) -> Event {
+    fn video_frame(millis: i64) -> Event {
         let track = Track::new(0, Codec::H264, 1000).into();
         let frame = Frame::new(track, millis, true, Default::default());
         Event::Frame(
@@ -107,7 +107,7 @@ mod tests {
                 pacer.wait_for(&Event::Gap(gap)).await;
             }
             pacer
-                .wait_for(&picture(frame * 40 + frame / 250 * 3_600_000))
+                .wait_for(&video_frame(frame * 40 + frame / 250 * 3_600_000))
                 .await;
             let early = frame * 20 - start.elapsed().as_millis() as i64;
             assert!(

@@ -6,7 +6,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use stagger_blocks::Footage;
+use stagger_blocks::StreamIndex;
 use stagger_model::sched::timing::WATERMARKS;
 use stagger_model::{BytesPerSecond, Layout, Take};
 use stagger_rpc::lock;
@@ -17,15 +17,15 @@ use crate::budget::{Budget, Priority, Reservation};
 /// What a playback holds whatever its blocks: its tasks, its route, and its connection's buffer.
 const BASE_BYTES: u64 = 512 << 10;
 /// What a playback keeps for each stretch of its footage.
-const STRETCH_BYTES: u64 = 256;
+const BLOCK_RANGE_BYTES: u64 = 256;
 /// The blocks between a playback's buffer and its viewer's socket.
-const BLOCKS_IN_HAND: u64 = 3;
+const BLOCKS_IN_TRANSIT: u64 = 3;
 /// The mean size of the blocks is taken over about this many.
-const MEAN_OF: u64 = 8;
+const MEAN_WINDOW: u64 = 8;
 
 /// How a playback reads.
 #[derive(Clone, Copy, Debug)]
-pub enum Reading {
+pub enum ReadMode {
     /// Frames as they happen, from a recorder's memory.
     Live,
     /// At this many blocks a second.
@@ -33,7 +33,7 @@ pub enum Reading {
     BestEffort,
 }
 
-impl Reading {
+impl ReadMode {
     pub fn at(speed: Option<f64>) -> Self {
         speed.map_or(Self::BestEffort, Self::Paced)
     }
@@ -81,20 +81,20 @@ impl ReadAhead {
         })))
     }
 
-    /// Reserves for reading up to `max_blocks` of `footage`, in place of what it had. If that is
+    /// Reserves for reading up to `max_blocks` of `index`, in place of what it had. If that is
     /// refused, it keeps what it had.
     pub fn reserve(
         &self,
-        footage: &Footage,
-        reading: Reading,
+        index: &StreamIndex,
+        mode: ReadMode,
         max_blocks: u64,
     ) -> Result<(), Error> {
-        let takes = || footage.takes.iter().map(|stored| &stored.take);
-        let buffer = |speed| blocks_in(WATERMARKS.end, speed) as u64 + BLOCKS_IN_HAND;
-        let (priority, blocks) = match reading {
-            Reading::Live => (Priority::Viewer, BLOCKS_IN_HAND),
-            Reading::Paced(speed) => (Priority::Viewer, buffer(speed)),
-            Reading::BestEffort => {
+        let takes = || index.takes.iter().map(|stored| &stored.take);
+        let buffer = |speed| blocks_in(WATERMARKS.end, speed) as u64 + BLOCKS_IN_TRANSIT;
+        let (priority, blocks) = match mode {
+            ReadMode::Live => (Priority::Viewer, BLOCKS_IN_TRANSIT),
+            ReadMode::Paced(speed) => (Priority::Viewer, buffer(speed)),
+            ReadMode::BestEffort => {
                 let window = takes()
                     .map(|take| window_blocks(&take.layout))
                     .max()
@@ -104,13 +104,13 @@ impl ReadAhead {
         };
         let blocks = blocks.min(max_blocks);
         let period = takes().next_back().map_or(Take::PERIOD, |take| take.period);
-        let stated_bytes = BytesPerSecond(footage.stream.bytes_per_second).bytes_in(period);
-        let stretches: usize = footage
+        let stated_bytes = BytesPerSecond(index.stream.bytes_per_second).bytes_in(period);
+        let block_ranges: usize = index
             .takes
             .iter()
             .map(|stored| stored.readable.len() + 1)
             .sum();
-        let fixed_bytes = BASE_BYTES + stretches as u64 * STRETCH_BYTES;
+        let fixed_bytes = BASE_BYTES + block_ranges as u64 * BLOCK_RANGE_BYTES;
 
         let state = &mut *lock(&self.0);
         let block_bytes = stated_bytes.max(state.mean_bytes.min(state.reserved_bytes));
@@ -129,7 +129,7 @@ impl ReadAhead {
     /// as is reserved, and there is no room for that: a busy scene must not end an admitted playback.
     pub fn observe(&self, bytes: u64) -> Result<(), Error> {
         let state = &mut *lock(&self.0);
-        state.measured_blocks = MEAN_OF.min(state.measured_blocks + 1);
+        state.measured_blocks = MEAN_WINDOW.min(state.measured_blocks + 1);
         state.mean_bytes =
             (state.mean_bytes * (state.measured_blocks - 1) + bytes) / state.measured_blocks;
         let block_bytes = state.mean_bytes.max(state.stated_bytes);

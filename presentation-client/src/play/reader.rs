@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use stagger_blocks::{Carrier, Credit, Fetch, Footage, Leg};
+use stagger_blocks::{Credit, Fetch, FetchContext, PlanSegment, StreamIndex};
 use stagger_media::block::Block;
 use stagger_model::sched::timing::{FIRST_READ, OPENING, REACH, WATERMARKS};
 use stagger_model::{BlockNumber, GapReason, Take, TakeId, WallTime};
@@ -13,27 +13,27 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::DropGuard;
 use tonic::Code;
 
-use super::booking::{Booking, Request};
-use super::departure::Departure;
+use super::frame_filter::FrameFilter;
 use super::read_ahead::{ReadAhead, blocks_in, window_blocks};
-use super::route::{self, OVERSHOOT};
-use super::sieve::Sieve;
+use super::read_plan::{self, OVERSHOOT};
+use super::reservation::{Reservation, ReserveRequest};
+use super::start_position::StartPosition;
 use super::{Event, seek};
 use crate::{Error, ErrorKind, Gap, Span};
 
 /// How often a playback that has caught up with the recorder asks the disks for more.
-const POLL: Duration = Duration::from_millis(300);
+const POLL_INTERVAL: Duration = Duration::from_millis(300);
 /// When they have had nothing for this long, the recorder may have stopped or begun a new take.
-const QUIET: Duration = Duration::from_secs(2);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
-pub struct Spooled {
+pub struct ReadBlock {
     #[cfg(feature = "internal")]
     pub take: TakeId,
     #[cfg(feature = "internal")]
     pub number: BlockNumber,
     pub block: Result<Block, Gap>,
-    pub ends_leg: bool,
+    pub ends_segment: bool,
     /// The periods of its leg, up to its own.
     pub read: Span,
 }
@@ -41,143 +41,155 @@ pub struct Spooled {
 #[derive(Debug)]
 pub enum Batch {
     Events(Vec<Event>),
-    Whole(Spooled),
+    Block(ReadBlock),
 }
 
 pub type Batches = mpsc::Sender<Result<Batch, Error>>;
 
-pub struct Reader {
-    pub carrier: Carrier,
-    pub booking: Booking,
-    pub footage: Footage,
+pub struct ReadTask {
+    pub context: FetchContext,
+    pub reservation: Reservation,
+    pub index: StreamIndex,
     pub range: Span,
     /// In blocks a second. `None` is best effort.
     pub speed: Option<f64>,
     pub follows: bool,
     /// It hands out whole blocks, and ends with its first route or at its first pause.
-    pub is_spool: bool,
+    pub yields_blocks: bool,
     pub paused: watch::Receiver<bool>,
     pub batches: Batches,
     pub read_ahead: ReadAhead,
     /// Dropped once the first read is here. Starting on less could stall within it.
     pub priming: Option<DropGuard>,
-    pub sieve: Sieve,
-    pub entries: Vec<seek::Start>,
-    pub legs: VecDeque<Leg>,
+    pub frame_filter: FrameFilter,
+    pub entry_points: Vec<seek::SeekPoint>,
+    pub segments: VecDeque<PlanSegment>,
     /// For the first few of those.
     pub fetches: VecDeque<Fetch>,
     /// Where the route goes on from, once there is any footage.
-    pub next: Option<Departure>,
+    pub next: Option<StartPosition>,
     pub extend_at: Option<f64>,
 }
 
-impl Reader {
+impl ReadTask {
     pub async fn run(mut self) {
         if let Err(error) = self.read().await {
             self.priming = None;
             self.fetches.clear();
-            self.booking.release().await;
+            self.reservation.release().await;
             drop(self.batches.send(Err(error)).await);
         }
     }
 
     async fn read(&mut self) -> Result<(), Error> {
-        let (mut last_news, mut last_look, mut last_located) =
+        let (mut last_progress, mut last_poll, mut last_located) =
             (Instant::now(), Instant::now(), Instant::now());
         loop {
-            if self.legs.is_empty() {
+            if self.segments.is_empty() {
                 self.plan();
             }
             // A block may be durable before the one ahead of it, so a hole is given time to fill.
-            let is_settled = !self.follows || last_news.elapsed() > QUIET;
-            let is_fresh = |leg: &Leg| {
-                leg.stretch.gap == Some(GapReason::Missing) && now() < leg.stretch.from + QUIET * 2
+            let is_settled = !self.follows || last_progress.elapsed() > IDLE_TIMEOUT;
+            let is_fresh = |segment: &PlanSegment| {
+                segment.block_range.gap == Some(GapReason::Missing)
+                    && now() < segment.block_range.from + IDLE_TIMEOUT * 2
             };
-            if let Some(leg) = self.legs.front().filter(|leg| is_settled || !is_fresh(leg)) {
-                self.read_leg(leg.clone()).await?;
-                last_news = Instant::now();
+            if let Some(segment) = self
+                .segments
+                .front()
+                .filter(|segment| is_settled || !is_fresh(segment))
+            {
+                self.read_segment(segment.clone()).await?;
+                last_progress = Instant::now();
                 continue;
             }
             self.priming = None;
-            let is_over = self.range.to <= self.sieve.end.unwrap_or(WallTime::MIN) + OVERSHOOT
-                || self.range.to + QUIET * 2 < now();
+            let is_over = self.range.to
+                <= self.frame_filter.end.unwrap_or(WallTime::MIN) + OVERSHOOT
+                || self.range.to + IDLE_TIMEOUT * 2 < now();
             if !self.follows || is_over {
                 let gap = self
-                    .sieve
-                    .last_gap(self.footage.timeline().spans.last().map(|last| last.to));
+                    .frame_filter
+                    .last_gap(self.index.timeline().spans.last().map(|last| last.to));
                 drop(
                     self.batches
                         .send(Ok(Batch::Events(gap.map(Event::Gap).into_iter().collect())))
                         .await,
                 );
-                self.booking.release().await;
+                self.reservation.release().await;
                 return Ok(());
             }
             self.check_grant()?;
-            tokio::time::sleep_until(last_look + POLL).await;
-            last_look = Instant::now();
+            tokio::time::sleep_until(last_poll + POLL_INTERVAL).await;
+            last_poll = Instant::now();
             // One that is well behind the recorder has no time to wait for a new take.
-            let is_behind = self.sieve.end.is_some_and(|end| end + QUIET * 2 < now());
-            if is_settled || is_behind && last_located.elapsed() > QUIET {
-                (last_news, last_located) =
-                    (if is_settled { last_look } else { last_news }, last_look);
+            let is_behind = self
+                .frame_filter
+                .end
+                .is_some_and(|end| end + IDLE_TIMEOUT * 2 < now());
+            if is_settled || is_behind && last_located.elapsed() > IDLE_TIMEOUT {
+                (last_progress, last_located) = (
+                    if is_settled { last_poll } else { last_progress },
+                    last_poll,
+                );
                 // Without a scheduler, the takes that are known still play.
-                let locating = Footage::locate(&self.carrier.cluster, &self.footage.stream.name);
-                if let Ok(Ok(located)) = timeout(QUIET / 2, locating).await {
-                    self.follows = located.is_live() && located.stream.id == self.footage.stream.id;
+                let locating = StreamIndex::locate(&self.context.cluster, &self.index.stream.name);
+                if let Ok(Ok(located)) = timeout(IDLE_TIMEOUT / 2, locating).await {
+                    self.follows = located.is_live() && located.stream.id == self.index.stream.id;
                     // It goes on from the takes that it has, so it needs none from before those.
-                    let oldest = self.footage.takes.first().map(|stored| stored.take.start);
-                    self.footage = located;
-                    self.footage.takes.retain(|stored| {
+                    let oldest = self.index.takes.first().map(|stored| stored.take.start);
+                    self.index = located;
+                    self.index.takes.retain(|stored| {
                         oldest.is_none_or(|oldest| {
                             oldest.min(now()) - Take::LONGEST <= stored.take.start
                         })
                     });
                 }
             }
-            self.footage = self.footage.clone().survey(true).await;
-            self.legs.clear();
+            self.index = self.index.clone().query_disks(true).await;
+            self.segments.clear();
             // If the take that was playing has become void, look for the place anew. The sieve drops what its session sends twice.
-            let void = || self.footage.takes.iter().filter(|stored| stored.is_void());
+            let void = || self.index.takes.iter().filter(|stored| stored.is_void());
             self.next
                 .take_if(|next| void().any(|stored| stored.take.id == next.take));
             let reached = self
-                .sieve
+                .frame_filter
                 .end
-                .map_or(WallTime::MIN, |end| end - QUIET)
+                .map_or(WallTime::MIN, |end| end - IDLE_TIMEOUT)
                 .max(self.range.from);
             if self.next.is_none()
-                && let Some(start) = seek::start(&self.footage, reached).await
+                && let Some(start) = seek::start(&self.index, reached).await
             {
-                (self.next, self.sieve.key_by) = (Some(start.departure()), start.key_by);
+                (self.next, self.frame_filter.key_by) =
+                    (Some(start.start_position()), start.key_by);
             }
         }
     }
 
     /// In the route's seconds.
     fn elapsed(&self) -> f64 {
-        self.carrier.origin.elapsed().as_secs_f64()
+        self.context.origin.elapsed().as_secs_f64()
     }
 
     fn plan(&mut self) {
         self.fetches.clear();
         if let Some(next) = self.next {
-            let next = Departure {
+            let next = StartPosition {
                 after: next.after.max(self.elapsed()),
                 ..next
             };
-            self.legs = route::plan(
-                &self.footage,
+            self.segments = read_plan::plan(
+                &self.index,
                 next,
-                &self.entries,
+                &self.entry_points,
                 self.range,
                 self.speed.unwrap_or(1.0),
             );
         }
     }
 
-    fn go_on_from(&mut self, take: TakeId, block: BlockNumber, after: f64) {
-        self.next = (!self.is_spool).then_some(Departure {
+    fn resume_at(&mut self, take: TakeId, block: BlockNumber, after: f64) {
+        self.next = (!self.yields_blocks).then_some(StartPosition {
             take,
             block,
             time: None,
@@ -186,48 +198,48 @@ impl Reader {
     }
 
     fn check_grant(&self) -> Result<(), Error> {
-        let revoked = self.carrier.held.borrow().revoked.clone();
+        let revoked = self.context.lease_state.borrow().revoked.clone();
         revoked.map_or(Ok(()), |why| Err(Error::new(Code::Aborted, why)))
     }
 
-    async fn read_leg(&mut self, leg: Leg) -> Result<(), Error> {
-        let (take, blocks) = (&leg.stored.take, leg.stretch.blocks.clone());
-        let readable = &leg.stored.readable;
+    async fn read_segment(&mut self, segment: PlanSegment) -> Result<(), Error> {
+        let (take, blocks) = (&segment.stored.take, segment.block_range.blocks.clone());
+        let readable = &segment.stored.readable;
         let is_whole = readable
-            .binary_search_by_key(&blocks.start, |stretch| stretch.blocks.start)
+            .binary_search_by_key(&blocks.start, |block_range| block_range.blocks.start)
             .is_ok();
-        self.sieve.key_by = leg.key_by.or(self.sieve.key_by);
-        self.sieve.enter(
-            &leg.stretch,
-            is_whole || leg.key_by.is_some(),
-            self.footage.may_hide(self.range.from, self.range.to),
+        self.frame_filter.key_by = segment.key_by.or(self.frame_filter.key_by);
+        self.frame_filter.enter(
+            &segment.block_range,
+            is_whole || segment.key_by.is_some(),
+            self.index.may_hide(self.range.from, self.range.to),
         );
         let mut until = blocks.start;
         for number in (blocks.start.0..blocks.end.0).map(BlockNumber) {
             self.check_grant()?;
             self.priming.take_if(|_| {
                 self.speed.is_none()
-                    || leg.due(number) >= FIRST_READ.as_secs_f64()
+                    || segment.due(number) >= FIRST_READ.as_secs_f64()
                     || self.batches.capacity() == 0
             });
             if until <= number || *self.paused.borrow() {
-                self.go_on_from(take.id, number, leg.due(number));
-                if !self.wait_for_room(leg.due(number)).await {
+                self.resume_at(take.id, number, segment.due(number));
+                if !self.wait_for_room(segment.due(number)).await {
                     return self.pause().await;
                 }
                 self.extend().await;
-                until = self.allow(&leg, number);
+                until = self.allow(&segment, number);
             }
             let fetched = self.fetches[0].get(number).await?;
             if let Ok((info, payload)) = &fetched {
                 let to = info.to.min(self.range.to);
-                self.booking.note_sent(Span {
+                self.reservation.note_sent(Span {
                     from: info.from.min(to),
                     to,
                 });
                 self.read_ahead.observe(payload.len() as u64)?;
             }
-            if self.is_spool {
+            if self.yields_blocks {
                 let block = match fetched {
                     Ok((_, payload)) => Ok(Block::decode(payload)?),
                     Err(reason) => Err(Gap {
@@ -240,28 +252,30 @@ impl Reader {
                     from: take.time_of(blocks.start),
                     to: take.time_of(number + 1),
                 };
-                let whole = Spooled {
+                let whole = ReadBlock {
                     #[cfg(feature = "internal")]
                     take: take.id,
                     #[cfg(feature = "internal")]
                     number,
                     block,
                     read,
-                    ends_leg: number + 1 == blocks.end,
+                    ends_segment: number + 1 == blocks.end,
                 };
-                drop(self.batches.send(Ok(Batch::Whole(whole))).await);
+                drop(self.batches.send(Ok(Batch::Block(whole))).await);
                 continue;
             }
             let events = match fetched {
                 Ok((info, payload)) => {
-                    let events = self.sieve.sift(&info, Block::decode(payload)?, &leg.stored);
+                    let events =
+                        self.frame_filter
+                            .filter(&info, Block::decode(payload)?, &segment.stored);
                     // A picture may last far beyond its block, while sound goes on in the next.
                     let until = info.to.min(take.time_of(number + 1));
                     events.map(|events| (events, self.range.to + OVERSHOOT <= until))
                 }
                 Err(_) if self.range.to <= take.time_of(number) => None,
                 Err(reason) => {
-                    self.sieve.miss(take.time_of(number), reason);
+                    self.frame_filter.miss(take.time_of(number), reason);
                     continue;
                 }
             };
@@ -270,21 +284,21 @@ impl Reader {
                 drop(self.batches.send(Ok(Batch::Events(events))).await);
             }
             if is_last {
-                self.go_on_from(take.id, BlockNumber::LIMIT, leg.due(number));
-                self.legs.clear();
+                self.resume_at(take.id, BlockNumber::LIMIT, segment.due(number));
+                self.segments.clear();
                 return Ok(());
             }
         }
-        self.go_on_from(take.id, blocks.end, leg.end());
-        self.legs.pop_front();
+        self.resume_at(take.id, blocks.end, segment.end());
+        self.segments.pop_front();
         self.fetches.pop_front();
         Ok(())
     }
 
     /// Lets the disks send what the buffer has room for, and read what will be needed after that.
     /// Returns the block at which to do so again.
-    fn allow(&mut self, leg: &Leg, next: BlockNumber) -> BlockNumber {
-        let layout = &leg.stored.take.layout;
+    fn allow(&mut self, segment: &PlanSegment, next: BlockNumber) -> BlockNumber {
+        let layout = &segment.stored.take.layout;
         let (room, reach) = match self.speed {
             Some(_) => (
                 self.batches.capacity().max(1) as u64,
@@ -292,28 +306,28 @@ impl Reader {
             ),
             None => {
                 let blocks = window_blocks(layout);
-                (blocks, blocks as f64 * leg.timetable.step)
+                (blocks, blocks as f64 * segment.timetable.step)
             }
         };
-        let horizon = leg.due(next) + reach;
-        for (at, leg) in self
-            .legs
+        let horizon = segment.due(next) + reach;
+        for (at, segment) in self
+            .segments
             .iter()
             .enumerate()
-            .take_while(|(at, leg)| *at == 0 || leg.timetable.first < horizon)
+            .take_while(|(at, segment)| *at == 0 || segment.timetable.first < horizon)
         {
             if self.fetches.len() == at {
                 self.fetches
-                    .push_back(Fetch::new(self.carrier.clone(), leg.clone()));
+                    .push_back(Fetch::new(self.context.clone(), segment.clone()));
             }
-            let first = leg.stretch.blocks.start;
+            let first = segment.block_range.blocks.start;
             let (from, until) = if at == 0 {
                 (next, next + room)
             } else {
                 (first, first)
             };
-            let wanted =
-                first + ((horizon - leg.timetable.first) / leg.timetable.step).ceil() as u64;
+            let wanted = first
+                + ((horizon - segment.timetable.first) / segment.timetable.step).ceil() as u64;
             self.fetches[at].allow(
                 from,
                 Credit {
@@ -342,9 +356,9 @@ impl Reader {
     async fn pause(&mut self) -> Result<(), Error> {
         self.priming = None;
         self.fetches.clear();
-        self.booking.release().await;
-        if self.is_spool {
-            self.legs.clear();
+        self.reservation.release().await;
+        if self.yields_blocks {
+            self.segments.clear();
             return Ok(());
         }
         drop(self.paused.wait_for(|&paused| !paused).await);
@@ -352,15 +366,15 @@ impl Reader {
             self.batches.max_capacity() - blocks_in(WATERMARKS.start, self.speed.unwrap_or(1.0));
         drop(self.batches.reserve_many(room.max(1)).await);
 
-        let held = (self.batches.max_capacity() - self.batches.capacity()) as f64;
-        let after = held * Take::PERIOD.as_secs_f64() / self.speed.unwrap_or(1.0);
-        self.next = self.next.map(|next| Departure { after, ..next });
-        self.carrier.origin = Instant::now();
+        let lease_state = (self.batches.max_capacity() - self.batches.capacity()) as f64;
+        let after = lease_state * Take::PERIOD.as_secs_f64() / self.speed.unwrap_or(1.0);
+        self.next = self.next.map(|next| StartPosition { after, ..next });
+        self.context.origin = Instant::now();
         self.plan();
-        let booked = self.book(None).await;
-        self.carrier.origin = Instant::now();
+        let granted = self.reserve(None).await;
+        self.context.origin = Instant::now();
         // A playback that is running does not need the scheduler.
-        booked.or_else(|error| {
+        granted.or_else(|error| {
             if error.kind() == ErrorKind::Unavailable {
                 Ok(())
             } else {
@@ -378,26 +392,26 @@ impl Reader {
             drop(
                 timeout(
                     WATERMARKS.start / 2,
-                    self.book(Some((now, OPENING.as_secs_f64()))),
+                    self.reserve(Some((now, OPENING.as_secs_f64()))),
                 )
                 .await,
             );
         }
     }
 
-    async fn book(&mut self, running: Option<(f64, f64)>) -> Result<(), Error> {
-        let (follows, replaces) = (self.follows, self.booking.ticket());
-        let booked = self
-            .booking
-            .book(Request {
-                footage: &self.footage,
-                legs: &self.legs,
+    async fn reserve(&mut self, running: Option<(f64, f64)>) -> Result<(), Error> {
+        let (follows, replaces) = (self.follows, self.reservation.ticket());
+        let granted = self
+            .reservation
+            .reserve(ReserveRequest {
+                index: &self.index,
+                segments: &self.segments,
                 follows,
                 running,
                 replaces,
             })
             .await?;
-        (self.carrier.held, self.extend_at) = (booked.held, booked.extend_at);
+        (self.context.lease_state, self.extend_at) = (granted.lease_state, granted.extend_at);
         Ok(())
     }
 }

@@ -3,21 +3,21 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_blocks::{Footage, StoredTake};
+use stagger_blocks::{StoredTake, StreamIndex};
 use stagger_media::block::Summary;
 use stagger_model::footage::coverage::Stretch;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, TakeId, WallTime};
 
-use super::departure::Departure;
+use super::start_position::StartPosition;
 
 /// People copy times from listings, which round them.
 const ROUNDING: Duration = Duration::from_millis(1);
 /// How far to look for a key frame. A stream with none so near is played without.
-pub const FURTHEST: u64 = 1000;
+pub const MAX_SEARCH_BLOCKS: u64 = 1000;
 
 /// Where reading begins.
 #[derive(Clone, Copy, Debug)]
-pub struct Start {
+pub struct SeekPoint {
     pub take: TakeId,
     pub block: BlockNumber,
     /// When that block begins.
@@ -27,9 +27,9 @@ pub struct Start {
     pub key_by: Option<WallTime>,
 }
 
-impl Start {
-    pub fn departure(&self) -> Departure {
-        Departure {
+impl SeekPoint {
+    pub fn start_position(&self) -> StartPosition {
+        StartPosition {
             take: self.take,
             block: self.block,
             time: self.key_by,
@@ -39,41 +39,49 @@ impl Start {
 }
 
 /// The key frame at or before `from`, or the first footage after it. `None` if there is none yet.
-pub async fn start(footage: &Footage, from: WallTime) -> Option<Start> {
-    let stretches = || {
-        footage
+pub async fn start(index: &StreamIndex, from: WallTime) -> Option<SeekPoint> {
+    let block_ranges = || {
+        index
             .takes
             .iter()
             .flat_map(|stored| stored.readable.iter().map(move |s| (stored, s)))
     };
-    let at = stretches().position(|(_, stretch)| from < stretch.to)?;
-    let (stored, stretch) = stretches().nth(at)?;
+    let at = block_ranges().position(|(_, block_range)| from < block_range.to)?;
+    let (stored, block_range) = block_ranges().nth(at)?;
     let by = from + ROUNDING;
-    let whole = Start {
+    let whole = SeekPoint {
         take: stored.take.id,
-        block: stretch.blocks.start,
-        time: stretch.from,
+        block: block_range.blocks.start,
+        time: block_range.from,
         key_by: None,
     };
-    let is_beginning = stretch.blocks.start == stored.take.first_block
-        && stretch.gap == Some(GapReason::NotRecording);
-    if from <= stretch.from && is_beginning {
+    let is_beginning = block_range.blocks.start == stored.take.first_block
+        && block_range.gap == Some(GapReason::NotRecording);
+    if from <= block_range.from && is_beginning {
         return Some(whole);
     }
-    if let Some(start) = key_before(footage, stored, stretch, by).await {
+    if let Some(start) = key_before(index, stored, block_range, by).await {
         return Some(start);
     }
     // A stretch whose timestamps follow on from another's may begin between key frames.
-    let mut later = stretch;
-    for (stored, before) in stretches().take(at).collect::<Vec<_>>().into_iter().rev() {
+    let mut later = block_range;
+    for (stored, before) in block_ranges()
+        .take(at)
+        .collect::<Vec<_>>()
+        .into_iter()
+        .rev()
+    {
         let follows_on = matches!(
             later.gap,
             None | Some(GapReason::PacketsLost | GapReason::NoFrames)
         );
-        if !follows_on || by < stretch.from || by.since(before.to).as_secs() > FURTHEST / 4 {
+        if !follows_on
+            || by < block_range.from
+            || by.since(before.to).as_secs() > MAX_SEARCH_BLOCKS / 4
+        {
             break;
         }
-        if let Some(start) = key_before(footage, stored, before, by).await {
+        if let Some(start) = key_before(index, stored, before, by).await {
             return Some(start);
         }
         later = before;
@@ -81,16 +89,16 @@ pub async fn start(footage: &Footage, from: WallTime) -> Option<Start> {
     let near = stored
         .take
         .block_at(from)
-        .clamp(stretch.blocks.start, stretch.blocks.end.back(1));
-    for reach in [16, FURTHEST] {
-        let entries = footage
-            .index(stored, near..stretch.blocks.end.min(near + reach))
+        .clamp(block_range.blocks.start, block_range.blocks.end.back(1));
+    for reach in [16, MAX_SEARCH_BLOCKS] {
+        let entries = index
+            .block_infos(stored, near..block_range.blocks.end.min(near + reach))
             .await;
         if let Some(info) = entries
             .iter()
             .find(|info| entry_point(info, &entries).is_some())
         {
-            return Some(Start {
+            return Some(SeekPoint {
                 block: info.number,
                 time: info.from,
                 key_by: Some(by),
@@ -98,7 +106,7 @@ pub async fn start(footage: &Footage, from: WallTime) -> Option<Start> {
             });
         }
     }
-    Some(Start {
+    Some(SeekPoint {
         block: near,
         ..whole
     })
@@ -106,54 +114,58 @@ pub async fn start(footage: &Footage, from: WallTime) -> Option<Start> {
 
 /// Where to enter the takes of other sessions that hold the time `from` as well as that of `first`,
 /// as they do once a clock has been stepped back.
-pub async fn overlaps(footage: &Footage, first: Option<Start>, from: WallTime) -> Vec<Start> {
-    let mut later = footage
+pub async fn overlaps(
+    index: &StreamIndex,
+    first: Option<SeekPoint>,
+    from: WallTime,
+) -> Vec<SeekPoint> {
+    let mut later = index
         .takes
         .iter()
         .skip_while(|stored| Some(stored.take.id) != first.map(|first| first.take));
     let (session, mut entries) = (later.next().map(|stored| stored.take.session), Vec::new());
     for stored in later.filter(|stored| Some(stored.take.session) != session) {
-        if let Some(stretch) = stored
+        if let Some(block_range) = stored
             .readable
             .iter()
-            .find(|stretch| stretch.from < from && from < stretch.to)
+            .find(|block_range| block_range.from < from && from < block_range.to)
         {
-            entries.extend(key_before(footage, stored, stretch, from + ROUNDING).await);
+            entries.extend(key_before(index, stored, block_range, from + ROUNDING).await);
         }
     }
     entries
 }
 
 async fn key_before(
-    footage: &Footage,
+    index: &StreamIndex,
     stored: &StoredTake,
-    stretch: &Stretch,
+    block_range: &Stretch,
     by: WallTime,
-) -> Option<Start> {
-    if by < stretch.from {
+) -> Option<SeekPoint> {
+    if by < block_range.from {
         return None;
     }
     let within = |blocks: Range<BlockNumber>| {
-        blocks.start.max(stretch.blocks.start)..blocks.end.min(stretch.blocks.end)
+        blocks.start.max(block_range.blocks.start)..blocks.end.min(block_range.blocks.end)
     };
-    let near = stored.take.block_at(by).min(stretch.blocks.end.back(1));
+    let near = stored.take.block_at(by).min(block_range.blocks.end.back(1));
     let (mut back, mut ahead) = (4, 2);
     loop {
         let window = within(near.back(back)..near + ahead);
-        let entries = footage.index(stored, window.clone()).await;
+        let entries = index.block_infos(stored, window.clone()).await;
         // Frames that came late are in later blocks than their time says.
         let may_be_later =
-            window.end < stretch.blocks.end && entries.last().is_some_and(|last| last.to <= by);
+            window.end < block_range.blocks.end && entries.last().is_some_and(|last| last.to <= by);
         let found = entries
             .iter()
             .rfind(|info| entry_point(info, &entries).is_some_and(|key| key <= by));
-        let can_look_back = window.start > stretch.blocks.start && back < FURTHEST / 4;
+        let can_look_back = window.start > block_range.blocks.start && back < MAX_SEARCH_BLOCKS / 4;
         match found {
-            _ if may_be_later && ahead < FURTHEST / 4 => ahead *= 4,
+            _ if may_be_later && ahead < MAX_SEARCH_BLOCKS / 4 => ahead *= 4,
             // The picture may only be standing still.
             Some(_) if can_look_back && !entries.iter().any(has_video) => back *= 4,
             Some(info) => {
-                return Some(Start {
+                return Some(SeekPoint {
                     take: stored.take.id,
                     block: info.number,
                     time: info.from,

@@ -9,9 +9,9 @@ use std::time::Duration;
 use stagger_model::sched::timing::Moment;
 
 /// Footage is normally durable within two seconds. A recording is behind at three times that.
-const BEHIND: Duration = Duration::from_secs(6);
+const LAG_THRESHOLD: Duration = Duration::from_secs(6);
 /// A lag is reported for this long, so that the scheduler hears of one that comes in bursts.
-const REPORTED: Duration = Duration::from_secs(3);
+const MIN_REPORT_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Default)]
 pub struct Lag {
@@ -42,11 +42,11 @@ impl Lag {
             .unstored
             .front()
             .map(|&(finished, age)| age + now.saturating_sub(finished));
-        if let Some(lag) = lag.filter(|&lag| lag >= BEHIND) {
+        if let Some(lag) = lag.filter(|&lag| lag >= LAG_THRESHOLD) {
             self.last_behind = Some((now, lag));
         }
         self.last_behind
-            .take_if(|(seen, _)| *seen + REPORTED <= now);
+            .take_if(|(seen, _)| *seen + MIN_REPORT_TIME <= now);
         self.last_behind.map_or(Duration::ZERO, |(_, lag)| lag)
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
-use stagger_blocks::Held;
+use stagger_blocks::LeaseState;
 use stagger_media::Frame;
 use stagger_media::splice::Reclock;
 use stagger_model::footage::scan::{Level, Sampler};
@@ -24,13 +24,13 @@ use super::{RecordOptions, Source};
 use crate::{Client, Error};
 
 /// Pictures beyond this many are left out, unless they are of a clip, which waits.
-const QUEUE: usize = 32;
+const MAX_QUEUED_FRAMES: usize = 32;
 /// A recording that is ending waits no longer for its layers.
-const LAST_PATIENCE: Duration = Duration::from_secs(3);
-const RETRY: Duration = Duration::from_secs(30);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(3);
+const RETRY_DELAY: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
-struct Picture {
+struct KeyFrame {
     frame: Frame,
     time: WallTime,
     /// One more than the last, unless it should begin a new take.
@@ -42,32 +42,32 @@ struct Tap {
     level: Level,
     sampler: Sampler,
     number: u64,
-    pictures: mpsc::Sender<Picture>,
+    key_frames: mpsc::Sender<KeyFrame>,
     task: JoinHandle<Result<(), Error>>,
 }
 
 #[derive(Debug)]
 pub struct Levels {
     client: Client,
-    held: watch::Receiver<Held>,
+    lease_state: watch::Receiver<LeaseState>,
     /// Those that the taps are for.
-    terms: Arc<Terms>,
+    claims: Arc<Terms>,
     taps: Vec<Tap>,
 }
 
 impl Levels {
-    pub fn new(client: Client, held: watch::Receiver<Held>) -> Self {
-        let terms = held.borrow().terms.clone();
+    pub fn new(client: Client, lease_state: watch::Receiver<LeaseState>) -> Self {
+        let claims = lease_state.borrow().claims.clone();
         Self {
             client,
-            held,
-            terms,
+            lease_state,
+            claims,
             taps: Vec::new(),
         }
     }
 
     fn is_clip(&self) -> bool {
-        self.terms.access == Access::Import
+        self.claims.access == Access::Import
     }
 
     /// To be given every frame, with its time if that is known yet.
@@ -75,7 +75,7 @@ impl Levels {
         let is_cut_out = frame.hidden || self.is_clip() && frame.pts < 0;
         let key = time.filter(|_| frame.key && frame.is_video() && !is_cut_out);
         if key.is_some() {
-            self.follow_terms();
+            self.follow_claims();
         }
         for tap in &mut self.taps {
             if let (true, Some(time)) = (tap.sampler.keeps(frame.data.len(), key), key) {
@@ -85,7 +85,7 @@ impl Levels {
                     data: frame.data.to_vec().into(),
                     ..frame.clone()
                 };
-                drop(tap.pictures.try_send(Picture {
+                drop(tap.key_frames.try_send(KeyFrame {
                     frame,
                     time,
                     number: tap.number,
@@ -94,20 +94,20 @@ impl Levels {
         }
     }
 
-    fn follow_terms(&mut self) {
-        let terms = self.held.borrow().terms.clone();
+    fn follow_claims(&mut self) {
+        let claims = self.lease_state.borrow().claims.clone();
         // A layer's take keeps its disks to its end, so it ends when they come or go.
-        let has_moved = (&terms.layout, terms.epoch) != (&self.terms.layout, self.terms.epoch);
-        self.taps.retain(|tap| terms.levels.contains(&tap.level));
+        let has_moved = (&claims.layout, claims.epoch) != (&self.claims.layout, self.claims.epoch);
+        self.taps.retain(|tap| claims.levels.contains(&tap.level));
         self.taps
             .iter_mut()
             .for_each(|tap| tap.number += u64::from(has_moved));
-        for &level in &terms.levels {
+        for &level in &claims.levels {
             if self.taps.iter().all(|tap| tap.level != level) {
-                let (pictures, queue) = mpsc::channel(QUEUE);
-                let layer = Layer {
+                let (key_frames, queue) = mpsc::channel(MAX_QUEUED_FRAMES);
+                let layer = LayerWriter {
                     client: self.client.clone(),
-                    stream: terms.stream,
+                    stream: claims.stream,
                     level,
                     queue,
                 };
@@ -116,17 +116,17 @@ impl Levels {
                     level,
                     sampler: Sampler::new(level),
                     number: 0,
-                    pictures,
+                    key_frames,
                     task,
                 });
             }
         }
-        self.terms = terms;
+        self.claims = claims;
     }
 
     pub async fn wait_for_room(&self) {
         for tap in self.taps.iter().filter(|_| self.is_clip()) {
-            drop(tap.pictures.reserve().await);
+            drop(tap.key_frames.reserve().await);
         }
     }
 
@@ -136,23 +136,23 @@ impl Levels {
         if self.is_clip() {
             return tasks.await.into_iter().flatten().collect();
         }
-        drop(timeout(LAST_PATIENCE, tasks).await);
+        drop(timeout(FINISH_TIMEOUT, tasks).await);
         Ok(())
     }
 }
 
-struct Layer {
+struct LayerWriter {
     client: Client,
     stream: StreamId,
     level: Level,
-    queue: mpsc::Receiver<Picture>,
+    queue: mpsc::Receiver<KeyFrame>,
 }
 
-impl Layer {
+impl LayerWriter {
     /// Boxed, as a recorder's future would otherwise hold itself.
     fn run(mut self, is_clip: bool) -> BoxFuture<'static, Result<(), Error>> {
         let running = async move {
-            let (mut outage, mut next) = (Outage::default(), None);
+            let (mut failure_log, mut next) = (Outage::default(), None);
             let what = format!(
                 "storing layer {} of stream {}",
                 self.level.label(),
@@ -167,8 +167,8 @@ impl Layer {
                     Ok(left) => next = left,
                     Err(error) if is_clip => return Err(error),
                     Err(error) => {
-                        outage.failed(&what, &error.to_string());
-                        sleep(RETRY).await;
+                        failure_log.failed(&what, &error.to_string());
+                        sleep(RETRY_DELAY).await;
                     }
                 }
             }
@@ -178,8 +178,8 @@ impl Layer {
     }
 
     /// Stores pictures for as long as they follow on, and returns one that does not.
-    async fn store_from(&mut self, mut picture: Picture) -> Result<Option<Picture>, Error> {
-        let (start, mut clock) = (picture.time, Reclock::default());
+    async fn store_from(&mut self, mut key_frame: KeyFrame) -> Result<Option<KeyFrame>, Error> {
+        let (start, mut clock) = (key_frame.time, Reclock::default());
         let options = RecordOptions {
             start: Some(start),
             ..Default::default()
@@ -189,11 +189,11 @@ impl Layer {
             .record(Source::Level(self.stream, self.level), options)
             .await?;
         let left = loop {
-            let Picture {
+            let KeyFrame {
                 frame,
                 time,
                 number,
-            } = picture;
+            } = key_frame;
             recorder.send(clock.still(frame, time.since(start))).await?;
             // A run is not kept in memory for a source that has stopped.
             match timeout(
@@ -202,7 +202,7 @@ impl Layer {
             )
             .await
             {
-                Ok(Some(next)) if next.number == number + 1 && time < next.time => picture = next,
+                Ok(Some(next)) if next.number == number + 1 && time < next.time => key_frame = next,
                 other => break other.ok().flatten(),
             }
         };

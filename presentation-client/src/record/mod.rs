@@ -1,11 +1,11 @@
 //! Recording: the handle that takes frames, and never keeps its source waiting unless asked to.
 
-mod bridge;
-mod cutter;
 mod lag;
 mod levels;
 mod outbox;
+mod relocation;
 mod resume;
+mod segmenter;
 mod writer;
 
 use std::sync::{Arc, Mutex};
@@ -28,23 +28,23 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
-use self::cutter::{Cutter, FRAME_OVERHEAD};
+use self::segmenter::{FRAME_OVERHEAD, Segmenter};
 use crate::{Client, Error, Stamp};
 
 /// A recorder holds this much footage that is not yet durable, but see [`BUFFER_BYTES`].
-const BUFFER: Duration = Duration::from_secs(20);
+const BUFFER_DURATION: Duration = Duration::from_secs(20);
 /// The least holds a full block. The most gives way to a fifth of that time.
 const BUFFER_BYTES: (u64, u64) = (40 << 20, 256 << 20);
 
 /// A disk commits an import when it has written nearly all that may be sent, and that costs two seeks. So an
 /// import may send about what was stored in the last second, up to this. Many at once then hold no more than one.
-const CLIP_BYTES: usize = 128 << 20;
+const MAX_CLIP_BUFFER_BYTES: usize = 128 << 20;
 
 /// A disagreement between the two clocks that no slewing explains.
-const CLOCK_STEP: Duration = Duration::from_secs(1);
+const MIN_CLOCK_STEP: Duration = Duration::from_secs(1);
 /// A step of the clock is followed at a key frame, so that the footage on each side plays alone, but
 /// after no longer than this.
-const KEY_FRAME_WAIT: Duration = Duration::from_secs(10);
+const KEY_FRAME_TIMEOUT: Duration = Duration::from_secs(10);
 /// A source that keeps losing packets gets no more than a gap in this time.
 const LOSS_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -126,7 +126,7 @@ struct Shared {
 
 #[derive(Debug)]
 struct State {
-    cutter: Cutter,
+    segmenter: Segmenter,
     /// The wall clock at one moment of the monotonic one, so that a step is seen and not suffered.
     epoch: (WallTime, Instant),
     /// When the two were last compared. For a clip they never are.
@@ -152,15 +152,15 @@ impl State {
     }
 
     fn follow_clock(&mut self, is_key: bool) {
-        let steady = self.now();
+        let expected = self.now();
         if self
             .compared
-            .is_some_and(|last| is_key || steady.since(last) > KEY_FRAME_WAIT)
+            .is_some_and(|last| is_key || expected.since(last) > KEY_FRAME_TIMEOUT)
         {
             let wall = now();
             // Read again, as the process may have been held up in between.
-            if wall.since(self.now()).max(steady.since(wall)) > CLOCK_STEP {
-                self.cutter.step_clock(wall < steady);
+            if wall.since(self.now()).max(expected.since(wall)) > MIN_CLOCK_STEP {
+                self.segmenter.step_clock(wall < expected);
                 self.epoch = (wall, Instant::now());
             }
             self.compared = Some(self.now());
@@ -234,13 +234,13 @@ impl Client {
             ..Default::default()
         };
         let lease = self.leases.create(grant, report)?;
-        let held = lease.watch().borrow().clone();
+        let lease_state = lease.watch().borrow().clone();
         let template = Take {
             id: TakeId(random_id()),
-            stream: held.terms.stream,
-            stream_name: StreamName::or_layer(&held.stream_name)?,
-            layout: held
-                .terms
+            stream: lease_state.claims.stream,
+            stream_name: StreamName::or_layer(&lease_state.stream_name)?,
+            layout: lease_state
+                .claims
                 .layout
                 .clone()
                 .ok_or(Error::new(Code::Internal, "the grant has no layout"))?,
@@ -249,14 +249,14 @@ impl Client {
             period: level.map_or(Take::PERIOD, Level::period),
             session,
             first_sequence: 0,
-            generation: held.terms.admitted.since(WallTime(0)).as_millis() as u64,
+            generation: lease_state.claims.admitted.since(WallTime(0)).as_millis() as u64,
         };
         let (mut progress, name) = (Progress::default(), template.stream_name.clone());
-        let mut cutter = match is_clip {
-            true => Cutter::clip(template, options.start.unwrap_or_else(now)),
-            false => Cutter::live(
+        let mut segmenter = match is_clip {
+            true => Segmenter::clip(template, options.start.unwrap_or_else(now)),
+            false => Segmenter::live(
                 template,
-                held.terms.slot,
+                lease_state.claims.slot,
                 options.gap.unwrap_or(GapReason::NotRecording),
             ),
         };
@@ -265,32 +265,32 @@ impl Client {
         #[cfg(not(feature = "internal"))]
         let is_staggered = false;
         if is_staggered {
-            cutter.align(WallTime(
+            segmenter.align(WallTime(
                 crc_fast::crc32_iscsi(name.family().as_str().as_bytes()).into(),
             ));
         } else if name.label().is_some() && level.is_none() {
             let head = self.locate(name.family().as_str()).await?;
             head.valid_takes()
                 .next_back()
-                .inspect(|stored| cutter.align(stored.take.start));
+                .inspect(|stored| segmenter.align(stored.take.start));
         }
         if options.session.is_some() {
-            let earlier = resume::earlier(self, cutter.template()).await?;
+            let earlier = resume::earlier_takes(self, segmenter.template()).await?;
             // The scheduler's clock, which the generation comes from, may have been stepped back.
             let listed = earlier
                 .takes
                 .last()
                 .map_or(0, |last| last.take.generation.saturating_add(1));
-            cutter.template().generation = listed.max(cutter.template().generation);
+            segmenter.template().generation = listed.max(segmenter.template().generation);
             if let Some(point) = resume::find(&earlier).await? {
-                cutter.resume(point.origin, point.end);
+                segmenter.resume(point.origin, point.end);
                 (progress.sequence, progress.until) = (point.sequence, Some(point.end));
             }
         }
 
         let epoch = (now(), Instant::now());
         let state = Mutex::new(State {
-            cutter,
+            segmenter,
             epoch,
             compared: (!is_clip).then_some(epoch.0),
             buffered: 0,
@@ -306,19 +306,19 @@ impl Client {
             ending,
         });
         let (sender, receiver) = watch::channel(progress);
-        let least = buffer_bytes(&held.terms);
+        let least = buffer_bytes(&lease_state.claims);
         let writer = writer::Writer::new(self.clone(), shared.clone(), sender, is_clip);
         Ok(Recorder {
             levels: levels::Levels::new(self.clone(), shared.lease.watch()),
             shared,
             writer: Some(tokio::spawn(writer.run())),
             progress: receiver,
-            stream: held.terms.stream,
+            stream: lease_state.claims.stream,
             sequence: progress.sequence,
             buffer_bytes: (
                 least,
                 if is_clip {
-                    least.max(CLIP_BYTES)
+                    least.max(MAX_CLIP_BUFFER_BYTES)
                 } else {
                     least
                 },
@@ -330,13 +330,13 @@ impl Client {
     }
 }
 
-fn buffer_bytes(terms: &Terms) -> usize {
-    let data = terms
+fn buffer_bytes(claims: &Terms) -> usize {
+    let data = claims
         .layout
         .as_ref()
         .map_or(1, |layout| layout.redundancy().data());
     let (wanted, least) = (
-        terms.rate.bytes_in(BUFFER),
+        claims.rate.bytes_in(BUFFER_DURATION),
         BUFFER_BYTES.0 * u64::from(data),
     );
     wanted.min(BUFFER_BYTES.1.max(wanted / 5)).max(least) as usize
@@ -363,17 +363,18 @@ impl Recorder {
         self.overflowing =
             state.buffered >= self.buffer_bytes.1 || self.overflowing && !can_restart;
 
-        let was_idle = state.cutter.deadline().is_none();
-        let known = state.cutter.time_of(&frame);
+        let was_idle = state.segmenter.deadline().is_none();
+        let known = state.segmenter.time_of(&frame);
         let time = known.unwrap_or(now);
         if self.overflowing {
-            state.cutter.skip(GapReason::Overflow);
+            state.segmenter.skip(GapReason::Overflow);
         } else {
             state.buffered += frame.data.len() + FRAME_OVERHEAD;
             self.levels.offer(&frame, known);
-            state.cutter.add(frame, sequence, now);
+            state.segmenter.add(frame, sequence, now);
         }
-        if state.cutter.has_finished_blocks() || was_idle && state.cutter.deadline().is_some() {
+        if state.segmenter.has_finished_blocks() || was_idle && state.segmenter.deadline().is_some()
+        {
             self.shared.work.notify_one();
         }
         Ok(Stamp { sequence, time })
@@ -403,13 +404,13 @@ impl Recorder {
     pub fn skip_to(&mut self, sequence: u64) {
         if self.sequence < sequence {
             self.sequence = sequence;
-            self.cut(Cutter::skip_numbers);
+            self.with_segmenter(Segmenter::skip_numbers);
         }
     }
 
     /// Says that the source has stopped, and that its timestamps will start anew when it returns.
     pub fn interrupt(&mut self, reason: GapReason) {
-        self.cut(|cutter| cutter.restart(reason));
+        self.with_segmenter(|segmenter| segmenter.restart(reason));
     }
 
     /// Says that frames were lost on their way here, and that the timestamps go on. Returns whether
@@ -420,7 +421,7 @@ impl Recorder {
             .is_none_or(|last| last.elapsed() >= LOSS_INTERVAL);
         if is_new {
             self.last_loss = Some(Instant::now());
-            self.cut(|cutter| cutter.skip(GapReason::PacketsLost));
+            self.with_segmenter(|segmenter| segmenter.skip(GapReason::PacketsLost));
         }
         is_new
     }
@@ -439,7 +440,7 @@ impl Recorder {
 
     /// With this, another recorder can go on from where this one ends.
     pub fn session(&self) -> SessionId {
-        lock(&self.shared.state).cutter.template().session
+        lock(&self.shared.state).segmenter.template().session
     }
 
     /// Follows how far the recording is durable. Its sender is dropped when the recording ends,
@@ -458,20 +459,20 @@ impl Recorder {
         let outcome = outcome.and_then(|stored| levels.map(|()| stored));
         // The footage is safe whether or not the scheduler hears of it, but a clip is then listed
         // as incomplete.
-        let is_clip = self.shared.lease.watch().borrow().terms.access == v1::Access::Import;
+        let is_clip = self.shared.lease.watch().borrow().claims.access == v1::Access::Import;
         match self.shared.lease.release(outcome.is_ok()).await {
             Err(error) if is_clip => outcome.and(Err(error.into())),
             _ => outcome,
         }
     }
 
-    fn cut(&self, change: impl FnOnce(&mut Cutter)) {
-        change(&mut lock(&self.shared.state).cutter);
+    fn with_segmenter(&self, change: impl FnOnce(&mut Segmenter)) {
+        change(&mut lock(&self.shared.state).segmenter);
         self.shared.work.notify_one();
     }
 
     fn stop(&self) {
-        self.cut(Cutter::flush);
+        self.with_segmenter(Segmenter::flush);
         self.shared.ending.cancel();
         self.shared.work.notify_one();
     }

@@ -7,11 +7,11 @@
 use std::collections::VecDeque;
 
 use bytes::BytesMut;
-use stagger_blocks::{Batch, Kind, Sealed};
+use stagger_blocks::{EncodedBlock, WriteBatch, WriteKind};
 use stagger_model::BlockInfo;
 use stagger_rpc::bulk::aligned;
 
-use super::cutter::Cut;
+use super::segmenter::SealedBlock;
 
 /// A clip's run goes in more than one message if each disk's part is larger than this.
 const MAX_CLIP_MESSAGE_BYTES: usize = 16 << 20;
@@ -34,18 +34,18 @@ pub struct InFlight {
 
 #[derive(Debug, Default)]
 pub struct Outbox {
-    waiting: VecDeque<(Cut, Kind)>,
+    waiting: VecDeque<(SealedBlock, WriteKind)>,
 }
 
 impl Outbox {
-    pub fn push(&mut self, cut: Cut, kind: Kind) {
-        self.waiting.push_back((cut, kind));
+    pub fn push(&mut self, sealed: SealedBlock, kind: WriteKind) {
+        self.waiting.push_back((sealed, kind));
     }
 
     /// The next message, if one should be sent now. `finishing` says that no more blocks will come.
-    pub fn pop(&mut self, in_flight: InFlight, finishing: bool) -> Option<Batch> {
+    pub fn pop(&mut self, in_flight: InFlight, finishing: bool) -> Option<WriteBatch> {
         let &(ref first, kind) = self.waiting.front()?;
-        let is_clip = kind == Kind::Clip;
+        let is_clip = kind == WriteKind::Clip;
         if MAX_IN_FLIGHT
             <= if is_clip {
                 in_flight.messages
@@ -64,11 +64,11 @@ impl Outbox {
         };
         let max_bytes = max_bytes * layout.redundancy().data() as usize;
         let mut bytes = 0;
-        let belongs = |(cut, own_kind): &&(Cut, Kind)| {
-            bytes += cut.bytes;
+        let belongs = |(sealed, own_kind): &&(SealedBlock, WriteKind)| {
+            bytes += sealed.bytes;
             *own_kind == kind
-                && cut.take.id == first.take.id
-                && run.contains(&cut.number)
+                && sealed.take.id == first.take.id
+                && run.contains(&sealed.number)
                 && bytes <= max_bytes
         };
         let count = self.waiting.iter().take_while(belongs).count();
@@ -81,26 +81,26 @@ impl Outbox {
         let blocks = self
             .waiting
             .drain(..count.max(1))
-            .map(|(cut, _)| encode(cut));
-        Some(Batch::new(take, kind, blocks.collect()))
+            .map(|(sealed, _)| encode(sealed));
+        Some(WriteBatch::new(take, kind, blocks.collect()))
     }
 }
 
 /// Encodes the frames of a block, and the summary that the disks keep in their index.
-fn encode(cut: Cut) -> Sealed {
-    let Cut {
+fn encode(sealed: SealedBlock) -> EncodedBlock {
+    let SealedBlock {
         number,
         from,
         to,
         gap,
         block,
         ..
-    } = cut;
+    } = sealed;
     let summary = block.summary().to_bytes();
     let next_sequence = block
         .first_sequence
         .saturating_add(block.frames.len() as u64);
-    Sealed {
+    EncodedBlock {
         info: BlockInfo {
             number,
             from,
@@ -112,8 +112,8 @@ fn encode(cut: Cut) -> Sealed {
         },
         payload: block.encode_in(allocate),
         sequences: block.first_sequence..next_sequence,
-        until: cut.whole_until,
-        buffered: cut.bytes,
+        until: sealed.whole_until,
+        buffered: sealed.bytes,
     }
 }
 
@@ -132,16 +132,16 @@ mod tests {
     use stagger_media::block::Block;
     use stagger_model::BlockNumber;
 
-    use super::super::cutter::tests::template;
+    use super::super::segmenter::tests::template;
     use super::*;
 
     /// Offers blocks of `bytes` each, of which none is acknowledged. Returns the blocks in each message.
-    fn sent(outbox: &mut Outbox, kind: Kind, blocks: u64, bytes: usize) -> Vec<usize> {
+    fn sent(outbox: &mut Outbox, kind: WriteKind, blocks: u64, bytes: usize) -> Vec<usize> {
         let take = Arc::new(template());
         let mut sizes = Vec::new();
         for number in (0..blocks).map(BlockNumber) {
             let to = take.time_of(number + 1);
-            let cut = Cut {
+            let sealed = SealedBlock {
                 take: take.clone(),
                 number,
                 from: take.time_of(number),
@@ -155,7 +155,7 @@ mod tests {
                 },
                 bytes,
             };
-            outbox.push(cut, kind);
+            outbox.push(sealed, kind);
             let in_flight = InFlight {
                 messages: sizes.len(),
                 blocks: sizes.iter().sum(),
@@ -173,7 +173,7 @@ mod tests {
     fn a_backlog_of_small_blocks_goes_in_runs_and_the_rest_follows_once_there_is_room() {
         let mut outbox = Outbox::default();
         assert_eq!(
-            sent(&mut outbox, Kind::Live, 90, 2000),
+            sent(&mut outbox, WriteKind::Live, 90, 2000),
             [1, 1, 1, 5, 8, 8, 8, 8, 8, 8, 8]
         );
         let rest = std::iter::from_fn(|| outbox.pop(InFlight::default(), false));
@@ -186,11 +186,11 @@ mod tests {
     #[test]
     fn large_blocks_of_a_feed_go_alone_and_those_of_a_clip_in_runs() {
         assert_eq!(
-            sent(&mut Outbox::default(), Kind::Live, 90, 500_000),
+            sent(&mut Outbox::default(), WriteKind::Live, 90, 500_000),
             [1; MAX_IN_FLIGHT]
         );
         assert_eq!(
-            sent(&mut Outbox::default(), Kind::Clip, 20, 500_000),
+            sent(&mut Outbox::default(), WriteKind::Clip, 20, 500_000),
             [8, 8]
         );
     }

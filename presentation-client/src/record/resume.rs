@@ -1,16 +1,16 @@
 //! Finds how far an earlier recorder of a session got, from the disks themselves.
 
-use stagger_blocks::{Footage, StoredTake};
+use stagger_blocks::{StoredTake, StreamIndex};
 use stagger_media::block::Summary;
 use stagger_model::{BlockNumber, GapReason, Take, WallTime};
 
 use crate::{Client, Error};
 
 /// No recorder has more blocks than this unacknowledged, so any before them were complete.
-const UNSETTLED: u64 = 128;
+const MAX_UNACKNOWLEDGED_BLOCKS: u64 = 128;
 
 #[derive(Debug)]
-pub struct Point {
+pub struct ResumePoint {
     /// The first frame that is not stored as it should be.
     pub sequence: u64,
     pub origin: WallTime,
@@ -18,18 +18,18 @@ pub struct Point {
 }
 
 /// The takes of the session that `template` goes on with, in the order of their recorders.
-pub async fn earlier(client: &Client, template: &Take) -> Result<Footage, Error> {
-    let mut footage = client.locate(template.stream_name.as_str()).await?;
-    footage
+pub async fn earlier_takes(client: &Client, template: &Take) -> Result<StreamIndex, Error> {
+    let mut index = client.locate(template.stream_name.as_str()).await?;
+    index
         .takes
         .retain(|stored| stored.take.session == template.session);
-    let mut footage = footage.surveyed().await;
-    footage.takes.sort_by_key(|stored| stored.take.generation);
-    Ok(footage)
+    let mut index = index.query_all_disks().await;
+    index.takes.sort_by_key(|stored| stored.take.generation);
+    Ok(index)
 }
 
-pub async fn find(footage: &Footage) -> Result<Option<Point>, Error> {
-    let last = footage
+pub async fn find(index: &StreamIndex) -> Result<Option<ResumePoint>, Error> {
+    let last = index
         .takes
         .iter()
         .rev()
@@ -38,12 +38,14 @@ pub async fn find(footage: &Footage) -> Result<Option<Point>, Error> {
         return Ok(None);
     };
 
-    let window = end.back(UNSETTLED).max(stored.take.first_block)..end;
+    let window = end
+        .back(MAX_UNACKNOWLEDGED_BLOCKS)
+        .max(stored.take.first_block)..end;
     let mut numbers = (window.start.0..window.end.0).map(BlockNumber);
     let settled = numbers
         .find(|&block| is_unsettled(stored, block))
         .unwrap_or(end);
-    let entries = footage.index(stored, window).await;
+    let entries = index.block_infos(stored, window).await;
     let point = match (
         entries.iter().rfind(|info| info.number < settled),
         entries.first(),
@@ -51,13 +53,13 @@ pub async fn find(footage: &Footage) -> Result<Option<Point>, Error> {
         (Some(info), _) => {
             let summary = Summary::from_bytes(&info.summary)?;
             let sequence = summary.first_sequence.saturating_add(summary.frames.into());
-            Point {
+            ResumePoint {
                 sequence,
                 origin: WallTime(summary.origin),
                 end: info.to,
             }
         }
-        (None, Some(later)) => Point {
+        (None, Some(later)) => ResumePoint {
             sequence: stored.take.first_sequence,
             origin: WallTime(Summary::from_bytes(&later.summary)?.origin),
             end: stored.take.start,
@@ -65,7 +67,7 @@ pub async fn find(footage: &Footage) -> Result<Option<Point>, Error> {
         (None, None) => return Ok(None),
     };
     // A later take that stored nothing has still claimed the frames from its first on.
-    Ok(Some(Point {
+    Ok(Some(ResumePoint {
         sequence: point.sequence.min(stored.superseded.from),
         ..point
     }))
@@ -77,7 +79,7 @@ fn is_unsettled(stored: &StoredTake, block: BlockNumber) -> bool {
     match stored
         .readable
         .iter()
-        .find(|stretch| block < stretch.blocks.end)
+        .find(|block_range| block < block_range.blocks.end)
     {
         Some(next) if block < next.blocks.start => {
             matches!(next.gap, Some(GapReason::Missing | GapReason::DiskOffline))

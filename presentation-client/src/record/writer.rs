@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::{FuturesOrdered, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
-use stagger_blocks::{Batch, Held, Kind, Putter};
+use stagger_blocks::{BlockWriter, LeaseState, WriteBatch, WriteKind};
 use stagger_model::admission::meter::{Haste, Meter};
 use stagger_model::{DiskId, Layout, Take, TakeId, WallTime};
 use stagger_proto::ticket::Terms;
@@ -17,25 +17,25 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Code;
 
-use super::bridge::Bridges;
-use super::cutter::Cut;
 use super::lag::Lag;
 use super::outbox::{InFlight, Outbox};
+use super::relocation::Relocations;
+use super::segmenter::SealedBlock;
 use super::{Progress, Shared};
 use crate::{Client, Error, ErrorKind};
 
 /// How long the end of a recording waits for a scheduler to register its takes with.
-const LAST_PATIENCE: Duration = Duration::from_secs(15);
+const REGISTER_TIMEOUT: Duration = Duration::from_secs(15);
 /// How often the lag is measured when nothing else wakes the writer.
 const LAG_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A problem is shown for at least this long, so that the scheduler is sure to hear of it.
-const SHOWN: Duration = Duration::from_secs(2);
+const MIN_PROBLEM_TIME: Duration = Duration::from_secs(2);
 
 pub struct Writer {
     client: Client,
     shared: Arc<Shared>,
-    held: watch::Receiver<Held>,
+    lease_state: watch::Receiver<LeaseState>,
     is_clip: bool,
     outbox: Outbox,
     lag: Lag,
@@ -43,20 +43,20 @@ pub struct Writer {
     reported_lag: u64,
     /// When the recorder's clock had last been stepped, as of the last blocks that were collected.
     clock_set_at: Instant,
-    putter: Putter,
+    block_writer: BlockWriter,
     puts: FuturesOrdered<BoxFuture<'static, Result<Option<String>, stagger_blocks::Error>>>,
     /// What each of those is storing, and in which take.
-    unacknowledged: VecDeque<(Arc<Batch>, Arc<Take>)>,
-    bridges: Bridges,
+    unacknowledged: VecDeque<(Arc<WriteBatch>, Arc<Take>)>,
+    relocations: Relocations,
     /// The terms that it is following, and the disks of those that are in service. They change only
     /// together with all that is unacknowledged, or a bridge could begin after a block that needs it.
-    terms: Arc<Terms>,
+    claims: Arc<Terms>,
     usable: HashSet<DiskId>,
     /// When blocks last had to do without a disk.
-    short_at: Option<Instant>,
+    degraded_at: Option<Instant>,
     last_take: Option<TakeId>,
     meter: Meter,
-    haste: Haste,
+    faster_than_real_time: Haste,
     registrations: FuturesUnordered<BoxFuture<'static, Result<(), Error>>>,
     /// What the disks have. It is announced only once the catalog has its takes, as nobody could
     /// find it before.
@@ -72,17 +72,21 @@ impl Writer {
         is_clip: bool,
     ) -> Self {
         let stored = *announced.borrow();
-        let held = shared.lease.watch();
-        let terms = held.borrow().terms.clone();
+        let lease_state = shared.lease.watch();
+        let claims = lease_state.borrow().claims.clone();
         let clock_set_at = lock(&shared.state).epoch.1;
         Self {
-            putter: Putter::new(client.cluster.clone(), held.clone(), shared.ending.clone()),
+            block_writer: BlockWriter::new(
+                client.cluster.clone(),
+                lease_state.clone(),
+                shared.ending.clone(),
+            ),
             unacknowledged: VecDeque::new(),
-            bridges: Bridges::default(),
+            relocations: Relocations::default(),
             usable: HashSet::new(),
-            terms,
-            short_at: None,
-            held,
+            claims,
+            degraded_at: None,
+            lease_state,
             client,
             shared,
             is_clip,
@@ -93,7 +97,7 @@ impl Writer {
             puts: FuturesOrdered::new(),
             last_take: None,
             meter: Meter::default(),
-            haste: Haste::default(),
+            faster_than_real_time: Haste::default(),
             registrations: FuturesUnordered::new(),
             stored,
             announced,
@@ -127,14 +131,14 @@ impl Writer {
             tokio::select! {
                 () = self.shared.work.notified() => {}
                 Some(()) = OptionFuture::from(deadline.map(tokio::time::sleep_until)) => {}
-                Some(problem) = self.puts.next() => self.count(problem?),
+                Some(problem) = self.puts.next() => self.acknowledge(problem?),
                 Some(registered) = self.registrations.next() => {
                     registered?;
                     let has_more = !self.registrations.is_empty();
                     self.shared.lease.report(|report| report.has_unlisted_take = has_more);
                 }
-                Ok(()) = self.held.changed() => self.follow_grant()?,
-                () = tokio::time::sleep(LAST_PATIENCE), if only_takes_left => {
+                Ok(()) = self.lease_state.changed() => self.follow_grant()?,
+                () = tokio::time::sleep(REGISTER_TIMEOUT), if only_takes_left => {
                     let why = "the footage is on the disks, but no scheduler answers to list it";
                     return Err(Error::new(Code::Unavailable, why));
                 }
@@ -154,34 +158,36 @@ impl Writer {
         let is_ending = self.shared.ending.is_cancelled();
         let mut state = lock(&self.shared.state);
         let now = state.now();
-        state.cutter.tick(now);
-        let cuts = state.cutter.finished_blocks();
+        state.segmenter.tick(now);
+        let sealed_blocks = state.segmenter.finished_blocks();
         let deadline = state
-            .cutter
+            .segmenter
             .deadline()
             .map(|deadline| Instant::now() + deadline.since(now));
         let was_stepped = std::mem::replace(&mut self.clock_set_at, state.epoch.1) != state.epoch.1;
         drop(state);
-        for cut in cuts {
-            self.measure(&cut);
+        for sealed in sealed_blocks {
+            self.measure(&sealed);
             // Empty blocks come together and late, for the time in which a slow source had no frame.
-            let is_empty = cut.bytes == 0;
+            let is_empty = sealed.bytes == 0;
             let kind = match self.is_clip {
-                true => Kind::Clip,
+                true => WriteKind::Clip,
                 // This goes by when a block comes, so that a backlog is still live when it is sent.
-                false if !is_empty && self.haste.add_block(moment()) => Kind::Surplus,
-                false => Kind::Live,
+                false if !is_empty && self.faster_than_real_time.add_block(moment()) => {
+                    WriteKind::Backfill
+                }
+                false => WriteKind::Live,
             };
             let has_age = !is_empty && !was_stepped;
             self.lag.add_block(
                 moment(),
                 if has_age {
-                    now.since(cut.to)
+                    now.since(sealed.to)
                 } else {
                     Duration::ZERO
                 },
             );
-            self.outbox.push(cut, kind);
+            self.outbox.push(sealed, kind);
         }
         (deadline, is_ending)
     }
@@ -217,12 +223,14 @@ impl Writer {
         }
     }
 
-    fn put(&mut self, batch: Arc<Batch>) {
-        let (terms, usable) = (&self.terms, &self.usable);
-        let layout = terms.layout.as_ref().unwrap_or(&batch.take.layout);
-        let (take, first) = self.bridges.route(&batch, (layout, terms.slot), |old| {
-            is_usable(old, layout, usable)
-        });
+    fn put(&mut self, batch: Arc<WriteBatch>) {
+        let (claims, usable) = (&self.claims, &self.usable);
+        let layout = claims.layout.as_ref().unwrap_or(&batch.take.layout);
+        let (take, first) = self
+            .relocations
+            .route(&batch, (layout, claims.slot), |old| {
+                is_usable(old, layout, usable)
+            });
         // A bridge numbers its blocks anew, so those of one run may be in two of its runs.
         if take.id != batch.take.id && batch.block_count() > 1 {
             for single in batch.split() {
@@ -235,7 +243,7 @@ impl Writer {
             let recorder_time = if self.is_clip { now() } else { batch.until };
             let registration = register(
                 self.client.clone(),
-                self.held.clone(),
+                self.lease_state.clone(),
                 take.clone(),
                 recorder_time,
             );
@@ -245,7 +253,7 @@ impl Writer {
                 .report(|report| report.has_unlisted_take = true);
         }
         self.puts.push_back(
-            self.putter
+            self.block_writer
                 .clone()
                 .store(batch.clone(), take.clone(), first)
                 .boxed(),
@@ -254,10 +262,16 @@ impl Writer {
     }
 
     /// Tells the scheduler the rate after each run, so that it reserves what is really needed.
-    fn measure(&mut self, cut: &Cut) {
-        self.meter
-            .add_block(cut.block.frames.iter().map(|frame| frame.data.len()).sum());
-        if cut.take.layout.run_of(cut.number).end == cut.number + 1
+    fn measure(&mut self, sealed: &SealedBlock) {
+        self.meter.add_block(
+            sealed
+                .block
+                .frames
+                .iter()
+                .map(|frame| frame.data.len())
+                .sum(),
+        );
+        if sealed.take.layout.run_of(sealed.number).end == sealed.number + 1
             && let Some(rates) = self.meter.rates()
         {
             self.shared.lease.report(|report| {
@@ -267,7 +281,7 @@ impl Writer {
         }
     }
 
-    fn count(&mut self, problem: Option<String>) {
+    fn acknowledge(&mut self, problem: Option<String>) {
         let (batch, _) = self
             .unacknowledged
             .pop_front()
@@ -280,13 +294,17 @@ impl Writer {
             .front()
             .is_some_and(|(next, _)| next.take.id != batch.take.id)
         {
-            self.bridges.forget(batch.take.id);
+            self.relocations.forget(batch.take.id);
         }
         if problem.is_some() {
             self.stored.exposed_below = batch.next_sequence;
         }
-        if problem.is_some() || self.short_at.is_some_and(|at| at.elapsed() > SHOWN) {
-            self.short_at = problem.is_some().then(Instant::now);
+        if problem.is_some()
+            || self
+                .degraded_at
+                .is_some_and(|at| at.elapsed() > MIN_PROBLEM_TIME)
+        {
+            self.degraded_at = problem.is_some().then(Instant::now);
             self.shared
                 .lease
                 .report(|report| report.disk_problem = problem.unwrap_or_default());
@@ -297,19 +315,22 @@ impl Writer {
     }
 
     fn follow_grant(&mut self) -> Result<(), Error> {
-        let held = self.held.borrow_and_update().clone();
-        if let Some(why) = held.revoked {
+        let lease_state = self.lease_state.borrow_and_update().clone();
+        if let Some(why) = lease_state.revoked {
             return Err(Error::new(Code::Aborted, why));
         }
-        let Some(layout) = &held.terms.layout else {
+        let Some(layout) = &lease_state.claims.layout else {
             return Ok(());
         };
         {
-            let cutter = &mut lock(&self.shared.state).cutter;
-            cutter.template().stream_name = stagger_model::StreamName::or_layer(&held.stream_name)?;
-            cutter.relay(layout, held.terms.slot);
-            if std::mem::replace(&mut self.terms, held.terms.clone()).epoch != held.terms.epoch {
-                cutter.end_take();
+            let segmenter = &mut lock(&self.shared.state).segmenter;
+            segmenter.template().stream_name =
+                stagger_model::StreamName::or_layer(&lease_state.stream_name)?;
+            segmenter.set_layout(layout, lease_state.claims.slot);
+            if std::mem::replace(&mut self.claims, lease_state.claims.clone()).epoch
+                != lease_state.claims.epoch
+            {
+                segmenter.end_take();
             }
         }
         self.usable = layout
@@ -340,14 +361,14 @@ fn is_usable(old: &Layout, new: &Layout, usable: &HashSet<DiskId>) -> bool {
 /// Tries for as long as the scheduler is away. Recording goes on meanwhile.
 async fn register(
     client: Client,
-    held: watch::Receiver<Held>,
+    lease_state: watch::Receiver<LeaseState>,
     take: Arc<Take>,
     recorder_time: WallTime,
 ) -> Result<(), Error> {
     let began = Instant::now();
     loop {
         let request = v1::RegisterTakeRequest {
-            ticket: held.borrow().ticket.clone(),
+            ticket: lease_state.borrow().ticket.clone(),
             take: Some((&*take).into()),
             recorder_time: Some((recorder_time + began.elapsed()).0),
         };

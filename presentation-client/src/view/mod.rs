@@ -1,8 +1,8 @@
 //! Viewing: playback as a person wants it, at any speed in either direction, from whichever layer
 //! suits, on one timeline that a player can follow.
 
+mod normal_play;
 mod scan;
-mod steady;
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
 
+use self::normal_play::NormalPlay;
 use self::scan::Scan;
-use self::steady::Steady;
 use crate::play::pace::Pacer;
 use crate::{Client, Error, Event, Gap, Position, Span, Stamp, Transport};
 
@@ -164,7 +164,7 @@ struct Origin {
 /// Their stamps say when they were filmed.
 #[derive(Debug)]
 pub struct Viewing {
-    shown: mpsc::Receiver<Result<(Event, Origin), Error>>,
+    events: mpsc::Receiver<Result<(Event, Origin), Error>>,
     next: Option<(Event, Origin)>,
     origin: Origin,
     pacer: Pacer,
@@ -183,38 +183,38 @@ impl Client {
             let why = "the speed must be from 1/64 to 64, or negative for backwards";
             return Err(Error::new(Code::InvalidArgument, why));
         }
-        let footage = self.locate(stream).await?;
+        let index = self.locate(stream).await?;
         let lead_in = match options.from {
             #[cfg(feature = "internal")]
             Some(Position::At(time)) if options.skips_lead_in && speed > 0.0 => Some(time),
             _ => None,
         };
-        let (sender, shown) = mpsc::channel(1);
-        let outlet = Outlet {
+        let (sender, events) = mpsc::channel(1);
+        let sink = Sink {
             sender,
             speed,
-            footage: Splicer::default(),
+            input: Splicer::default(),
             clock: Reclock::default(),
             output: Splicer::default(),
         };
         let (span, origin, task) = if is_scan(speed) {
-            let scan = Scan::open(self.clone(), footage, options).await?;
+            let scan = Scan::open(self.clone(), index, options).await?;
             (
                 scan.span(),
                 scan.origin(),
-                tokio::spawn(outlet.carry(async |outlet| scan.run(outlet).await)),
+                tokio::spawn(sink.run(async |sink| scan.run(sink).await)),
             )
         } else {
-            let steady = Steady::open(self.clone(), footage, options).await?;
+            let normal_play = NormalPlay::open(self.clone(), index, options).await?;
             (
-                steady.span(),
-                steady.origin(),
-                tokio::spawn(outlet.carry(async |outlet| steady.run(outlet).await)),
+                normal_play.span(),
+                normal_play.origin(),
+                tokio::spawn(sink.run(async |sink| normal_play.run(sink).await)),
             )
         };
         let (pacer, _task) = (Pacer::retimed(speed), AbortOnDropHandle::new(task));
         Ok(Viewing {
-            shown,
+            events,
             next: None,
             origin,
             pacer,
@@ -230,7 +230,7 @@ impl Viewing {
     /// The next frame or gap, a little before it is due, or `None` at the end. It is safe to cancel.
     pub async fn next(&mut self) -> Result<Option<Event>, Error> {
         if self.next.is_none() {
-            self.next = self.shown.recv().await.transpose()?;
+            self.next = self.events.recv().await.transpose()?;
         }
         if let Some((
             Event::Frame(frame, stamp),
@@ -271,17 +271,17 @@ impl Viewing {
 }
 
 /// The task's end of a viewing: puts frames on its timeline.
-struct Outlet {
+struct Sink {
     sender: mpsc::Sender<Result<(Event, Origin), Error>>,
     speed: f64,
     /// Before timestamps are scaled to the speed, and after.
-    footage: Splicer,
+    input: Splicer,
     clock: Reclock,
     output: Splicer,
 }
 
-impl Outlet {
-    async fn carry(mut self, source: impl AsyncFnOnce(&mut Self) -> Result<(), Error>) {
+impl Sink {
+    async fn run(mut self, source: impl AsyncFnOnce(&mut Self) -> Result<(), Error>) {
         if let Err(error) = source(&mut self).await {
             drop(self.sender.send(Err(error)).await);
         }
@@ -289,7 +289,7 @@ impl Outlet {
 
     /// The next frame's timestamps have nothing to do with the last one's, and are for `speed`.
     fn cut(&mut self, speed: f64) {
-        self.footage.cut();
+        self.input.cut();
         if std::mem::replace(&mut self.speed, speed) != speed {
             self.output.cut();
         }
@@ -297,7 +297,7 @@ impl Outlet {
 
     async fn gap(&mut self, gap: Gap, origin: &Origin) {
         if gap.reason != GapReason::PacketsLost {
-            self.footage.cut();
+            self.input.cut();
         }
         drop(
             self.sender
@@ -308,8 +308,8 @@ impl Outlet {
 
     async fn frame(&mut self, frame: Frame, stamp: Stamp, origin: &Origin) {
         let frame = match self.speed.abs() {
-            1.0 => self.footage.splice(frame),
-            speed if frame.is_video() => self.clock.at_speed(self.footage.splice(frame), speed),
+            1.0 => self.input.splice(frame),
+            speed if frame.is_video() => self.clock.at_speed(self.input.splice(frame), speed),
             _ => return,
         };
         drop(

@@ -3,18 +3,18 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use stagger_blocks::Footage;
+use stagger_blocks::StreamIndex;
 use stagger_media::Frame;
 use stagger_media::splice::Reclock;
 use stagger_model::footage::scan::{Level, Piece, pieces, spacing};
 use stagger_model::{Take, WallTime};
 use stagger_rpc::now;
 
-use super::steady::{EDGE, Steady};
-use super::{Origin, Outlet, Quality, ViewOptions, incomplete};
-use crate::play::departure::Departure;
-use crate::play::spool::{Spool, SpoolOptions};
-use crate::play::{nearby, resolve, route, seek};
+use super::normal_play::{LIVE_EDGE, NormalPlay};
+use super::{Origin, Quality, Sink, ViewOptions, incomplete};
+use crate::play::block_reader::{BlockReader, BlockReaderOptions};
+use crate::play::start_position::StartPosition;
+use crate::play::{nearby, read_plan, resolve, seek};
 use crate::{Client, Error, ErrorKind, Gap, PlayOptions, Span, Stamp};
 
 pub struct Scan {
@@ -22,15 +22,15 @@ pub struct Scan {
     options: ViewOptions,
     /// The resolutions that may be read where the layer has nothing, the most wanted first.
     rungs: Vec<String>,
-    stream: Footage,
-    layer: Option<Footage>,
+    index: StreamIndex,
+    layer: Option<StreamIndex>,
     /// As it was asked for, and the part of it that had footage at first.
     range: Span,
     span: Span,
     gaps: Vec<Gap>,
     /// Those that are left, in the order of showing. The first is cut down as it is shown.
     pieces: VecDeque<Piece>,
-    spool: Option<Spool>,
+    block_reader: Option<BlockReader>,
     origin: Origin,
     /// The times of the first picture and of the last so far.
     shown: Option<(WallTime, WallTime)>,
@@ -40,25 +40,25 @@ pub struct Scan {
 impl Scan {
     pub async fn open(
         client: Client,
-        stream: Footage,
+        index: StreamIndex,
         options: ViewOptions,
     ) -> Result<Self, Error> {
         let rungs = options
             .quality
-            .candidates(&stream.stream)?
+            .candidates(&index.stream)?
             .iter()
             .map(|rung| rung.name.clone())
             .collect();
-        let stream = nearby::survey_asked(stream, options.from, options.to, true).await;
+        let index = nearby::query_positions(index, options.from, options.to, true).await;
         let asked = PlayOptions {
             from: options.from,
             to: options.to,
             ..Default::default()
         };
         let (mut range, span) = resolve(
-            &stream,
+            &index,
             &asked,
-            options.speed > 0.0 && stream.is_live(),
+            options.speed > 0.0 && index.is_live(),
             false,
         )?;
         // Either way, it begins with the key frame before its first moment, however long before.
@@ -67,7 +67,7 @@ impl Scan {
         } else {
             span.to - Duration::from_millis(2)
         };
-        match seek::start(&stream, first).await {
+        match seek::start(&index, first).await {
             Some(key) if options.speed > 0.0 => range.from = range.from.min(key.time),
             Some(key) if range.from < key.time => {
                 range.to = range.to.min(key.time + Take::PERIOD * 2)
@@ -75,24 +75,24 @@ impl Scan {
             Some(key) => range.from = key.time,
             None => {}
         }
-        let (layer, gaps, pieces, spool, origin, shown, clock) = Default::default();
+        let (layer, gaps, pieces, block_reader, origin, shown, clock) = Default::default();
         let mut scan = Self {
             client,
             options,
             rungs,
-            stream,
+            index,
             layer,
             range,
             span,
             gaps,
             pieces,
-            spool,
+            block_reader,
             origin,
             shown,
             clock,
         };
         scan.plan(range).await;
-        scan.open_spool().await?;
+        scan.open_block_reader().await?;
         Ok(scan)
     }
 
@@ -111,7 +111,7 @@ impl Scan {
     async fn plan(&mut self, range: Span) {
         let speed = self.options.speed.abs();
         let layers = self
-            .stream
+            .index
             .stream
             .layers
             .iter()
@@ -124,12 +124,12 @@ impl Scan {
         if let Some(level) = level
             && let Ok(layer) = self
                 .client
-                .locate(&format!("{}/{}", self.stream.stream.name, level.label()))
+                .locate(&format!("{}/{}", self.index.stream.name, level.label()))
                 .await
         {
-            self.layer = Some(nearby::survey(layer, range, true).await);
+            self.layer = Some(nearby::query_range(layer, range, true).await);
         }
-        let timeline = self.stream.timeline();
+        let timeline = self.index.timeline();
         let ranges = |spans: &[Span]| {
             spans
                 .iter()
@@ -149,7 +149,7 @@ impl Scan {
     }
 
     /// For the first piece that has any blocks.
-    async fn open_spool(&mut self) -> Result<(), Error> {
+    async fn open_block_reader(&mut self) -> Result<(), Error> {
         while let Some(piece) = self.pieces.front().cloned() {
             let span = Span {
                 from: piece.span.start,
@@ -157,25 +157,25 @@ impl Scan {
             };
             let opened = match self.layer.clone().filter(|_| piece.is_layered) {
                 Some(layer) => self.read(&layer, span).await?,
-                None => self.read_a_resolution(span).await?,
+                None => self.read_any_resolution(span).await?,
             };
             if opened {
                 return Ok(());
             }
             self.pieces.pop_front();
         }
-        self.spool = None;
+        self.block_reader = None;
         Ok(())
     }
 
-    async fn read_a_resolution(&mut self, span: Span) -> Result<bool, Error> {
+    async fn read_any_resolution(&mut self, span: Span) -> Result<bool, Error> {
         let mut refusal = None;
         for name in self.rungs.clone() {
-            let footage = match name == self.stream.stream.name {
-                true => self.stream.clone(),
-                false => nearby::survey(self.client.locate(&name).await?, span, true).await,
+            let index = match name == self.index.stream.name {
+                true => self.index.clone(),
+                false => nearby::query_range(self.client.locate(&name).await?, span, true).await,
             };
-            match self.read(&footage, span).await {
+            match self.read(&index, span).await {
                 Ok(false) => {}
                 Err(error)
                     if error.kind() == ErrorKind::Refused
@@ -189,82 +189,87 @@ impl Scan {
         refusal.map_or(Ok(false), Err)
     }
 
-    /// Returns whether `footage` has anything in `span`.
-    async fn read(&mut self, footage: &Footage, span: Span) -> Result<bool, Error> {
+    /// Returns whether `index` has anything in `span`.
+    async fn read(&mut self, index: &StreamIndex, span: Span) -> Result<bool, Error> {
         let speed = self.options.speed.abs();
-        let first = footage
-            .takes
-            .iter()
-            .find(|stored| stored.readable.iter().any(|stretch| span.from < stretch.to));
-        let legs = match first.map(|stored| &stored.take) {
+        let first = index.takes.iter().find(|stored| {
+            stored
+                .readable
+                .iter()
+                .any(|block_range| span.from < block_range.to)
+        });
+        let segments = match first.map(|stored| &stored.take) {
             _ if span.to <= span.from => return Ok(false),
-            _ if self.is_backwards() => route::plan_back(footage, span, speed),
+            _ if self.is_backwards() => read_plan::plan_back(index, span, speed),
             Some(take) => {
-                let departure = Departure {
+                let start_position = StartPosition {
                     take: take.id,
                     block: take.block_at(span.from),
                     time: Some(span.from),
                     after: 0.0,
                 };
-                route::plan(footage, departure, &[], span, speed)
+                read_plan::plan(index, start_position, &[], span, speed)
             }
             None => VecDeque::new(),
         };
-        let Some(period) = legs.front().map(|leg| leg.stored.take.period) else {
+        let Some(period) = segments.front().map(|segment| segment.stored.take.period) else {
             return Ok(false);
         };
-        let options = SpoolOptions {
+        let options = BlockReaderOptions {
             speed: Some(speed / period.div_duration_f64(Take::PERIOD)),
             scan_speed: speed,
             replaces: self
-                .spool
+                .block_reader
                 .as_ref()
-                .map(|spool| spool.booking.ticket())
+                .map(|block_reader| block_reader.reservation.ticket())
                 .unwrap_or_default(),
-            read_ahead: self.spool.as_ref().map(|spool| spool.read_ahead.clone()),
+            read_ahead: self
+                .block_reader
+                .as_ref()
+                .map(|block_reader| block_reader.read_ahead.clone()),
             transport: self.options.transport,
             wait: self.options.wait,
         };
-        self.spool = Some(Spool::open(&self.client, footage, legs, options).await?);
+        self.block_reader = Some(BlockReader::open(&self.client, index, segments, options).await?);
         self.origin = Origin {
-            name: footage.stream.name.as_str().into(),
+            name: index.stream.name.as_str().into(),
             ..Origin::default()
         };
         Ok(true)
     }
 
-    pub async fn run(mut self, outlet: &mut Outlet) -> Result<(), Error> {
+    pub async fn run(mut self, sink: &mut Sink) -> Result<(), Error> {
         loop {
-            while self.spool.is_some() {
-                self.show_piece(outlet).await?;
-                self.open_spool().await?;
+            while self.block_reader.is_some() {
+                self.show_piece(sink).await?;
+                self.open_block_reader().await?;
             }
-            if self.stream.may_hide(self.range.from, self.range.to) {
+            if self.index.may_hide(self.range.from, self.range.to) {
                 return Err(incomplete());
             }
             let end = self
-                .stream
+                .index
                 .timeline()
                 .spans
                 .last()
                 .map_or(self.range.from, |last| last.to.max(self.range.from));
-            if self.is_backwards() || !self.stream.is_live() || self.range.to <= end {
+            if self.is_backwards() || !self.index.is_live() || self.range.to <= end {
                 return Ok(());
             }
             // More has been recorded meanwhile.
-            let located = self.client.locate(&self.stream.stream.name).await?;
-            self.stream = nearby::survey(located, self.range, true).await;
+            let located = self.client.locate(&self.index.stream.name).await?;
+            self.index = nearby::query_range(located, self.range, true).await;
             self.plan(Span {
                 from: end,
                 to: self.range.to,
             })
             .await;
-            if self.pieces.is_empty() || self.options.to.is_none() && now() < end + EDGE {
+            if self.pieces.is_empty() || self.options.to.is_none() && now() < end + LIVE_EDGE {
                 break;
             }
-            self.open_spool().await?;
+            self.open_block_reader().await?;
         }
-        if self.options.to.is_some() || !self.stream.is_live() {
+        if self.options.to.is_some() || !self.index.is_live() {
             return Ok(());
         }
         let live = ViewOptions {
@@ -272,28 +277,28 @@ impl Scan {
             speed: 1.0,
             ..self.options
         };
-        Steady::open(self.client, self.stream, live)
+        NormalPlay::open(self.client, self.index, live)
             .await?
-            .run(outlet)
+            .run(sink)
             .await
     }
 
     /// Until the spool ends, which may be before the first piece does.
-    async fn show_piece(&mut self, outlet: &mut Outlet) -> Result<(), Error> {
-        let (mut pictures, mut reached) = (Vec::new(), None);
-        while let Some(spool) = &mut self.spool {
-            let spooled = match spool.next().await {
+    async fn show_piece(&mut self, sink: &mut Sink) -> Result<(), Error> {
+        let (mut key_frames, mut reached) = (Vec::new(), None);
+        while let Some(block_reader) = &mut self.block_reader {
+            let read_block = match block_reader.next().await {
                 // It is admitted anew, perhaps at a lower resolution.
                 Err(error) if error.kind() == ErrorKind::Refused && reached.is_some() => break,
                 next => next?,
             };
-            let Some(spooled) = spooled else { break };
-            match spooled.block {
+            let Some(read_block) = read_block else { break };
+            match read_block.block {
                 Ok(block) => {
                     let numbered = (block.first_sequence..).zip(block.frames);
                     let keys = numbered
                         .filter(|(_, frame)| frame.key && frame.is_video() && !frame.hidden);
-                    pictures.extend(keys.map(|(sequence, frame)| {
+                    key_frames.extend(keys.map(|(sequence, frame)| {
                         (
                             Stamp {
                                 sequence,
@@ -303,18 +308,18 @@ impl Scan {
                         )
                     }));
                 }
-                Err(gap) => outlet.gap(gap, &self.origin).await,
+                Err(gap) => sink.gap(gap, &self.origin).await,
             }
-            if self.is_backwards() && !spooled.ends_leg {
+            if self.is_backwards() && !read_block.ends_segment {
                 continue;
             }
             if self.is_backwards() {
-                pictures.reverse();
+                key_frames.reverse();
             }
-            for (stamp, frame) in pictures.drain(..) {
-                self.show(frame, stamp, outlet).await;
+            for (stamp, frame) in key_frames.drain(..) {
+                self.show(frame, stamp, sink).await;
             }
-            reached = Some(spooled.read);
+            reached = Some(read_block.read);
         }
         let is_backwards = self.is_backwards();
         match (self.pieces.front_mut(), reached) {
@@ -329,7 +334,7 @@ impl Scan {
         Ok(())
     }
 
-    async fn show(&mut self, frame: Frame, stamp: Stamp, outlet: &mut Outlet) {
+    async fn show(&mut self, frame: Frame, stamp: Stamp, sink: &mut Sink) {
         let (time, is_backwards) = (stamp.time, self.is_backwards());
         let after = |earlier: WallTime| {
             if is_backwards {
@@ -355,11 +360,10 @@ impl Scan {
             .iter()
             .take_while(|gap| gap.from < last.max(time))
         {
-            outlet.gap(*gap, &self.origin).await;
+            sink.gap(*gap, &self.origin).await;
         }
         self.shown = Some((first, time));
-        outlet
-            .frame(self.clock.still(frame, after(first)), stamp, &self.origin)
+        sink.frame(self.clock.still(frame, after(first)), stamp, &self.origin)
             .await;
     }
 }

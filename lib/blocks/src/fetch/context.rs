@@ -5,7 +5,7 @@ use tokio::time::Instant;
 
 use super::hedge::ExportHedge;
 use crate::Cluster;
-use crate::lease::Held;
+use crate::lease::LeaseState;
 
 /// The protocol over which device managers send stored footage.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,10 +20,10 @@ pub enum Transport {
 
 /// The connection, ticket and clock that all the fetches of one read plan share.
 #[derive(Clone, Debug)]
-pub struct Carrier {
+pub struct FetchContext {
     pub cluster: Cluster,
     /// The lease whose ticket is shown to the disks.
-    pub held: watch::Receiver<Held>,
+    pub lease_state: watch::Receiver<LeaseState>,
     /// The time zero of the plan's timetables.
     pub origin: Instant,
     pub(super) transport: Transport,
@@ -32,17 +32,17 @@ pub struct Carrier {
     pub(super) export_hedge: ExportHedge,
 }
 
-impl Carrier {
+impl FetchContext {
     /// Creates the context for a plan that starts now.
     pub fn new(
         cluster: Cluster,
-        held: watch::Receiver<Held>,
+        lease_state: watch::Receiver<LeaseState>,
         transport: Transport,
         archive_url: String,
     ) -> Self {
         Self {
             cluster,
-            held,
+            lease_state,
             origin: Instant::now(),
             transport,
             archive_url,

@@ -1,10 +1,10 @@
 //! Receives the blocks that disks push, in order, and goes round any disk that fails or is late.
 
+mod archive_reader;
 mod context;
 mod fetched;
 mod hedge;
 mod push;
-mod recall;
 mod segment;
 
 use std::collections::{HashMap, HashSet};
@@ -19,18 +19,18 @@ use stagger_proto::v1::{self, Access, pushed};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tonic::Code;
 
-pub use self::context::{Carrier, Transport};
+use self::archive_reader::ArchiveReader;
+pub use self::context::{FetchContext, Transport};
 pub use self::fetched::Fetched;
 pub use self::push::Credit;
 use self::push::Push;
-use self::recall::Recall;
-pub use self::segment::Leg;
+pub use self::segment::PlanSegment;
 use crate::archive::ArchiveAccess;
-use crate::index::Footage;
+use crate::index::StreamIndex;
 use crate::{CallError, Error, parity};
 
 /// A disk that is this late for an admitted viewer is given up, even if there is no other.
-const STALL: Duration = Duration::from_secs(10);
+const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// No other disk is asked for a viewer before the first has had this long.
 const HEDGE_DELAY: Duration = Duration::from_millis(500);
 /// When no copy can be reached, the disks are tried again this often and this many times.
@@ -38,41 +38,42 @@ const RETRY: (Duration, u32) = (Duration::from_millis(500), 20);
 
 /// Reads one leg, from its first block to its last.
 pub struct Fetch {
-    carrier: Carrier,
-    leg: Leg,
+    context: FetchContext,
+    segment: PlanSegment,
     credit: Credit,
     pushes: HashMap<Source, Push>,
     /// The disks that have failed this playback.
-    given_up: HashSet<DiskId>,
+    failed_disks: HashSet<DiskId>,
     /// Those that others have overtaken.
-    slow: HashSet<DiskId>,
+    slow_disks: HashSet<DiskId>,
     /// Why a disk ended this playback. It is the playback's end if no other can stand in.
     shed: Option<CallError>,
     retries: u32,
-    recall: Recall,
+    archive_reader: ArchiveReader,
 }
 
 impl Fetch {
-    pub fn new(carrier: Carrier, leg: Leg) -> Self {
-        let (credit, pushes, given_up, slow, shed, retries, recall) = Default::default();
+    pub fn new(context: FetchContext, segment: PlanSegment) -> Self {
+        let (credit, pushes, failed_disks, slow_disks, shed, retries, archive_reader) =
+            Default::default();
         Self {
-            carrier,
-            leg,
+            context,
+            segment,
             credit,
             pushes,
-            given_up,
-            slow,
+            failed_disks,
+            slow_disks,
             shed,
             retries,
-            recall,
+            archive_reader,
         }
     }
 
     /// Tells the disks of the runs from `block` on how far they may go.
     pub fn allow(&mut self, block: BlockNumber, credit: Credit) {
         self.credit = credit;
-        let layout = self.leg.stored.take.layout.clone();
-        for run in layout.runs(block..credit.wanted.min(self.leg.stretch.blocks.end)) {
+        let layout = self.segment.stored.take.layout.clone();
+        for run in layout.runs(block..credit.wanted.min(self.segment.block_range.blocks.end)) {
             for source in self
                 .sources(run.start)
                 .into_iter()
@@ -85,74 +86,76 @@ impl Fetch {
 
     /// The next block. If its disks have gone, or it has moved, it is looked for again.
     pub async fn get(&mut self, block: BlockNumber) -> Result<Fetched, Error> {
-        let mut has_looked = false;
+        let mut has_relocated = false;
         loop {
             let (was_listed, is_archived) = (
-                self.leg.stored.is_on_disks(block),
-                self.leg.stored.is_archived(block),
+                self.segment.stored.is_on_disks(block),
+                self.segment.stored.is_archived(block),
             );
             if is_archived && !was_listed {
-                return Ok(self.recall(block).await);
+                return Ok(self.read_archived(block).await);
             }
             match self.gather(block).await? {
-                Err(_) if is_archived => return Ok(self.recall(block).await),
-                Err(GapReason::Missing) if was_listed && !has_looked => {}
+                Err(_) if is_archived => return Ok(self.read_archived(block).await),
+                Err(GapReason::Missing) if was_listed && !has_relocated => {}
                 Err(GapReason::DiskOffline) if self.retries < RETRY.1 => {
                     self.retries += 1;
                     sleep(RETRY.0).await;
                 }
                 fetched => return Ok(fetched),
             }
-            self.look_again().await;
-            has_looked = true;
+            self.relocate().await;
+            has_relocated = true;
         }
     }
 
     /// Asks the archive, as far as the disks have nothing.
-    async fn recall(&mut self, block: BlockNumber) -> Fetched {
-        let Leg {
-            stored, stretch, ..
-        } = &self.leg;
+    async fn read_archived(&mut self, block: BlockNumber) -> Fetched {
+        let PlanSegment {
+            stored,
+            block_range,
+            ..
+        } = &self.segment;
         let on_disks = stored
             .on_disks
             .iter()
-            .map(|stretch| stretch.blocks.start)
+            .map(|block_range| block_range.blocks.start)
             .find(|&start| block < start);
         let end = if stored.is_on_disks(block) {
             stored.take.layout.run_of(block).end
         } else {
             on_disks.unwrap_or(BlockNumber::LIMIT)
         };
-        let ticket = self.carrier.held.borrow().ticket.clone();
+        let ticket = self.context.lease_state.borrow().ticket.clone();
         let archive = ArchiveAccess {
-            cluster: &self.carrier.cluster,
-            url: &self.carrier.archive_url,
+            cluster: &self.context.cluster,
+            url: &self.context.archive_url,
             ticket: &ticket,
         };
-        let wanted = block..end.min(stretch.blocks.end);
-        self.recall.get(archive, &stored.take, wanted).await
+        let wanted = block..end.min(block_range.blocks.end);
+        self.archive_reader.get(archive, &stored.take, wanted).await
     }
 
-    async fn look_again(&mut self) {
-        self.given_up.clear();
-        let name = self.carrier.held.borrow().stream_name.clone();
-        let locating = Footage::locate(&self.carrier.cluster, &name);
-        let Ok(Ok(mut footage)) = timeout(LEAD, locating).await else {
+    async fn relocate(&mut self) {
+        self.failed_disks.clear();
+        let name = self.context.lease_state.borrow().stream_name.clone();
+        let locating = StreamIndex::locate(&self.context.cluster, &name);
+        let Ok(Ok(mut index)) = timeout(LEAD, locating).await else {
             return;
         };
-        footage
+        index
             .takes
-            .retain(|stored| stored.take.id == self.leg.stored.take.id);
-        self.carrier.archive_url.clone_from(&footage.archive_url);
-        if let Some(stored) = footage.survey(true).await.takes.pop() {
-            (self.leg.stored.holdings, self.leg.stored.archived) =
+            .retain(|stored| stored.take.id == self.segment.stored.take.id);
+        self.context.archive_url.clone_from(&index.archive_url);
+        if let Some(stored) = index.query_disks(true).await.takes.pop() {
+            (self.segment.stored.holdings, self.segment.stored.archived) =
                 (stored.holdings, stored.archived);
         }
     }
 
     /// Asks as many disks as the block needs, and a further one whenever those fail or are late.
     pub async fn gather(&mut self, block: BlockNumber) -> Result<Fetched, Error> {
-        let redundancy = self.leg.stored.take.layout.redundancy();
+        let redundancy = self.segment.stored.take.layout.redundancy();
         let (needed, mut hedged) = (redundancy.data() as usize, 0);
         let (mut spare, mut asked, mut found) = (self.sources(block), Vec::new(), Vec::new());
         let began = Instant::now();
@@ -199,10 +202,10 @@ impl Fetch {
                     found.push((source.fragment, payload));
                     if found.len() == needed {
                         let was_overtaken = asked.iter().any(|source| overdue.contains(source));
-                        self.carrier
+                        self.context
                             .export_hedge
                             .observe(began.elapsed(), was_overtaken);
-                        self.leave(block, &asked, &overdue);
+                        self.drop_unused_pushes(block, &asked, &overdue);
                         let whole = parity::rejoin(&found, redundancy).ok_or(GapReason::Damaged);
                         return Ok(whole.map(|whole| (info, whole)));
                     }
@@ -215,23 +218,23 @@ impl Fetch {
     fn deadlines(&self, block: BlockNumber) -> (Instant, Instant) {
         let (now, never) = (Instant::now(), Duration::from_secs(365 * 24 * 3600));
         let due = Duration::from_secs_f64(self.due(block).max(0.0));
-        match self.carrier.held.borrow().terms.access {
+        match self.context.lease_state.borrow().claims.access {
             // By then the disk has broken its word, and another still has time for a first read.
             Access::Play => (
                 now + due.saturating_sub(LEAD * 3 / 4).max(HEDGE_DELAY),
-                now + due + STALL,
+                now + due + STALL_TIMEOUT,
             ),
-            Access::Export => (now + self.carrier.export_hedge.delay(), now + never),
+            Access::Export => (now + self.context.export_hedge.delay(), now + never),
             _ => (now + never, now + never),
         }
     }
 
     /// Ends the pushes that were not needed for `block` after all, and avoids those that were late.
-    fn leave(&mut self, block: BlockNumber, unused: &[Source], overdue: &[Source]) {
+    fn drop_unused_pushes(&mut self, block: BlockNumber, unused: &[Source], overdue: &[Source]) {
         for source in unused {
             self.pushes.remove(source);
             if overdue.contains(source) {
-                self.slow.insert(source.disk);
+                self.slow_disks.insert(source.disk);
                 self.avoid(block + 1, source.disk);
             }
         }
@@ -239,16 +242,16 @@ impl Fetch {
 
     fn avoid(&mut self, next: BlockNumber, disk: DiskId) {
         // An export may be late only because others come first.
-        if self.carrier.held.borrow().terms.access == Access::Play {
-            self.carrier.cluster.doubt(disk);
+        if self.context.lease_state.borrow().claims.access == Access::Play {
+            self.context.cluster.suspect(disk);
         }
         self.pushes.retain(|source, _| source.disk != disk);
         self.allow(next, self.credit);
     }
 
     fn failure(&mut self, block: BlockNumber, is_damaged: bool) -> Result<GapReason, Error> {
-        let holdings = &self.leg.stored.holdings;
-        let is_offline = |source: Source| self.given_up.contains(&source.disk);
+        let holdings = &self.segment.stored.holdings;
+        let is_offline = |source: Source| self.failed_disks.contains(&source.disk);
         match self.shed.take() {
             Some(why) => Err(why.into()),
             None if holdings.sources(block).any(is_offline) => Ok(GapReason::DiskOffline),
@@ -259,12 +262,12 @@ impl Fetch {
 
     /// Where to try for `block`, best first.
     fn sources(&self, block: BlockNumber) -> Vec<Source> {
-        let all = self.leg.stored.holdings.sources(block);
+        let all = self.segment.stored.holdings.sources(block);
         let mut sources: Vec<_> = all
-            .filter(|source| !self.given_up.contains(&source.disk))
+            .filter(|source| !self.failed_disks.contains(&source.disk))
             .collect();
         sources.sort_by_cached_key(|source| {
-            self.slow.contains(&source.disk) || self.carrier.cluster.is_doubted(source.disk)
+            self.slow_disks.contains(&source.disk) || self.context.cluster.is_suspect(source.disk)
         });
         // A second copy of a fragment adds nothing, unless the first fails.
         let mut seen = 0_u64;
@@ -280,7 +283,7 @@ impl Fetch {
 
     /// In seconds from now.
     fn due(&self, block: BlockNumber) -> f64 {
-        self.leg.due(block) - self.carrier.origin.elapsed().as_secs_f64()
+        self.segment.due(block) - self.context.origin.elapsed().as_secs_f64()
     }
 
     fn check(
@@ -289,7 +292,7 @@ impl Fetch {
         source: Source,
         outcome: Result<pushed::Outcome, CallError>,
     ) -> Result<Fetched, Error> {
-        let status = match outcome {
+        let error = match outcome {
             Ok(pushed::Outcome::Fragment(v1::Fragment { info, payload })) => {
                 let info = BlockInfo::try_from(info.unwrap_or_default())?;
                 let whole =
@@ -303,28 +306,28 @@ impl Fetch {
             Ok(pushed::Outcome::Absent(code)) => {
                 return Ok(Err(GapReason::from_code(code).unwrap_or(GapReason::Missing)));
             }
-            Err(status) => status,
+            Err(error) => error,
         };
-        match status.code() {
+        match error.code() {
             Code::PermissionDenied | Code::Unauthenticated | Code::FailedPrecondition => {
-                return Err(status.into());
+                return Err(error.into());
             }
             // The disk may well have other strands.
             Code::NotFound => {
                 self.pushes.remove(&source);
                 return Ok(Err(GapReason::Missing));
             }
-            Code::ResourceExhausted => self.shed = Some(status),
+            Code::ResourceExhausted => self.shed = Some(error),
             _ => {}
         }
-        self.given_up.insert(source.disk);
+        self.failed_disks.insert(source.disk);
         self.avoid(block, source.disk);
         Ok(Err(GapReason::DiskOffline))
     }
 
     /// Has `source` bring `block`, and go no further than its run.
     fn push(&mut self, block: BlockNumber, source: Source) {
-        let layout = &self.leg.stored.take.layout;
+        let layout = &self.segment.stored.take.layout;
         let end = layout.run_of(block).end;
         let credit = Credit {
             until: self.credit.until.min(end),
@@ -335,8 +338,8 @@ impl Fetch {
             .remove(&source)
             .filter(|push| push.can_reach(block..end, layout.turn_blocks()));
         let push = current.unwrap_or_else(|| {
-            let blocks = block..self.leg.stretch.blocks.end;
-            Push::open(&self.carrier, source, blocks, self.due(block), credit)
+            let blocks = block..self.segment.block_range.blocks.end;
+            Push::open(&self.context, source, blocks, self.due(block), credit)
         });
         push.raise(credit);
         self.pushes.insert(source, push);

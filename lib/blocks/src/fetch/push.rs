@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::context::{Carrier, Transport};
+use super::context::{FetchContext, Transport};
 use crate::CallError;
 
 /// How far a disk may go.
@@ -35,7 +35,7 @@ pub struct Push {
 impl Push {
     /// The first of `blocks` is `due` in so many seconds.
     pub fn open(
-        carrier: &Carrier,
+        context: &FetchContext,
         source: Source,
         blocks: Range<BlockNumber>,
         due: f64,
@@ -43,7 +43,7 @@ impl Push {
     ) -> Self {
         let (credit, allowed) = watch::channel(credit);
         let mut open = Some(v1::push_request::Open {
-            ticket: carrier.held.borrow().ticket.clone(),
+            ticket: context.lease_state.borrow().ticket.clone(),
             disk: source.disk.0,
             strand: source.strand.0,
             fragment: source.fragment as u32,
@@ -57,8 +57,8 @@ impl Push {
             wanted: credit.wanted.0,
         };
         let requests = WatchStream::new(allowed).map(request);
-        let cluster = carrier.cluster.clone();
-        let transport = carrier.transport;
+        let cluster = context.cluster.clone();
+        let transport = context.transport;
         let opening = tokio::spawn(async move {
             let links = cluster.scheduler().links();
             let url = cluster.url_of(source.disk)?;

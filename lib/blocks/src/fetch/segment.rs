@@ -8,33 +8,33 @@ use crate::index::StoredTake;
 
 /// Unbroken footage of one take.
 #[derive(Clone, Debug)]
-pub struct Leg {
+pub struct PlanSegment {
     pub stored: StoredTake,
-    pub stretch: Stretch,
+    pub block_range: Stretch,
     /// From the start of the route.
     pub timetable: Timetable,
     /// Set if it is entered at a key frame: see [`Start::key_by`].
     pub key_by: Option<WallTime>,
 }
 
-impl Leg {
+impl PlanSegment {
     /// When `block` begins to play, in seconds from the start of the route.
     pub fn due(&self, block: BlockNumber) -> f64 {
         self.timetable.first
-            + self.timetable.step * block.back(self.stretch.blocks.start.0).0 as f64
+            + self.timetable.step * block.back(self.block_range.blocks.start.0).0 as f64
     }
 
     /// When the footage at `time` plays.
     fn due_at(&self, time: WallTime) -> f64 {
         let take = &self.stored.take;
         let periods = time
-            .since(take.time_of(self.stretch.blocks.start))
+            .since(take.time_of(self.block_range.blocks.start))
             .div_duration_f64(take.period);
         (self.timetable.first + self.timetable.step * periods)
-            .min(self.due(self.stretch.blocks.end))
+            .min(self.due(self.block_range.blocks.end))
     }
 
     pub fn end(&self) -> f64 {
-        self.due_at(self.stretch.to)
+        self.due_at(self.block_range.to)
     }
 }

@@ -16,18 +16,18 @@ use crate::{Gap, Span, Stamp};
 /// Two gateways date the same frame about this closely, which is less than a frame apart.
 const JITTER: Duration = Duration::from_millis(15);
 /// No more than so many overlap in time.
-const MOST_SESSIONS: usize = 64;
+const MAX_SESSIONS: usize = 64;
 
 #[derive(Debug)]
-pub struct Sieve {
+pub struct FrameFilter {
     range: Span,
-    /// Until the first key frame is found: see [`super::seek::Start::key_by`].
+    /// Until the first key frame is found: see [`super::seek::SeekPoint::key_by`].
     pub key_by: Option<WallTime>,
     /// Timestamps before the first key frame's, which cannot be decoded or are not wanted.
     floor: Option<i64>,
     /// The latest time of any picture that has been handed out. Those that are shown before it are wanted
     /// too, even if they are decoded after the range.
-    latest_picture: WallTime,
+    latest_video: WallTime,
     /// Where the footage that has been handed out ends.
     pub end: Option<WallTime>,
     /// Why what comes next does not follow on from that.
@@ -40,13 +40,13 @@ pub struct Sieve {
     why_absent: GapReason,
 }
 
-impl Sieve {
+impl FrameFilter {
     pub fn new(range: Span) -> Self {
         Self {
             range,
             key_by: None,
             floor: None,
-            latest_picture: WallTime::MIN,
+            latest_video: WallTime::MIN,
             end: None,
             gap: None,
             next: VecDeque::new(),
@@ -56,12 +56,12 @@ impl Sieve {
     }
 
     /// `is_whole` is false for the rest of a stretch that has been begun.
-    pub fn enter(&mut self, stretch: &Stretch, is_whole: bool, hidden: bool) {
+    pub fn enter(&mut self, block_range: &Stretch, is_whole: bool, hidden: bool) {
         self.why_absent = why_absent(hidden);
         let before = self.end.filter(|_| is_whole);
         self.gap = self
             .gap
-            .or(before.and_then(|end| gap_between(end, stretch, self.why_absent)));
+            .or(before.and_then(|end| gap_between(end, block_range, self.why_absent)));
     }
 
     /// Notes that the block at `time` could not be had.
@@ -71,7 +71,7 @@ impl Sieve {
     }
 
     /// `None` if all of `block` is in a later take as well.
-    pub fn sift(
+    pub fn filter(
         &mut self,
         info: &BlockInfo,
         block: Block,
@@ -103,7 +103,7 @@ impl Sieve {
             }
             let time = origin.shifted(frame.pts_nanos());
             let is_in_range = origin.shifted(frame.dts_nanos()) < self.range.to
-                || frame.is_video() && time < self.latest_picture;
+                || frame.is_video() && time < self.latest_video;
             let is_wanted = (at >= skipped || !frame.is_video() && self.floor.is_some())
                 && self.floor.is_none_or(|floor| floor <= frame.pts_nanos())
                 && (unseen..superseded_from).contains(&sequence)
@@ -111,14 +111,14 @@ impl Sieve {
                 && is_in_range;
             if is_wanted {
                 if frame.is_video() {
-                    self.latest_picture = self.latest_picture.max(time);
+                    self.latest_video = self.latest_video.max(time);
                 }
                 events.push(Event::Frame(frame, Stamp { sequence, time }));
                 last = Some(sequence);
             }
         }
         if let Some(last) = last {
-            if let Some(at) = known.or((self.next.len() == MOST_SESSIONS).then_some(0)) {
+            if let Some(at) = known.or((self.next.len() == MAX_SESSIONS).then_some(0)) {
                 self.next.remove(at);
             }
             self.next.push_back((session, last.saturating_add(1)));

@@ -17,21 +17,21 @@ use stagger_model::{BlockNumber, GapReason, Layout, Take, TakeId, WallTime};
 /// with a burst of old ones.
 const WARM_UP: Duration = Duration::from_millis(400);
 /// More footage than this in a warm-up is not a camera's burst, but a file sent at full speed.
-const LONGEST_BURST: Duration = Duration::from_secs(4);
+const MAX_BURST: Duration = Duration::from_secs(4);
 /// How long past its period a block waits for a frame of the next, before it is closed anyway.
-const GRACE: Duration = Duration::from_millis(200);
+const CLOSE_GRACE: Duration = Duration::from_millis(200);
 /// A block is closed early at this size for each fragment of data, so that those fit a message.
-const FULL_BYTES: usize = 16 << 20;
+const MAX_FRAGMENT_BYTES: usize = 16 << 20;
 /// What a frame costs beside its data, so that empty frames cannot fill memory.
 pub const FRAME_OVERHEAD: usize = 128;
 /// A pause in a live source is a gap if it is this long, and much longer than the last.
-const PAUSE: Duration = Duration::from_secs(3);
+const MIN_GAP: Duration = Duration::from_secs(3);
 /// Any longer pause is a gap, rather than thousands of empty blocks.
-const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+const MAX_PAUSE: Duration = Duration::from_secs(3600);
 
 /// A finished block.
 #[derive(Debug)]
-pub struct Cut {
+pub struct SealedBlock {
     pub take: Arc<Take>,
     pub number: BlockNumber,
     pub from: WallTime,
@@ -52,15 +52,15 @@ struct Arrival {
 }
 
 #[derive(Debug)]
-struct Open {
-    cut: Cut,
+struct OpenBlock {
+    sealed: SealedBlock,
     opened: WallTime,
-    /// Whether `cut` has its times from frames yet, and not only from its period.
+    /// Whether `sealed` has its times from frames yet, and not only from its period.
     timed: bool,
 }
 
 #[derive(Debug)]
-pub struct Cutter {
+pub struct Segmenter {
     /// All that the next take shares with the last.
     template: Take,
     slot: u32,
@@ -80,15 +80,15 @@ pub struct Cutter {
     /// When the last take began, unless the clock has been stepped since.
     last_start: Option<WallTime>,
     take: Option<Arc<Take>>,
-    open: Option<Open>,
+    open: Option<OpenBlock>,
     next: BlockNumber,
     /// Of the footage so far.
     end: WallTime,
     gap: Option<GapReason>,
-    finished: VecDeque<Cut>,
+    finished: VecDeque<SealedBlock>,
 }
 
-impl Cutter {
+impl Segmenter {
     /// For a source that sends frames as they happen. Takes get successive ids from `template`'s.
     pub fn live(template: Take, slot: u32, gap: GapReason) -> Self {
         Self {
@@ -154,9 +154,9 @@ impl Cutter {
         self.has_video |= frame.is_video();
         if let Some(origin) = self.inherited.take() {
             let time = origin.shifted(frame.dts_nanos());
-            if self.end - PAUSE <= time && time <= self.end.max(now) + PAUSE {
+            if self.end - MIN_GAP <= time && time <= self.end.max(now) + MIN_GAP {
                 self.clock = Some(MediaClock::new(origin));
-                self.gap = (self.end + PAUSE < time).then_some(GapReason::NoFrames);
+                self.gap = (self.end + MIN_GAP < time).then_some(GapReason::NoFrames);
             }
         }
         let watched = !self.is_clip && self.leads(&frame);
@@ -186,7 +186,7 @@ impl Cutter {
                 .saturating_sub(first.frame.dts_nanos())
         });
         self.warming.push(arrival);
-        if span.unsigned_abs() > LONGEST_BURST.as_nanos() as u64 || self.warming.len() > 1000 {
+        if span.unsigned_abs() > MAX_BURST.as_nanos() as u64 || self.warming.len() > 1000 {
             self.end_warm_up(true);
         }
     }
@@ -197,7 +197,7 @@ impl Cutter {
         let open = self
             .open
             .as_ref()
-            .map(|open| open.opened + self.template.period + GRACE);
+            .map(|open| open.opened + self.template.period + CLOSE_GRACE);
         warm.or(open).filter(|_| !self.is_clip)
     }
 
@@ -249,7 +249,7 @@ impl Cutter {
     }
 
     /// Starts a new take at the next block, if `layout` is new.
-    pub fn relay(&mut self, layout: &Layout, slot: u32) {
+    pub fn set_layout(&mut self, layout: &Layout, slot: u32) {
         if (&self.template.layout, self.slot) != (layout, slot) {
             (self.template.layout, self.slot, self.take) = (layout.clone(), slot, None);
         }
@@ -268,7 +268,7 @@ impl Cutter {
         !self.finished.is_empty()
     }
 
-    pub fn finished_blocks(&mut self) -> VecDeque<Cut> {
+    pub fn finished_blocks(&mut self) -> VecDeque<SealedBlock> {
         std::mem::take(&mut self.finished)
     }
 
@@ -330,13 +330,15 @@ impl Cutter {
             self.close();
             self.end_take();
         }
-        let is_over = |open: &Open| trusted && open.cut.number < open.cut.take.block_at(time);
-        let is_full =
-            |cut: &Cut| cut.bytes >= FULL_BYTES * cut.take.layout.redundancy().data() as usize;
+        let is_over =
+            |open: &OpenBlock| trusted && open.sealed.number < open.sealed.take.block_at(time);
+        let is_full = |sealed: &SealedBlock| {
+            sealed.bytes >= MAX_FRAGMENT_BYTES * sealed.take.layout.redundancy().data() as usize
+        };
         if self
             .open
             .as_ref()
-            .is_some_and(|open| is_over(open) || is_full(&open.cut))
+            .is_some_and(|open| is_over(open) || is_full(&open.sealed))
         {
             self.close();
         }
@@ -350,10 +352,10 @@ impl Cutter {
             let lasts = if stated.is_zero() {
                 guessed
             } else {
-                stated.min(LONGEST_PAUSE)
+                stated.min(MAX_PAUSE)
             };
-            let cut = &mut open.cut;
-            let wall = |nanos| WallTime(cut.block.origin).shifted(nanos);
+            let sealed = &mut open.sealed;
+            let wall = |nanos| WallTime(sealed.block.origin).shifted(nanos);
             let (shown, whole) = (wall(frame.pts_nanos()), wall(frame.dts_nanos()) + lasts);
             // Where pictures are rare, one is shown long after its block, which readers find by its own time.
             let near = shown.min(wall(frame.dts_nanos()) + self.template.period);
@@ -364,18 +366,18 @@ impl Cutter {
                 near
             };
             if !std::mem::replace(&mut open.timed, true) {
-                (cut.from, cut.to) = (begins, begins);
+                (sealed.from, sealed.to) = (begins, begins);
             }
-            (cut.from, cut.to, cut.whole_until) =
-                (cut.from.min(begins), cut.to.max(near + lasts), whole);
+            (sealed.from, sealed.to, sealed.whole_until) =
+                (sealed.from.min(begins), sealed.to.max(near + lasts), whole);
         } else if self.is_clip && !open.timed {
             let ends = frame
                 .track
                 .nanos(frame.pts.saturating_add(frame.duration.into()));
-            open.cut.to = open.cut.from.max(origin.shifted(ends));
+            open.sealed.to = open.sealed.from.max(origin.shifted(ends));
         }
-        open.cut.bytes += frame.data.len() + FRAME_OVERHEAD;
-        open.cut.block.frames.push(frame);
+        open.sealed.bytes += frame.data.len() + FRAME_OVERHEAD;
+        open.sealed.block.frames.push(frame);
         self.open = Some(open);
     }
 
@@ -391,9 +393,9 @@ impl Cutter {
             .and_then(|(_, usual)| usual);
         let allowed = usual
             .filter(|_| !self.is_clip)
-            .map_or(LONGEST_PAUSE, |usual| PAUSE.max(usual * 3));
-        let end = self.open.as_ref().map_or(self.end, |open| open.cut.to);
-        if interval? > allowed && time.since(end) > PAUSE {
+            .map_or(MAX_PAUSE, |usual| MIN_GAP.max(usual * 3));
+        let end = self.open.as_ref().map_or(self.end, |open| open.sealed.to);
+        if interval? > allowed && time.since(end) > MIN_GAP {
             self.close();
             self.gap.get_or_insert(GapReason::NoFrames);
             return usual;
@@ -407,7 +409,7 @@ impl Cutter {
         origin: WallTime,
         sequence: u64,
         now: WallTime,
-    ) -> Open {
+    ) -> OpenBlock {
         let current = self
             .take
             .take()
@@ -415,7 +417,7 @@ impl Cutter {
         let take = current.unwrap_or_else(|| self.start_take(self.following_on(time), sequence));
         self.take = Some(take.clone());
         let number = take.block_at(time).max(self.next);
-        let cut = |number, gap| Cut {
+        let sealed = |number, gap| SealedBlock {
             take: take.clone(),
             number,
             from: take.time_of(number),
@@ -431,11 +433,11 @@ impl Cutter {
         };
         if self.gap.is_none() {
             self.finished
-                .extend((self.next.0..number.0).map(|empty| cut(BlockNumber(empty), None)));
+                .extend((self.next.0..number.0).map(|empty| sealed(BlockNumber(empty), None)));
         }
         self.next = number + 1;
-        Open {
-            cut: cut(number, self.gap.take()),
+        OpenBlock {
+            sealed: sealed(number, self.gap.take()),
             opened: now,
             timed: false,
         }
@@ -443,7 +445,7 @@ impl Cutter {
 
     /// When a take with its first frame at `time` begins. Empty blocks bridge a slow source's wait, or it would seem a loss.
     fn following_on(&self, time: WallTime) -> WallTime {
-        let is_late = (self.template.period..LONGEST_PAUSE).contains(&time.since(self.end));
+        let is_late = (self.template.period..MAX_PAUSE).contains(&time.since(self.end));
         let follows = self.gap.is_none() && (self.last_start.is_some() || self.is_resumed);
         // Never together with the last take, whose one frame may have lasted no time.
         if follows && is_late {
@@ -475,13 +477,12 @@ impl Cutter {
     }
 
     fn close(&mut self) {
-        if let Some(Open { cut, .. }) = self.open.take() {
-            self.end = self.end.max(cut.to);
-            self.finished.push_back(cut);
+        if let Some(OpenBlock { sealed, .. }) = self.open.take() {
+            self.end = self.end.max(sealed.to);
+            self.finished.push_back(sealed);
         }
     }
 }
 
 #[cfg(test)]
-#[path = "cutter_tests.rs"]
 pub(super) mod tests;

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures::future::join_all;
-use stagger_blocks::{Footage, Leg, StoredTake};
+use stagger_blocks::{PlanSegment, StoredTake, StreamIndex};
 use stagger_model::admission::{HORIZON, MOST_VISITS, Visit};
 use stagger_model::device::profile::Place;
 use stagger_model::footage::coverage::{Source, Stretch};
@@ -14,24 +14,24 @@ use stagger_model::sched::timing::{OPENING, Timetable};
 use stagger_model::{BlockNumber, BytesPerSecond, DiskId, GapReason, Take, WallTime};
 use stagger_proto::v1;
 
-use super::departure::Departure;
-use super::seek::Start;
+use super::seek::SeekPoint;
+use super::start_position::StartPosition;
 use crate::Span;
 
 /// Frames are stored in decode order, and sound a little apart, so blocks are read this far on.
 pub const OVERSHOOT: Duration = Duration::from_millis(500);
 /// A route through more gaps than this is planned in parts.
-pub const MOST_LEGS: usize = 1024;
+pub const MAX_SEGMENTS: usize = 1024;
 
-/// The footage in `range` from a departure on, with some takes begun at `entries`. Gaps take no time.
+/// The footage in `range` from a departure on, with some takes begun at `entry_points`. Gaps take no time.
 pub fn plan(
-    footage: &Footage,
-    from: Departure,
-    entries: &[Start],
+    index: &StreamIndex,
+    from: StartPosition,
+    entry_points: &[SeekPoint],
     range: Span,
     speed: f64,
-) -> VecDeque<Leg> {
-    let takes = footage
+) -> VecDeque<PlanSegment> {
+    let takes = index
         .takes
         .iter()
         .skip_while(|stored| stored.take.id != from.take);
@@ -43,74 +43,80 @@ pub fn plan(
             let end = readable.last().map_or(WallTime::MAX, |last| last.to);
             (take.session, take.time_of(from.block).min(end))
         });
-    let leads_in = |take: &Take, stretch: &Stretch| {
-        lead_in.is_some_and(|(session, time)| session == take.session && time < stretch.to)
+    let leads_in = |take: &Take, block_range: &Stretch| {
+        lead_in.is_some_and(|(session, time)| session == take.session && time < block_range.to)
     };
-    let stretches =
-        takes.flat_map(|stored| stored.readable.iter().map(move |stretch| (stored, stretch)));
-    let ahead = stretches.filter(|(stored, stretch)| {
+    let block_ranges = takes.flat_map(|stored| {
+        stored
+            .readable
+            .iter()
+            .map(move |block_range| (stored, block_range))
+    });
+    let ahead = block_ranges.filter(|(stored, block_range)| {
         let is_ahead = if stored.take.id == from.take {
-            from.block < stretch.blocks.end
+            from.block < block_range.blocks.end
         } else {
-            range.from < stretch.to || leads_in(&stored.take, stretch)
+            range.from < block_range.to || leads_in(&stored.take, block_range)
         };
-        is_ahead && stretch.from < range.to
+        is_ahead && block_range.from < range.to
     });
     let (mut after, mut time) = (from.after, from.time);
-    let leg = |(stored, stretch): (&StoredTake, &Stretch)| {
-        let (take, mut stretch) = (&stored.take, stretch.clone());
-        if take.id == from.take && stretch.blocks.start < from.block {
-            (stretch.blocks.start, stretch.from, stretch.gap) =
+    let segment = |(stored, block_range): (&StoredTake, &Stretch)| {
+        let (take, mut block_range) = (&stored.take, block_range.clone());
+        if take.id == from.take && block_range.blocks.start < from.block {
+            (block_range.blocks.start, block_range.from, block_range.gap) =
                 (from.block, take.time_of(from.block), None);
         }
-        let is_entry = |entry: &&Start| {
-            entry.take == take.id && take.id != from.take && stretch.blocks.contains(&entry.block)
+        let is_entry = |entry: &&SeekPoint| {
+            entry.take == take.id
+                && take.id != from.take
+                && block_range.blocks.contains(&entry.block)
         };
-        let entry = entries.iter().find(is_entry);
+        let entry = entry_points.iter().find(is_entry);
         if let Some(entry) = entry {
-            (stretch.blocks.start, stretch.from) = (entry.block, entry.time);
-            stretch.gap = Some(GapReason::ClockStepped);
+            (block_range.blocks.start, block_range.from) = (entry.block, entry.time);
+            block_range.gap = Some(GapReason::ClockStepped);
         }
         // Late frames are in later blocks than their time says; the next plan goes on to those.
         let likely_end = take
             .block_at(range.to + OVERSHOOT)
-            .max(stretch.blocks.start)
+            .max(block_range.blocks.start)
             + 1;
-        stretch.blocks.end = stretch.blocks.end.min(likely_end);
+        block_range.blocks.end = block_range.blocks.end.min(likely_end);
         let skipped = time
             .take()
-            .unwrap_or(stretch.from)
-            .since(take.time_of(stretch.blocks.start));
+            .unwrap_or(block_range.from)
+            .since(take.time_of(block_range.blocks.start));
         let first = after - skipped.min(take.period).as_secs_f64() / speed;
         let timetable = Timetable {
             first,
             step: take.period.as_secs_f64() / speed,
         };
-        let leg = Leg {
+        let segment = PlanSegment {
             stored: stored.clone(),
-            stretch,
+            block_range,
             timetable,
             key_by: entry.and_then(|entry| entry.key_by),
         };
-        after = leg.end().max(after);
-        leg
+        after = segment.end().max(after);
+        segment
     };
-    ahead.take(MOST_LEGS).map(leg).collect()
+    ahead.take(MAX_SEGMENTS).map(segment).collect()
 }
 
 /// The footage in `range` from its end back, a run at a time. Each is read forwards.
-pub fn plan_back(footage: &Footage, range: Span, speed: f64) -> VecDeque<Leg> {
-    let stretches = footage.takes.iter().rev().flat_map(|stored| {
+pub fn plan_back(index: &StreamIndex, range: Span, speed: f64) -> VecDeque<PlanSegment> {
+    let block_ranges = index.takes.iter().rev().flat_map(|stored| {
         stored
             .readable
             .iter()
             .rev()
-            .map(move |stretch| (stored, stretch))
+            .map(move |block_range| (stored, block_range))
     });
-    let within =
-        stretches.filter(|(_, stretch)| stretch.from < range.to && range.from < stretch.to);
-    let runs = within.flat_map(|(stored, stretch)| {
-        let (take, blocks) = (&stored.take, &stretch.blocks);
+    let within = block_ranges
+        .filter(|(_, block_range)| block_range.from < range.to && range.from < block_range.to);
+    let runs = within.flat_map(|(stored, block_range)| {
+        let (take, blocks) = (&stored.take, &block_range.blocks);
         let first = take.block_at(range.from).max(blocks.start);
         let before = move |end: BlockNumber| {
             (first < end).then(|| take.layout.run_of(end.back(1)).start.max(first)..end)
@@ -122,7 +128,7 @@ pub fn plan_back(footage: &Footage, range: Span, speed: f64) -> VecDeque<Leg> {
         .map(move |run| (stored, run))
     });
     let mut after = 0.0;
-    let leg = |(stored, blocks): (&StoredTake, Range<BlockNumber>)| {
+    let segment = |(stored, blocks): (&StoredTake, Range<BlockNumber>)| {
         let (from, to) = (
             stored.take.time_of(blocks.start),
             stored.take.time_of(blocks.end).min(range.to),
@@ -132,9 +138,9 @@ pub fn plan_back(footage: &Footage, range: Span, speed: f64) -> VecDeque<Leg> {
             step: stored.take.period.as_secs_f64() / speed,
         };
         after += to.since(from).as_secs_f64() / speed;
-        Leg {
+        PlanSegment {
             stored: stored.clone(),
-            stretch: Stretch {
+            block_range: Stretch {
                 blocks,
                 from,
                 to,
@@ -144,27 +150,36 @@ pub fn plan_back(footage: &Footage, range: Span, speed: f64) -> VecDeque<Leg> {
             key_by: None,
         }
     };
-    runs.take(MOST_LEGS).map(leg).collect()
+    runs.take(MAX_SEGMENTS).map(segment).collect()
 }
 
-struct Run<'a> {
-    leg: &'a Leg,
+struct RunRead<'a> {
+    segment: &'a PlanSegment,
     blocks: Range<BlockNumber>,
     source: Source,
     /// It is read only if another source fails.
     is_standby: bool,
 }
 
-fn booked_runs(legs: &VecDeque<Leg>, now: f64, earliest: f64) -> (Vec<Run<'_>>, bool) {
-    let mut booked = Vec::new();
-    for leg in legs {
-        let data = leg.stored.take.layout.redundancy().data() as usize;
-        for blocks in leg.stored.take.layout.runs(leg.stretch.blocks.clone()) {
-            let due = leg.due(blocks.start) - now;
-            if due >= HORIZON.as_secs_f64() || booked.len() + data >= MOST_VISITS {
-                return (booked, true);
+fn runs_to_reserve(
+    segments: &VecDeque<PlanSegment>,
+    now: f64,
+    earliest: f64,
+) -> (Vec<RunRead<'_>>, bool) {
+    let mut runs = Vec::new();
+    for segment in segments {
+        let data = segment.stored.take.layout.redundancy().data() as usize;
+        for blocks in segment
+            .stored
+            .take
+            .layout
+            .runs(segment.block_range.blocks.clone())
+        {
+            let due = segment.due(blocks.start) - now;
+            if due >= HORIZON.as_secs_f64() || runs.len() + data >= MOST_VISITS {
+                return (runs, true);
             }
-            let mut sources: Vec<_> = leg
+            let mut sources: Vec<_> = segment
                 .stored
                 .holdings
                 .sources(blocks.start)
@@ -177,73 +192,72 @@ fn booked_runs(legs: &VecDeque<Leg>, now: f64, earliest: f64) -> (Vec<Run<'_>>, 
             } else {
                 data + 1
             };
-            let run = |(at, source)| Run {
-                leg,
+            let run = |(at, source)| RunRead {
+                segment,
                 blocks: blocks.clone(),
                 source,
                 is_standby: at == data,
             };
-            booked.extend(sources.into_iter().take(count).enumerate().map(run));
+            runs.extend(sources.into_iter().take(count).enumerate().map(run));
         }
     }
-    (booked, legs.len() == MOST_LEGS)
+    (runs, segments.len() == MAX_SEGMENTS)
 }
 
-/// The runs of `legs` that are due from `earliest` seconds after `now` on, as far as admission
+/// The runs of `segments` that are due from `earliest` seconds after `now` on, as far as admission
 /// books them, and whether there are more. `now` is in the route's seconds.
 pub async fn visits(
-    footage: &Footage,
-    legs: &VecDeque<Leg>,
+    index: &StreamIndex,
+    segments: &VecDeque<PlanSegment>,
     now: f64,
     earliest: f64,
 ) -> (Vec<v1::Visit>, bool) {
-    let (booked, has_more) = booked_runs(legs, now, earliest);
+    let (runs, has_more) = runs_to_reserve(segments, now, earliest);
     let (span, disks) = {
-        let stretches = || {
-            booked.iter().map(|run| {
+        let block_ranges = || {
+            runs.iter().map(|run| {
                 (
-                    &run.leg.stretch,
-                    run.leg.stored.take.time_of(run.blocks.end),
+                    &run.segment.block_range,
+                    run.segment.stored.take.time_of(run.blocks.end),
                 )
             })
         };
-        let from = stretches()
-            .map(|(stretch, _)| stretch.from)
+        let from = block_ranges()
+            .map(|(block_range, _)| block_range.from)
             .min()
             .unwrap_or_default();
-        let to = stretches()
-            .map(|(stretch, end)| end.min(stretch.to))
+        let to = block_ranges()
+            .map(|(block_range, end)| end.min(block_range.to))
             .max()
             .unwrap_or_default();
         (
             Span { from, to },
-            booked
-                .iter()
+            runs.iter()
                 .map(|run| run.source.disk)
                 .collect::<BTreeSet<_>>(),
         )
     };
-    let ask = async |disk| (disk, footage.places(disk, span).await);
+    let ask = async |disk| (disk, index.places(disk, span).await);
     let places: HashMap<_, _> = join_all(disks.into_iter().map(ask))
         .await
         .into_iter()
         .collect();
 
     let mut last_extents = HashMap::<DiskId, _>::new();
-    let visit = |Run {
-                     leg,
+    let visit = |RunRead {
+                     segment,
                      blocks: run,
                      source: Source { disk, strand, .. },
                      is_standby,
                  }| {
-        let (take, layout) = (&leg.stored.take, &leg.stored.take.layout);
+        let (take, layout) = (&segment.stored.take, &segment.stored.take.layout);
         let extents = || {
             places[&disk]
                 .extents
                 .iter()
                 .filter(|e| e.strand == strand.0 && e.first < run.end.0 && run.start.0 < e.end)
         };
-        let usual = BytesPerSecond(footage.stream.bytes_per_second)
+        let usual = BytesPerSecond(index.stream.bytes_per_second)
             .bytes_in(Take::PERIOD * layout.run_blocks())
             / u64::from(layout.redundancy().data());
         let part = |bytes: Option<u64>| {
@@ -265,7 +279,7 @@ pub async fn visits(
         (take.id, &run).hash(&mut name);
         let visit = Visit {
             disk,
-            due: Duration::from_secs_f64((leg.due(run.start) - now).max(0.0)),
+            due: Duration::from_secs_f64((segment.due(run.start) - now).max(0.0)),
             mean_bytes: part(extents().map(|extent| extent.mean_run_bytes).max()),
             peak_bytes: part(extents().map(|extent| extent.peak_run_bytes).max()),
             // A run that is split between two is counted as if it were anywhere.
@@ -287,5 +301,5 @@ pub async fn visits(
             ..(&visit).into()
         }
     };
-    (booked.into_iter().map(visit).collect(), has_more)
+    (runs.into_iter().map(visit).collect(), has_more)
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use stagger_blocks::{Footage, Leg, StoredTake};
+use stagger_blocks::{PlanSegment, StoredTake, StreamIndex};
 use stagger_media::Frame;
 use stagger_media::block::{Block, Summary};
 use stagger_model::footage::export::Ends;
@@ -14,16 +14,16 @@ use stagger_model::footage::timeline::gap_between;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, StreamId, Take, TakeId, WallTime};
 use tonic::Code;
 
-use crate::play::departure::Departure;
-use crate::play::route::{self, MOST_LEGS};
+use crate::play::read_plan::{self, MAX_SEGMENTS};
+use crate::play::start_position::StartPosition;
 use crate::play::{nearby, resolve, seek};
 use crate::{Client, Error, PlayOptions, Position, Priority, Reservation, Span};
 
 /// More footage than this is refused, as its entries are all in memory.
-const LONGEST: Duration = Duration::from_secs(25 * 3600);
+const MAX_LENGTH: Duration = Duration::from_secs(25 * 3600);
 /// As many entries as a disk gives at once.
-const PAGE: u64 = 1024;
-const PAGES_AT_ONCE: usize = 4;
+const PAGE_BLOCKS: u64 = 1024;
+const MAX_CONCURRENT_PAGES: usize = 4;
 /// The memory for each block: its entry, and its parts in the file that is laid out from that.
 const ENTRY_BYTES: u64 = 320;
 
@@ -88,18 +88,18 @@ struct Page {
 
 /// Covers the blocks of each item with as few pages as can be. A page reaches across gaps, so that a
 /// day with thousands of those takes no more calls than one with none.
-fn pages(legs: impl Iterator<Item = (TakeId, Range<BlockNumber>)>) -> Vec<Page> {
+fn pages(segments: impl Iterator<Item = (TakeId, Range<BlockNumber>)>) -> Vec<Page> {
     let mut pages = Vec::<Page>::new();
-    for (take, mut blocks) in legs {
+    for (take, mut blocks) in segments {
         while blocks.start < blocks.end {
             let has_room = |page: &mut Page| {
                 page.take == take
-                    && (page.blocks.end..page.blocks.start + PAGE).contains(&blocks.start)
+                    && (page.blocks.end..page.blocks.start + PAGE_BLOCKS).contains(&blocks.start)
             };
             let first = pages
                 .pop_if(has_room)
                 .map_or(blocks.start, |page| page.blocks.start);
-            blocks.start = blocks.end.min(first + PAGE);
+            blocks.start = blocks.end.min(first + PAGE_BLOCKS);
             pages.push(Page {
                 take,
                 blocks: first..blocks.start,
@@ -110,30 +110,31 @@ fn pages(legs: impl Iterator<Item = (TakeId, Range<BlockNumber>)>) -> Vec<Page> 
 }
 
 /// Reads the index entries of a route's blocks, in order.
-struct Index<'a> {
+struct PageReader<'a> {
     pages: BoxStream<'a, (Page, VecDeque<BlockInfo>)>,
     current: Option<(Page, VecDeque<BlockInfo>)>,
 }
 
-impl<'a> Index<'a> {
-    fn of(footage: &'a Footage, legs: &[Leg]) -> Self {
+impl<'a> PageReader<'a> {
+    fn of(index: &'a StreamIndex, segments: &[PlanSegment]) -> Self {
         let pages = pages(
-            legs.iter()
-                .map(|leg| (leg.stored.take.id, leg.stretch.blocks.clone())),
+            segments
+                .iter()
+                .map(|segment| (segment.stored.take.id, segment.block_range.blocks.clone())),
         );
         let read = move |page: Page| async move {
             let is_its_take = |stored: &&StoredTake| stored.take.id == page.take;
-            let stored = footage
+            let stored = index
                 .takes
                 .iter()
                 .find(is_its_take)
                 .expect("a route is of its footage");
-            let infos = footage.index(stored, page.blocks.clone()).await;
+            let infos = index.block_infos(stored, page.blocks.clone()).await;
             (page, infos.into())
         };
         let pages = futures::stream::iter(pages)
             .map(read)
-            .buffered(PAGES_AT_ONCE)
+            .buffered(MAX_CONCURRENT_PAGES)
             .boxed();
         Self {
             pages,
@@ -171,9 +172,9 @@ impl Client {
         from: Option<Position>,
         to: Option<Position>,
     ) -> Result<Outline, Error> {
-        let footage = nearby::survey_asked(self.locate(stream).await?, from, to, true).await;
+        let index = nearby::query_positions(self.locate(stream).await?, from, to, true).await;
         let (range, span) = resolve(
-            &footage,
+            &index,
             &PlayOptions {
                 from,
                 to,
@@ -182,25 +183,27 @@ impl Client {
             false,
             false,
         )?;
-        let start = seek::start(&footage, range.from).await;
-        let overlaps = seek::overlaps(&footage, start, range.from).await;
-        let (mut legs, mut next) = (Vec::new(), start.map(|start| start.departure()));
+        let start = seek::start(&index, range.from).await;
+        let overlaps = seek::overlaps(&index, start, range.from).await;
+        let (mut segments, mut next) = (Vec::new(), start.map(|start| start.start_position()));
         while let Some(from) = next {
-            let more = route::plan(&footage, from, &overlaps, range, 1.0);
-            let last = more.back().filter(|_| more.len() == MOST_LEGS);
-            next = last.map(|leg| Departure {
-                take: leg.stored.take.id,
-                block: leg.stretch.blocks.end,
+            let more = read_plan::plan(&index, from, &overlaps, range, 1.0);
+            let last = more.back().filter(|_| more.len() == MAX_SEGMENTS);
+            next = last.map(|segment| StartPosition {
+                take: segment.stored.take.id,
+                block: segment.block_range.blocks.end,
                 time: None,
                 after: 0.0,
             });
-            legs.extend(more);
+            segments.extend(more);
             // Each leg has a block, so this many are too many already.
-            next.take_if(|_| legs.len() as u64 > LONGEST.as_secs());
+            next.take_if(|_| segments.len() as u64 > MAX_LENGTH.as_secs());
         }
-        let length = |leg: &Leg| leg.stretch.blocks.end.0 - leg.stretch.blocks.start.0;
-        let blocks: u64 = legs.iter().map(length).sum();
-        if blocks > LONGEST.as_secs() {
+        let length = |segment: &PlanSegment| {
+            segment.block_range.blocks.end.0 - segment.block_range.blocks.start.0
+        };
+        let blocks: u64 = segments.iter().map(length).sum();
+        if blocks > MAX_LENGTH.as_secs() {
             let why = "that range has over a day of footage; ask for less, or use `stagger export`";
             return Err(Error::new(Code::InvalidArgument, why));
         }
@@ -209,18 +212,20 @@ impl Client {
             .budget
             .reserve(Priority::Viewer, blocks * ENTRY_BYTES)?;
         let mut entries = Vec::with_capacity(blocks as usize);
-        let mut index = Index::of(&footage, &legs);
+        let mut page_reader = PageReader::of(&index, &segments);
         let mut last = None;
-        for Leg {
-            stored, stretch, ..
-        } in &legs
+        for PlanSegment {
+            stored,
+            block_range,
+            ..
+        } in &segments
         {
             let session = stored.take.session;
             let mut gap =
-                last.and_then(|(_, _, end)| gap_between(end, stretch, GapReason::Missing));
+                last.and_then(|(_, _, end)| gap_between(end, block_range, GapReason::Missing));
             let mut is_cut = gap.is_some_and(|gap| gap != GapReason::PacketsLost);
-            for block in (stretch.blocks.start.0..stretch.blocks.end.0).map(BlockNumber) {
-                let info = index.next(stored.take.id, block).await?;
+            for block in (block_range.blocks.start.0..block_range.blocks.end.0).map(BlockNumber) {
+                let info = page_reader.next(stored.take.id, block).await?;
                 if range.to.min(stored.superseded.at) <= info.from {
                     continue;
                 }
@@ -253,16 +258,16 @@ impl Client {
                 }
             }
         }
-        let timeline = footage.timeline();
-        let is_growing = footage.is_live() && span.to < range.to;
+        let timeline = index.timeline();
+        let is_growing = index.is_live() && span.to < range.to;
         let is_cut_off = |span: &Span| span.from < range.to && range.to + Take::PERIOD < span.to;
         Ok(Outline {
-            stream: StreamId(footage.stream.id),
+            stream: StreamId(index.stream.id),
             span,
             ends: Ends::of(&timeline, range),
-            goes_on: footage.is_live() || timeline.spans.iter().any(is_cut_off),
+            goes_on: index.is_live() || timeline.spans.iter().any(is_cut_off),
             is_growing,
-            is_incomplete: footage.may_hide(range.from, range.to),
+            is_incomplete: index.may_hide(range.from, range.to),
             entries,
             _memory: memory,
         })
@@ -275,17 +280,17 @@ mod tests {
 
     #[test]
     fn a_day_of_gaps_takes_as_many_pages_as_a_clean_one() {
-        let leg = |take, first, end| (TakeId(take), BlockNumber(first)..BlockNumber(end));
-        let clean = pages([leg(1, 0, 86_400)].into_iter());
-        let legs = (0..8640).map(|gap| leg(1, gap * 10, gap * 10 + 9));
-        let gappy = pages(legs.clone());
+        let segment = |take, first, end| (TakeId(take), BlockNumber(first)..BlockNumber(end));
+        let clean = pages([segment(1, 0, 86_400)].into_iter());
+        let segments = (0..8640).map(|gap| segment(1, gap * 10, gap * 10 + 9));
+        let gappy = pages(segments.clone());
         assert_eq!([clean.len(), gappy.len()], [85, 85]);
         assert!(
             gappy
                 .iter()
-                .all(|page| page.blocks.end <= page.blocks.start + PAGE)
+                .all(|page| page.blocks.end <= page.blocks.start + PAGE_BLOCKS)
         );
-        for block in legs
+        for block in segments
             .flat_map(|(_, blocks)| blocks.start.0..blocks.end.0)
             .map(BlockNumber)
         {
@@ -297,6 +302,9 @@ mod tests {
                 1
             );
         }
-        assert_eq!(pages([leg(1, 0, 5), leg(2, 5, 9)].into_iter()).len(), 2);
+        assert_eq!(
+            pages([segment(1, 0, 5), segment(2, 5, 9)].into_iter()).len(),
+            2
+        );
     }
 }

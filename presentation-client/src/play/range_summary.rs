@@ -1,6 +1,6 @@
 //! What an export needs to know of a playback's range, beyond its frames.
 
-use stagger_blocks::Footage;
+use stagger_blocks::StreamIndex;
 use stagger_model::footage::export::Ends;
 use stagger_model::{StreamId, Take, TakeId, WallTime};
 
@@ -8,7 +8,7 @@ use crate::Span;
 
 /// What the disks said of a playback's range when it began.
 #[derive(Debug)]
-pub struct Survey {
+pub struct RangeSummary {
     pub stream: StreamId,
     /// The range that was asked for.
     pub range: Span,
@@ -19,20 +19,28 @@ pub struct Survey {
     pub takes: Vec<(TakeId, Span)>,
 }
 
-impl Survey {
-    pub fn of(footage: &Footage, range: Span) -> Self {
-        let timeline = footage.timeline();
+impl RangeSummary {
+    pub fn of(index: &StreamIndex, range: Span) -> Self {
+        let timeline = index.timeline();
         let stored_until = timeline.spans.last().map_or(WallTime::MIN, |last| last.to);
-        let takes = footage.valid_takes().filter_map(|stored| {
-            let from = stored.readable.iter().map(|stretch| stretch.from).min()?;
-            let to = stored.readable.iter().map(|stretch| stretch.to).max()?;
+        let takes = index.valid_takes().filter_map(|stored| {
+            let from = stored
+                .readable
+                .iter()
+                .map(|block_range| block_range.from)
+                .min()?;
+            let to = stored
+                .readable
+                .iter()
+                .map(|block_range| block_range.to)
+                .max()?;
             Some((stored.take.id, Span { from, to }))
         });
         Self {
-            stream: StreamId(footage.stream.id),
+            stream: StreamId(index.stream.id),
             range,
             ends: Ends::of(&timeline, range),
-            is_growing: footage.is_live() && stored_until < range.to + Take::PERIOD,
+            is_growing: index.is_live() && stored_until < range.to + Take::PERIOD,
             takes: takes.collect(),
         }
     }

@@ -12,7 +12,7 @@ use crate::CallError;
 use crate::archive::{ARCHIVE_TIMEOUT, ArchiveAccess};
 
 #[derive(Default)]
-pub struct Recall {
+pub struct ArchiveReader {
     /// The blocks that it is still to pass.
     blocks: Range<BlockNumber>,
     replies: Option<Streaming<v1::Recalled>>,
@@ -21,7 +21,7 @@ pub struct Recall {
     has_failed: bool,
 }
 
-impl Recall {
+impl ArchiveReader {
     /// The first of `wanted`. The rest are asked for with it.
     pub async fn get(
         &mut self,

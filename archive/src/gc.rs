@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use object_store::path::Path;
-use stagger_blocks::{Blocks, Whereabouts};
+use stagger_blocks::{BlockLocation, StreamBlocks};
 use stagger_model::StreamId;
 use stagger_model::lifecycle::archive::{Subject, blocks_of, remaining};
 use stagger_model::lifecycle::deletion::Policy;
@@ -17,9 +17,9 @@ use crate::{Archive, Error};
 const AUDIT_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Default)]
-pub struct Upkeep {
+pub struct GarbageCollector {
     /// When each stream was last looked at for footage to delete.
-    weeded: HashMap<StreamId, Instant>,
+    collected_at: HashMap<StreamId, Instant>,
     audits: HashMap<StreamId, Audit>,
     /// Objects that are no longer listed, and that the archive has yet to delete.
     pub unlisted: Vec<Path>,
@@ -31,25 +31,26 @@ struct Audit {
     lost: Duration,
 }
 
-impl Upkeep {
+impl GarbageCollector {
     /// Unlists the objects that have had their time. Returns whether there were any.
-    pub async fn weed(
+    pub async fn unlist_expired(
         &mut self,
         archive: &Archive,
         id: u64,
-        blocks: &Blocks,
+        blocks: &StreamBlocks,
     ) -> Result<bool, Error> {
         let rules = blocks.rules();
         let Some(keep) = rules.retention.archive_keep_seconds else {
             return Ok(false);
         };
         let is_recent = |last: &Instant| last.elapsed().as_secs() < (keep / 20).min(3600);
-        if !self.unlisted.is_empty() || self.weeded.get(&rules.stream).is_some_and(is_recent) {
+        if !self.unlisted.is_empty() || self.collected_at.get(&rules.stream).is_some_and(is_recent)
+        {
             return Ok(false);
         }
         let policy = Policy::new(&rules.retention);
         let mut has_unlisted = false;
-        for Whereabouts { take, archived, .. } in blocks.takes() {
+        for BlockLocation { take, archived, .. } in blocks.takes() {
             let subject = Subject {
                 take,
                 retention: &rules.retention,
@@ -61,8 +62,8 @@ impl Upkeep {
             if !subject.has_lapsed() {
                 continue;
             }
-            archive.shelf.put_rules(rules).await?;
-            let objects = archive.shelf.objects(take.stream, take.id).await?;
+            archive.store.put_rules(rules).await?;
+            let objects = archive.store.objects(take.stream, take.id).await?;
             let (old, kept): (Vec<_>, Vec<_>) = objects
                 .into_iter()
                 .partition(|object| subject.can_delete(&policy, &object.blocks));
@@ -82,16 +83,16 @@ impl Upkeep {
             }
             self.unlisted
                 .extend(old.into_iter().map(|object| object.path));
-            archive.shelf.put_listing(take, left).await?;
+            archive.store.put_listing(take, left).await?;
             has_unlisted = true;
         }
-        self.weeded.insert(rules.stream, Instant::now());
+        self.collected_at.insert(rules.stream, Instant::now());
         Ok(has_unlisted)
     }
 
     pub async fn delete_unlisted(&mut self, archive: &Archive) -> Result<(), Error> {
         while let Some(path) = self.unlisted.last() {
-            archive.shelf.delete(path).await?;
+            archive.store.delete(path).await?;
             self.unlisted.pop();
         }
         Ok(())
@@ -103,7 +104,7 @@ impl Upkeep {
         &mut self,
         archive: &Archive,
         id: u64,
-        blocks: &Blocks,
+        blocks: &StreamBlocks,
     ) -> Result<bool, Error> {
         let rules = blocks.rules();
         let last = self
@@ -119,7 +120,7 @@ impl Upkeep {
             revision: rules.revision,
             lost: Duration::ZERO,
         };
-        for Whereabouts {
+        for BlockLocation {
             take,
             archived,
             on_disks,
@@ -129,7 +130,7 @@ impl Upkeep {
             if archived.is_empty() {
                 continue;
             }
-            let objects = archive.shelf.objects(take.stream, take.id).await?;
+            let objects = archive.store.objects(take.stream, take.id).await?;
             let absent = without(
                 &blocks_of(archived),
                 &Vec::from_iter(objects.into_iter().map(|object| object.blocks)),
@@ -159,7 +160,7 @@ impl Upkeep {
     }
 
     /// What the last audit found lost for good.
-    pub fn loss(&self, blocks: &Blocks) -> Result<(), Error> {
+    pub fn loss(&self, blocks: &StreamBlocks) -> Result<(), Error> {
         match self
             .audits
             .get(&blocks.rules().stream)

@@ -4,7 +4,7 @@ use stagger_model::{BlockNumber, TakeId, WallTime};
 
 /// Where a route begins: a block, and the moment of footage in it that plays `after` seconds.
 #[derive(Clone, Copy, Debug)]
-pub struct Departure {
+pub struct StartPosition {
     pub take: TakeId,
     pub block: BlockNumber,
     /// Or else the block's own beginning.

@@ -4,23 +4,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use stagger_blocks::Footage;
+use stagger_blocks::StreamIndex;
 use stagger_media::Frame;
 use stagger_model::{GapReason, WallTime};
 use stagger_rpc::now;
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Origin, Outlet, Quality, ViewOptions, incomplete};
+use super::{Origin, Quality, Sink, ViewOptions, incomplete};
 use crate::play::resolve;
 use crate::{Client, Error, ErrorKind, Event, Pace, PlayOptions, Playback, Position, Span, Stamp};
 
 /// A stored frame that takes so long to come is a stall.
-const STALL: Duration = Duration::from_secs(1);
+const STALL_TIMEOUT: Duration = Duration::from_secs(1);
 /// The wait before trying a higher resolution doubles from the first of these to the second.
 const RETRY: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(48));
 /// Footage as new as this may not be on the disks yet.
-pub const EDGE: Duration = Duration::from_secs(4);
+pub const LIVE_EDGE: Duration = Duration::from_secs(4);
 
 /// What stays the same throughout.
 struct Ladder {
@@ -38,15 +38,15 @@ struct Playing {
 }
 
 /// A better playback, and the key frame at which to change to it.
-type Scouted = (Playing, Frame, Stamp);
+type Preloaded = (Playing, Frame, Stamp);
 
-pub struct Steady {
+pub struct NormalPlay {
     ladder: Arc<Ladder>,
     playing: Playing,
     /// Of the newest frame that has been shown.
     position: Option<WallTime>,
-    scout: Option<AbortOnDropHandle<Option<Scouted>>>,
-    scouted: Option<Scouted>,
+    preload: Option<AbortOnDropHandle<Option<Preloaded>>>,
+    preloaded: Option<Preloaded>,
     /// When to scout again, and how long it has waited.
     retry: (Instant, Duration),
 }
@@ -127,12 +127,12 @@ impl Ladder {
     }
 
     /// Opens the best of `rungs` that is admitted, and reads on to its first key frame after `time`.
-    async fn scout(
+    async fn preload(
         self: Arc<Self>,
         rungs: std::ops::Range<usize>,
         time: WallTime,
         is_live: bool,
-    ) -> Option<Scouted> {
+    ) -> Option<Preloaded> {
         for rung in rungs {
             let Ok(mut playing) = self
                 .play(rung, (!is_live).then_some(Position::At(time)), false)
@@ -155,15 +155,15 @@ impl Ladder {
     }
 }
 
-impl Steady {
+impl NormalPlay {
     pub async fn open(
         client: Client,
-        footage: Footage,
+        index: StreamIndex,
         mut options: ViewOptions,
     ) -> Result<Self, Error> {
-        let is_recording = footage.is_live();
+        let is_recording = index.is_live();
         let is_live = is_recording && options.from.is_none() && options.to.is_none();
-        let rungs = options.quality.candidates(&footage.stream)?;
+        let rungs = options.quality.candidates(&index.stream)?;
         // Live, one that has no frames now is left to a scout, which waits for them.
         let first = rungs
             .iter()
@@ -178,7 +178,7 @@ impl Steady {
                 to: options.to,
                 ..Default::default()
             };
-            let (range, _) = resolve(&footage.survey(true).await, &asked, is_recording, false)?;
+            let (range, _) = resolve(&index.query_disks(true).await, &asked, is_recording, false)?;
             options.from = options.from.and(Some(Position::At(range.from)));
             options.to = options.to.and(Some(Position::At(range.to)));
         }
@@ -196,8 +196,8 @@ impl Steady {
             ladder,
             playing,
             position: None,
-            scout: None,
-            scouted: None,
+            preload: None,
+            preloaded: None,
             retry: (Instant::now() + RETRY.0, RETRY.0),
         })
     }
@@ -218,56 +218,56 @@ impl Steady {
         }
     }
 
-    pub async fn run(mut self, outlet: &mut Outlet) -> Result<(), Error> {
-        outlet.cut(self.speed());
+    pub async fn run(mut self, sink: &mut Sink) -> Result<(), Error> {
+        sink.cut(self.speed());
         loop {
-            self.look_ahead();
-            let next = timeout(STALL, self.playing.playback.next()).await;
+            self.poll_preload();
+            let next = timeout(STALL_TIMEOUT, self.playing.playback.next()).await;
             let is_due = |stamp: &Stamp| {
-                self.scouted
+                self.preloaded
                     .as_ref()
-                    .is_some_and(|scouted| scouted.2.time <= stamp.time)
+                    .is_some_and(|preloaded| preloaded.2.time <= stamp.time)
             };
             match next {
                 Ok(Ok(Some(Event::Frame(frame, stamp))))
                     if !(frame.is_video() && is_due(&stamp)) =>
                 {
                     self.position = self.position.max(Some(stamp.time));
-                    outlet.frame(frame, stamp, &self.playing.origin).await;
+                    sink.frame(frame, stamp, &self.playing.origin).await;
                 }
-                Ok(Ok(Some(Event::Frame(..)))) => self.step_up(outlet).await,
+                Ok(Ok(Some(Event::Frame(..)))) => self.step_up(sink).await,
                 Ok(Ok(Some(Event::Gap(gap)))) => {
-                    outlet.gap(gap, &self.playing.origin).await;
+                    sink.gap(gap, &self.playing.origin).await;
                     if gap.reason == GapReason::ViewerBehind {
-                        self.step_down(outlet).await;
+                        self.step_down(sink).await;
                     }
                 }
-                Ok(Ok(None)) if self.scouted.is_some() => self.step_up(outlet).await,
+                Ok(Ok(None)) if self.preloaded.is_some() => self.step_up(sink).await,
                 Ok(Ok(None)) if self.playing.playback.is_incomplete() => return Err(incomplete()),
                 Ok(Ok(None)) => {
-                    if !self.go_on_elsewhere(outlet).await {
+                    if !self.continue_on_another_rung(sink).await {
                         return Ok(());
                     }
                 }
                 Ok(Err(error)) => {
-                    if error.kind() != ErrorKind::Refused || !self.step_down(outlet).await {
+                    if error.kind() != ErrorKind::Refused || !self.step_down(sink).await {
                         return Err(error);
                     }
                 }
                 // Live, and just behind it, there is nothing to do but wait for the source.
                 Err(_)
                     if self.playing.origin.is_live
-                        || now() < self.position.unwrap_or(self.span().from) + EDGE * 2 => {}
-                Err(_) => drop(self.step_down(outlet).await),
+                        || now() < self.position.unwrap_or(self.span().from) + LIVE_EDGE * 2 => {}
+                Err(_) => drop(self.step_down(sink).await),
             }
         }
     }
 
     /// Has a scout look for a higher resolution, or for live, if either is wanted.
-    fn look_ahead(&mut self) {
-        if let Some(scout) = self.scout.take_if(|scout| scout.is_finished()) {
-            self.scouted = scout.now_or_never().and_then(Result::ok).flatten();
-            self.retry.1 = if self.scouted.is_some() {
+    fn poll_preload(&mut self) {
+        if let Some(preload) = self.preload.take_if(|preload| preload.is_finished()) {
+            self.preloaded = preload.now_or_never().and_then(Result::ok).flatten();
+            self.retry.1 = if self.preloaded.is_some() {
                 self.retry.1
             } else {
                 RETRY.1.min(self.retry.1 * 2)
@@ -276,7 +276,7 @@ impl Steady {
         }
         let Some(position) = self
             .position
-            .filter(|_| self.scout.is_none() && self.scouted.is_none())
+            .filter(|_| self.preload.is_none() && self.preloaded.is_none())
         else {
             return;
         };
@@ -288,36 +288,38 @@ impl Steady {
             },
             rung,
         ) = (&*self.ladder, self.playing.rung);
-        let has_caught_up =
-            *is_recording && options.to.is_none() && self.speed() > 1.0 && now() < position + EDGE;
+        let has_caught_up = *is_recording
+            && options.to.is_none()
+            && self.speed() > 1.0
+            && now() < position + LIVE_EDGE;
         let rungs = match () {
             () if has_caught_up => rung..rung + 1,
             () if rung > 0 && self.retry.0 <= Instant::now() => 0..rung,
             () => return,
         };
-        let scout = self.ladder.clone().scout(
+        let preload = self.ladder.clone().preload(
             rungs,
-            position + STALL / 2,
+            position + STALL_TIMEOUT / 2,
             has_caught_up || self.playing.origin.is_live,
         );
-        self.scout = Some(AbortOnDropHandle::new(tokio::spawn(scout)));
+        self.preload = Some(AbortOnDropHandle::new(tokio::spawn(preload)));
     }
 
-    fn change_to(&mut self, playing: Playing, outlet: &mut Outlet) {
-        (self.playing, self.scout, self.scouted) = (playing, None, None);
+    fn change_to(&mut self, playing: Playing, sink: &mut Sink) {
+        (self.playing, self.preload, self.preloaded) = (playing, None, None);
         self.retry.0 = Instant::now() + self.retry.1;
-        outlet.cut(self.speed());
+        sink.cut(self.speed());
     }
 
-    async fn step_up(&mut self, outlet: &mut Outlet) {
-        if let Some((playing, frame, stamp)) = self.scouted.take() {
-            self.change_to(playing, outlet);
-            outlet.frame(frame, stamp, &self.playing.origin).await;
+    async fn step_up(&mut self, sink: &mut Sink) {
+        if let Some((playing, frame, stamp)) = self.preloaded.take() {
+            self.change_to(playing, sink);
+            sink.frame(frame, stamp, &self.playing.origin).await;
         }
     }
 
     /// Goes on from the key frame before, as evidence had better be shown twice than not at all.
-    async fn step_down(&mut self, outlet: &mut Outlet) -> bool {
+    async fn step_down(&mut self, sink: &mut Sink) -> bool {
         let from = self
             .position
             .map(Position::At)
@@ -331,25 +333,25 @@ impl Steady {
         };
         lower
             .and_then(Result::ok)
-            .map(|lower| self.change_to(lower, outlet))
+            .map(|lower| self.change_to(lower, sink))
             .is_some()
     }
 
     /// At the end of a layer, another resolution may have more.
-    async fn go_on_elsewhere(&mut self, outlet: &mut Outlet) -> bool {
+    async fn continue_on_another_rung(&mut self, sink: &mut Sink) -> bool {
         let Some(after) = self
             .position
-            .map(|time| time + STALL * 2)
+            .map(|time| time + STALL_TIMEOUT * 2)
             .filter(|_| !self.playing.origin.is_live)
         else {
             return false;
         };
         for rung in (0..self.ladder.rungs.len()).filter(|&rung| rung != self.playing.rung) {
-            let from = Some(Position::At(after - STALL * 2));
+            let from = Some(Position::At(after - STALL_TIMEOUT * 2));
             if let Ok(playing) = self.ladder.play(rung, from, false).await
                 && after < playing.playback.span().to
             {
-                self.change_to(playing, outlet);
+                self.change_to(playing, sink);
                 self.position = Some(after);
                 return true;
             }

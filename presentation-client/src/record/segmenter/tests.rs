@@ -34,14 +34,14 @@ pub fn template() -> Take {
 
 /// A source whose timestamps are in milliseconds.
 struct Source {
-    cutter: Cutter,
+    segmenter: Segmenter,
     sequence: u64,
 }
 
 impl Source {
     fn new() -> Self {
         Self {
-            cutter: Cutter::live(template(), 0, GapReason::NotRecording),
+            segmenter: Segmenter::live(template(), 0, GapReason::NotRecording),
             sequence: 0,
         }
     }
@@ -49,36 +49,43 @@ impl Source {
     fn send(&mut self, codec: Codec, stamp: i64, now: i64) {
         let track = Arc::new(Track::new(u8::from(!codec.is_video()), codec, 1000));
         let frame = Frame::new(track, stamp, true, Default::default());
-        self.cutter.tick(at(now));
-        self.cutter.add(frame, self.sequence, at(now));
+        self.segmenter.tick(at(now));
+        self.segmenter.add(frame, self.sequence, at(now));
         self.sequence += 1;
     }
 
     /// Pictures at 25 a second through `times`, with timestamps that are `ahead` of those.
-    fn film(&mut self, times: std::ops::Range<i64>, ahead: i64) {
+    fn send_video(&mut self, times: std::ops::Range<i64>, ahead: i64) {
         times
             .step_by(40)
             .for_each(|now| self.send(Codec::H264, now + ahead, now));
     }
 
     /// Checks that every frame is there once and in order.
-    fn cuts(mut self) -> Vec<Cut> {
-        self.cutter.flush();
-        let cuts = Vec::from(self.cutter.finished_blocks());
+    fn sealed_blocks(mut self) -> Vec<SealedBlock> {
+        self.segmenter.flush();
+        let sealed_blocks = Vec::from(self.segmenter.finished_blocks());
         let mut sequence = 0;
-        for cut in &cuts {
-            assert_eq!(cut.block.first_sequence, sequence);
-            sequence += cut.block.frames.len() as u64;
+        for sealed in &sealed_blocks {
+            assert_eq!(sealed.block.first_sequence, sequence);
+            sequence += sealed.block.frames.len() as u64;
         }
         assert_eq!(sequence, self.sequence);
-        cuts
+        sealed_blocks
     }
 
     /// Each block's take, number, start and gap.
-    fn outline(self) -> Vec<(u64, u64, i64, Option<GapReason>)> {
-        self.cuts()
+    fn summary(self) -> Vec<(u64, u64, i64, Option<GapReason>)> {
+        self.sealed_blocks()
             .iter()
-            .map(|cut| (cut.take.id.0, cut.number.0, millis(cut.from), cut.gap))
+            .map(|sealed| {
+                (
+                    sealed.take.id.0,
+                    sealed.number.0,
+                    millis(sealed.from),
+                    sealed.gap,
+                )
+            })
             .collect()
     }
 }
@@ -88,9 +95,9 @@ const FIRST: Option<GapReason> = Some(GapReason::NotRecording);
 #[test]
 fn a_block_holds_one_period_at_the_recorders_time() {
     let mut source = Source::new();
-    source.film(0..3000, 777_000);
+    source.send_video(0..3000, 777_000);
     assert_eq!(
-        source.outline(),
+        source.summary(),
         [(1, 0, 0, FIRST), (1, 1, 1000, None), (1, 2, 2000, None)]
     );
 }
@@ -98,15 +105,15 @@ fn a_block_holds_one_period_at_the_recorders_time() {
 #[test]
 fn a_short_first_take_moves_every_later_block_and_leaves_no_gap() {
     let mut source = Source::new();
-    source.cutter.align(WallTime(300_000_000));
-    source.film(0..3000, 0);
+    source.segmenter.align(WallTime(300_000_000));
+    source.send_video(0..3000, 0);
     let expected = [
         (1, 0, 0, FIRST),
         (2, 0, 320, None),
         (2, 1, 1320, None),
         (2, 2, 2320, None),
     ];
-    assert_eq!(source.outline(), expected);
+    assert_eq!(source.summary(), expected);
 }
 
 #[test]
@@ -115,12 +122,12 @@ fn an_opening_burst_of_old_frames_is_dated_back() {
     (0..2000)
         .step_by(40)
         .for_each(|stamp| source.send(Codec::H264, stamp, 0));
-    source.film(0..1000, 2000);
+    source.send_video(0..1000, 2000);
     assert_eq!(
         source
-            .cuts()
+            .sealed_blocks()
             .iter()
-            .map(|cut| millis(cut.from))
+            .map(|sealed| millis(sealed.from))
             .collect::<Vec<_>>(),
         [-2000, -1000, 0]
     );
@@ -132,9 +139,9 @@ fn a_file_sent_at_full_speed_starts_now_and_is_unbroken() {
     (0..100_000)
         .step_by(40)
         .for_each(|stamp| source.send(Codec::H264, stamp, stamp / 1000));
-    let outline = source.outline();
+    let block_index = source.summary();
     assert_eq!(
-        (outline.len(), outline[0], outline[99]),
+        (block_index.len(), block_index[0], block_index[99]),
         (100, (1, 0, 0, FIRST), (1, 99, 99_000, None))
     );
 }
@@ -142,21 +149,21 @@ fn a_file_sent_at_full_speed_starts_now_and_is_unbroken() {
 #[test]
 fn a_block_is_closed_on_time_when_the_source_falls_silent() {
     let mut source = Source::new();
-    source.film(0..500, 0);
-    source.cutter.tick(at(1199));
-    assert!(!source.cutter.has_finished_blocks());
-    source.cutter.tick(at(1200));
-    assert!(source.cutter.has_finished_blocks());
+    source.send_video(0..500, 0);
+    source.segmenter.tick(at(1199));
+    assert!(!source.segmenter.has_finished_blocks());
+    source.segmenter.tick(at(1200));
+    assert!(source.segmenter.has_finished_blocks());
 }
 
 #[test]
 fn a_reconnect_leaves_absent_blocks_and_a_reason_in_the_same_take() {
     let mut source = Source::new();
-    source.film(0..1000, 0);
-    source.cutter.restart(GapReason::CameraSilent);
-    source.film(5000..6000, -5000);
+    source.send_video(0..1000, 0);
+    source.segmenter.restart(GapReason::CameraSilent);
+    source.send_video(5000..6000, -5000);
     assert_eq!(
-        source.outline(),
+        source.summary(),
         [
             (1, 0, 0, FIRST),
             (1, 5, 5000, Some(GapReason::CameraSilent))
@@ -168,14 +175,17 @@ fn a_reconnect_leaves_absent_blocks_and_a_reason_in_the_same_take() {
 fn a_jump_in_timestamps_loses_no_frame_and_no_time() {
     for (jump, ahead) in [(1000, 8_500_000), (1000, -8_500_000), (200, 8_500_000)] {
         let mut source = Source::new();
-        source.film(0..jump, 0);
-        source.film(jump..3000, ahead);
-        let cuts = source.cuts();
+        source.send_video(0..jump, 0);
+        source.send_video(jump..3000, ahead);
+        let sealed_blocks = source.sealed_blocks();
         assert_eq!(
-            (millis(cuts[0].from), millis(cuts.last().unwrap().to)),
+            (
+                millis(sealed_blocks[0].from),
+                millis(sealed_blocks.last().unwrap().to)
+            ),
             (0, 3000)
         );
-        assert_eq!(cuts[1].gap, Some(GapReason::TimestampsJumped));
+        assert_eq!(sealed_blocks[1].gap, Some(GapReason::TimestampsJumped));
     }
 }
 
@@ -185,16 +195,17 @@ fn a_slow_source_has_empty_blocks_but_a_pause_is_a_gap() {
     [0, 4000, 8000]
         .into_iter()
         .for_each(|now| source.send(Codec::H264, now, now));
-    let outline = source.outline();
+    let block_index = source.summary();
     assert!(
-        outline.iter().map(|block| block.1).eq(0..9) && outline[1..].iter().all(|b| b.3.is_none())
+        block_index.iter().map(|block| block.1).eq(0..9)
+            && block_index[1..].iter().all(|b| b.3.is_none())
     );
 
     let mut source = Source::new();
-    source.film(0..1000, 0);
-    source.film(8000..9000, 0);
+    source.send_video(0..1000, 0);
+    source.send_video(8000..9000, 0);
     assert_eq!(
-        source.outline(),
+        source.summary(),
         [(1, 0, 0, FIRST), (1, 8, 8000, Some(GapReason::NoFrames))]
     );
 }
@@ -205,7 +216,7 @@ fn a_slow_sources_next_take_begins_where_its_last_ends() {
     [0, 4000]
         .into_iter()
         .for_each(|now| source.send(Codec::H264, now, now));
-    source.cutter.relay(&layout(2), 0);
+    source.segmenter.set_layout(&layout(2), 0);
     source.send(Codec::H264, 8500, 8500);
     let expected = [
         (1, 4, 4000, None),
@@ -214,20 +225,20 @@ fn a_slow_sources_next_take_begins_where_its_last_ends() {
         (2, 7, 7000, None),
         (2, 8, 8500, None),
     ];
-    assert_eq!(source.outline()[4..], expected);
+    assert_eq!(source.summary()[4..], expected);
 }
 
 #[test]
 fn a_resumed_sources_wait_is_bridged_unless_it_left_frames_out() {
     let starts = |skips: bool| {
         let mut source = Source::new();
-        source.cutter.resume(at(0), at(1000));
+        source.segmenter.resume(at(0), at(1000));
         if skips {
-            source.cutter.skip_numbers();
+            source.segmenter.skip_numbers();
         }
         source.send(Codec::H264, 2500, 2500);
         source
-            .outline()
+            .summary()
             .into_iter()
             .map(|(_, _, from, gap)| (from, gap))
             .collect::<Vec<_>>()
@@ -237,57 +248,57 @@ fn a_resumed_sources_wait_is_bridged_unless_it_left_frames_out() {
 }
 
 #[test]
-fn sound_with_wild_timestamps_does_not_move_the_picture() {
+fn audio_with_wild_timestamps_does_not_move_the_video() {
     let mut source = Source::new();
     for now in (0..2000).step_by(40) {
         source.send(Codec::H264, now, now);
         source.send(Codec::Alaw, now + 99_000_000, now);
     }
-    assert_eq!(source.outline(), [(1, 0, 0, FIRST), (1, 1, 1000, None)]);
+    assert_eq!(source.summary(), [(1, 0, 0, FIRST), (1, 1, 1000, None)]);
 }
 
 #[test]
 fn a_new_layout_a_clock_step_and_a_new_day_each_start_a_take() {
     let mut source = Source::new();
-    source.film(0..600, 0);
-    source.cutter.relay(&layout(2), 0);
-    source.film(600..2000, 0);
-    source.cutter.step_clock(true);
-    source.film(-5_400_000..-5_399_000, 0);
-    source.cutter.restart(GapReason::CameraSilent);
-    source.film(90_000_000..90_001_000, 0);
+    source.send_video(0..600, 0);
+    source.segmenter.set_layout(&layout(2), 0);
+    source.send_video(600..2000, 0);
+    source.segmenter.step_clock(true);
+    source.send_video(-5_400_000..-5_399_000, 0);
+    source.segmenter.restart(GapReason::CameraSilent);
+    source.send_video(90_000_000..90_001_000, 0);
     let expected = [
         (1, 0, 0, FIRST),
         (2, 1, 1000, None),
         (3, 0, -5_400_000, Some(GapReason::ClockStepped)),
         (4, 0, 90_000_000, Some(GapReason::CameraSilent)),
     ];
-    assert_eq!(source.outline(), expected);
+    assert_eq!(source.summary(), expected);
 }
 
 #[test]
 fn frames_from_before_a_step_back_stay_in_their_session_even_if_they_were_warming_up() {
     let mut source = Source::new();
     source.send(Codec::H264, 0, 0);
-    source.cutter.step_clock(true);
-    source.film(-9000..-8000, 0);
-    source.cutter.flush();
+    source.segmenter.step_clock(true);
+    source.send_video(-9000..-8000, 0);
+    source.segmenter.flush();
     let sessions = Vec::from_iter(
         source
-            .cutter
+            .segmenter
             .finished_blocks()
             .iter()
-            .map(|cut| cut.take.session.0),
+            .map(|sealed| sealed.take.session.0),
     );
     assert_eq!(sessions, [1, 2]);
 }
 
 #[test]
-fn frames_that_are_sent_again_keep_the_time_they_were_filmed() {
+fn frames_that_are_sent_again_keep_their_capture_time() {
     let mut source = Source::new();
-    source.cutter.resume(at(-50_000), at(-30_000));
+    source.segmenter.resume(at(-50_000), at(-30_000));
     (20_000..21_000)
         .step_by(40)
         .for_each(|stamp| source.send(Codec::H264, stamp, 0));
-    assert_eq!(source.outline(), [(1, 2, -30_000, None)]);
+    assert_eq!(source.summary(), [(1, 2, -30_000, None)]);
 }

@@ -6,20 +6,20 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use stagger_blocks::{Carrier, Footage, Leg};
+use stagger_blocks::{FetchContext, PlanSegment, StreamIndex};
 use stagger_model::WallTime;
 use stagger_model::sched::timing::WATERMARKS;
 use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::booking::{Booking, Request};
-use super::read_ahead::{ReadAhead, Reading, blocks_in};
-use super::reader::{Batch, Reader, Spooled};
-use super::sieve::Sieve;
+use super::frame_filter::FrameFilter;
+use super::read_ahead::{ReadAhead, ReadMode, blocks_in};
+use super::reader::{Batch, ReadBlock, ReadTask};
+use super::reservation::{Reservation, ReserveRequest};
 use crate::{Client, Error, Span, Transport};
 
 #[derive(Clone, Debug, Default)]
-pub struct SpoolOptions {
+pub struct BlockReaderOptions {
     /// In blocks a second. `None` is best effort.
     pub speed: Option<f64>,
     pub scan_speed: f64,
@@ -32,23 +32,25 @@ pub struct SpoolOptions {
 }
 
 #[derive(Debug)]
-pub struct Spool {
+pub struct BlockReader {
     batches: mpsc::Receiver<Result<Batch, Error>>,
-    pub booking: Booking,
+    pub reservation: Reservation,
     pub read_ahead: ReadAhead,
     _task: AbortOnDropHandle<()>,
 }
 
 /// What its tickets cover, and the audit log shows. A block's frames may be outside its period.
-fn reach(legs: &VecDeque<Leg>) -> Span {
-    let ends = legs.iter().flat_map(
-        |Leg {
-             stored, stretch, ..
+fn reach(segments: &VecDeque<PlanSegment>) -> Span {
+    let ends = segments.iter().flat_map(
+        |PlanSegment {
+             stored,
+             block_range,
+             ..
          }| {
-            let (take, blocks) = (&stored.take, &stretch.blocks);
+            let (take, blocks) = (&stored.take, &block_range.blocks);
             [
-                stretch.from.min(take.time_of(blocks.start)) - take.period,
-                stretch.to.max(take.time_of(blocks.end)) + take.period,
+                block_range.from.min(take.time_of(blocks.start)) - take.period,
+                block_range.to.max(take.time_of(blocks.end)) + take.period,
             ]
         },
     );
@@ -58,14 +60,14 @@ fn reach(legs: &VecDeque<Leg>) -> Span {
     }
 }
 
-impl Spool {
+impl BlockReader {
     pub async fn open(
         client: &Client,
-        footage: &Footage,
-        legs: VecDeque<Leg>,
-        options: SpoolOptions,
+        index: &StreamIndex,
+        segments: VecDeque<PlanSegment>,
+        options: BlockReaderOptions,
     ) -> Result<Self, Error> {
-        let SpoolOptions {
+        let BlockReaderOptions {
             speed,
             scan_speed,
             replaces,
@@ -74,58 +76,63 @@ impl Spool {
             wait,
         } = options;
         let read_ahead = read_ahead.unwrap_or_else(|| ReadAhead::new(&client.budget));
-        let blocks = legs
+        let blocks = segments
             .iter()
-            .map(|leg| leg.stretch.blocks.end.0 - leg.stretch.blocks.start.0);
-        read_ahead.reserve(footage, Reading::at(speed), blocks.sum())?;
+            .map(|segment| segment.block_range.blocks.end.0 - segment.block_range.blocks.start.0);
+        read_ahead.reserve(index, ReadMode::at(speed), blocks.sum())?;
         let range = Span {
             from: WallTime::MIN,
             to: WallTime::MAX,
         };
-        let mut booking = Booking::new(client.clone(), reach(&legs), speed, wait);
-        booking.scan_speed = scan_speed;
-        let booked = booking
-            .book(Request {
-                footage,
-                legs: &legs,
+        let mut reservation = Reservation::new(client.clone(), reach(&segments), speed, wait);
+        reservation.scan_speed = scan_speed;
+        let granted = reservation
+            .reserve(ReserveRequest {
+                index,
+                segments: &segments,
                 follows: false,
                 running: None,
                 replaces,
             })
             .await?;
         let (sender, batches) = mpsc::channel(blocks_in(WATERMARKS.end, speed.unwrap_or(1.0)));
-        let archive_url = footage.archive_url.clone();
-        let reader = Reader {
-            carrier: Carrier::new(client.cluster.clone(), booked.held, transport, archive_url),
-            booking: booking.clone(),
-            footage: footage.clone(),
+        let archive_url = index.archive_url.clone();
+        let task = ReadTask {
+            context: FetchContext::new(
+                client.cluster.clone(),
+                granted.lease_state,
+                transport,
+                archive_url,
+            ),
+            reservation: reservation.clone(),
+            index: index.clone(),
             range,
             speed,
             follows: false,
-            is_spool: true,
+            yields_blocks: true,
             paused: watch::channel(false).1,
             batches: sender,
             read_ahead: read_ahead.clone(),
             priming: None,
-            sieve: Sieve::new(range),
-            entries: Vec::new(),
-            legs,
+            frame_filter: FrameFilter::new(range),
+            entry_points: Vec::new(),
+            segments,
             fetches: VecDeque::new(),
             next: None,
-            extend_at: booked.extend_at,
+            extend_at: granted.extend_at,
         };
         Ok(Self {
             batches,
-            booking,
+            reservation,
             read_ahead,
-            _task: AbortOnDropHandle::new(tokio::spawn(reader.run())),
+            _task: AbortOnDropHandle::new(tokio::spawn(task.run())),
         })
     }
 
     /// It is safe to cancel.
-    pub async fn next(&mut self) -> Result<Option<Spooled>, Error> {
+    pub async fn next(&mut self) -> Result<Option<ReadBlock>, Error> {
         match self.batches.recv().await.transpose()? {
-            Some(Batch::Whole(spooled)) => Ok(Some(spooled)),
+            Some(Batch::Block(read_block)) => Ok(Some(read_block)),
             _ => Ok(None),
         }
     }

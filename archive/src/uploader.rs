@@ -9,7 +9,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use futures::StreamExt;
-use stagger_blocks::{Blocks, ErrorKind};
+use stagger_blocks::{ErrorKind, StreamBlocks};
 use stagger_model::footage::coverage::Stretch;
 use stagger_model::lifecycle::archive::{OBJECT_BYTES, Subject, union};
 use stagger_model::types::ranges::without;
@@ -22,50 +22,50 @@ use stagger_rpc::{ask, lock};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::upkeep::Upkeep;
+use crate::gc::GarbageCollector;
 use crate::{Archive, Error};
 
-const REST: Duration = Duration::from_secs(2);
+const PASS_INTERVAL: Duration = Duration::from_secs(2);
 /// After a failure, the rest doubles up to this.
-const LONGEST_REST: Duration = Duration::from_secs(60);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
 /// A stream with a long backlog gives way to the others after this many objects.
-const OBJECTS_IN_A_TURN: usize = 8;
-const RUNS_AT_ONCE: usize = 4;
+const MAX_OBJECTS_PER_PASS: usize = 8;
+const MAX_CONCURRENT_READS: usize = 4;
 /// The archive is asked for something this often, so that a hang shows during a long upload or rest too.
 const PROBE_INTERVAL: Duration = Duration::from_secs(15);
 
-struct Archivist<'a> {
+struct Uploader<'a> {
     archive: &'a Archive,
     report: &'a Mutex<v1::ArchiveReport>,
     id: u64,
     /// The revision of each stream's rules that the archive has.
-    told: HashMap<StreamId, u64>,
+    rule_revisions: HashMap<StreamId, u64>,
     member: &'a Member,
-    upkeep: Upkeep,
+    gc: GarbageCollector,
     /// The time that the present pass has spent in asking what there is.
-    surveying: Duration,
+    scan_time: Duration,
     has_more: bool,
 }
 
 pub async fn run(archive: Archive, member: Member) {
-    let location = archive.shelf.location.to_string();
+    let location = archive.store.location.to_string();
     let report = Mutex::new(v1::ArchiveReport {
         node: Some(member.report()),
         location,
-        is_encrypted: archive.shelf.is_encrypted(),
+        is_encrypted: archive.store.is_encrypted(),
         ..Default::default()
     });
     let (sender, mut orders) = watch::channel(v1::ArchiveOrders::default());
     let reporting = async {
-        let mut outage = Outage::default();
+        let mut failure_log = Outage::default();
         loop {
             let mut current = lock(&report).clone();
-            match archive.shelf.stall() {
+            match archive.store.stall() {
                 Some(stall) => {
-                    outage.failed("waiting for the archive", &stall.0);
+                    failure_log.failed("waiting for the archive", &stall.0);
                     current.problem = stall.0;
                 }
-                None => outage = Outage::default(),
+                None => failure_log = Outage::default(),
             }
             // Without a scheduler nothing can be located, and the node's own heartbeat says why.
             ask!(archive.cluster.scheduler(), report_archive, current)
@@ -76,34 +76,34 @@ pub async fn run(archive: Archive, member: Member) {
         }
     };
     let working = async {
-        let (told, upkeep, surveying, has_more) = Default::default();
-        let mut archivist = Archivist {
+        let (rule_revisions, gc, scan_time, has_more) = Default::default();
+        let mut uploader = Uploader {
             archive: &archive,
             report: &report,
             id: 0,
-            told,
+            rule_revisions,
             member: &member,
-            upkeep,
-            surveying,
+            gc,
+            scan_time,
             has_more,
         };
-        let (mut outage, mut back_off) = (Outage::default(), REST);
+        let (mut failure_log, mut back_off) = (Outage::default(), PASS_INTERVAL);
         while orders.changed().await.is_ok() {
             let current = orders.borrow_and_update().clone();
-            let problem = archivist.pass(&current).await.err();
+            let problem = uploader.pass(&current).await.err();
             match &problem {
-                Some(problem) => outage.failed("the archive", &problem.0),
-                None => outage.ended("the archive"),
+                Some(problem) => failure_log.failed("the archive", &problem.0),
+                None => failure_log.ended("the archive"),
             }
             back_off = if problem.is_some() {
-                (back_off * 2).min(LONGEST_REST)
+                (back_off * 2).min(MAX_RETRY_DELAY)
             } else {
-                REST
+                PASS_INTERVAL
             };
             lock(&report).problem = problem.map(|problem| problem.0).unwrap_or_default();
             // Surveys take a small part of the time, however many streams there are.
-            if !archivist.has_more || back_off > REST {
-                sleep(back_off.max(archivist.surveying * 20)).await;
+            if !uploader.has_more || back_off > PASS_INTERVAL {
+                sleep(back_off.max(uploader.scan_time * 20)).await;
             }
         }
     };
@@ -112,20 +112,20 @@ pub async fn run(archive: Archive, member: Member) {
         loop {
             next_at = Instant::now().max(next_at + PROBE_INTERVAL);
             sleep_until(next_at).await;
-            archive.shelf.probe().await;
+            archive.store.probe().await;
         }
     };
     tokio::join!(reporting, working, probing);
 }
 
-impl Archivist<'_> {
+impl Uploader<'_> {
     async fn pass(&mut self, orders: &v1::ArchiveOrders) -> Result<(), Error> {
-        (self.surveying, self.has_more) = Default::default();
-        let id = self.archive.shelf.identify(orders.archive == 0).await;
+        (self.scan_time, self.has_more) = Default::default();
+        let id = self.archive.store.identify(orders.archive == 0).await;
         lock(self.report).archive = id.clone().unwrap_or(0);
         if std::mem::replace(&mut self.id, id?) != self.id {
             // The orders and all that is known may be of another archive.
-            (self.told, self.upkeep) = Default::default();
+            (self.rule_revisions, self.gc) = Default::default();
             lock(self.report).streams.clear();
             return Ok(());
         }
@@ -137,31 +137,31 @@ impl Archivist<'_> {
             .streams
             .retain(|progress| ordered.contains(&progress.id));
         if !orders.erase.is_empty() || !orders.streams.is_empty() {
-            let trust = self
+            let auth_config = self
                 .member
                 .keyring
                 .trust()
                 .map_err(|status| Error(status.message().into()))?;
-            self.archive.shelf.claim(&trust).await?;
+            self.archive.store.claim(&auth_config).await?;
         }
         // Deleting comes first, as it may be what a full archive needs. If it is refused, copying goes on.
-        let mut outcome = self.upkeep.delete_unlisted(self.archive).await;
+        let mut outcome = self.gc.delete_unlisted(self.archive).await;
         for &stream in &orders.erase {
-            let erased = self.archive.shelf.erase(StreamId(stream)).await;
+            let erased = self.archive.store.erase(StreamId(stream)).await;
             lock(self.report)
                 .erased
                 .extend(erased.is_ok().then_some(stream));
             outcome = outcome.and(erased);
         }
         for &stream in &orders.streams {
-            outcome = outcome.and(self.tend(StreamId(stream)).await);
+            outcome = outcome.and(self.process_stream(StreamId(stream)).await);
         }
         outcome
     }
 
-    async fn tend(&mut self, stream: StreamId) -> Result<(), Error> {
+    async fn process_stream(&mut self, stream: StreamId) -> Result<(), Error> {
         let began = Instant::now();
-        let blocks = match Blocks::locate(&self.archive.cluster, stream).await {
+        let blocks = match StreamBlocks::locate(&self.archive.cluster, stream).await {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
             located => located?,
         };
@@ -171,22 +171,23 @@ impl Archivist<'_> {
         );
         let has_rule = rules.retention.uses_archive();
         let blocks = if has_rule {
-            blocks.surveyed().await
+            blocks.query_all_disks().await
         } else {
             blocks
         };
-        self.surveying += began.elapsed();
-        if (has_rule || is_in_archive) && self.told.get(&stream) != Some(&rules.revision) {
-            self.archive.shelf.put_rules(&rules).await?;
-            self.told.insert(stream, rules.revision);
+        self.scan_time += began.elapsed();
+        if (has_rule || is_in_archive) && self.rule_revisions.get(&stream) != Some(&rules.revision)
+        {
+            self.archive.store.put_rules(&rules).await?;
+            self.rule_revisions.insert(stream, rules.revision);
         }
-        let (archive, upkeep) = (self.archive, &mut self.upkeep);
-        if upkeep.weed(archive, self.id, &blocks).await?
-            || upkeep.audit(archive, self.id, &blocks).await?
+        let (archive, gc) = (self.archive, &mut self.gc);
+        if gc.unlist_expired(archive, self.id, &blocks).await?
+            || gc.audit(archive, self.id, &blocks).await?
         {
             self.has_more = true;
             // No other stream is weeded while these wait.
-            return upkeep.delete_unlisted(archive).await;
+            return gc.delete_unlisted(archive).await;
         }
         let mut progress = v1::archive_report::Stream {
             id: stream.0,
@@ -194,11 +195,11 @@ impl Archivist<'_> {
             archived: blocks.retention_time().0,
             backlog_seconds: 0,
         };
-        let (mut turn, mut outcome, count) = (OBJECTS_IN_A_TURN, Ok(()), blocks.takes().count());
+        let (mut turn, mut outcome, count) = (MAX_OBJECTS_PER_PASS, Ok(()), blocks.takes().count());
         for (at, each) in blocks.takes().enumerate() {
             let is_newest = at + 1 == count || each.is_at_front;
             let growing = Some(rules.rate).filter(|_| is_newest && blocks.is_open());
-            let mut copy = Copying {
+            let mut copy = CopyState {
                 archived: each.archived.into(),
                 skipped: Vec::new(),
             };
@@ -215,7 +216,7 @@ impl Archivist<'_> {
                 let next = subject.next_object(&owed);
                 if next.is_empty() || turn == 0 || outcome.is_err() {
                     self.has_more |= !next.is_empty();
-                    tally(&mut progress, &subject, &owed, each.is_partly_hidden);
+                    add_to_progress(&mut progress, &subject, &owed, each.is_partly_hidden);
                     break;
                 }
                 turn -= 1;
@@ -231,16 +232,16 @@ impl Archivist<'_> {
             Ok(at) => streams[at] = progress,
             Err(at) => streams.insert(at, progress),
         }
-        outcome.and(self.upkeep.loss(&blocks))
+        outcome.and(self.gc.loss(&blocks))
     }
 
     /// Makes one object of the first of `wanted`.
     async fn copy(
         &mut self,
-        blocks: &Blocks,
+        blocks: &StreamBlocks,
         take: &Take,
         wanted: Vec<Range<BlockNumber>>,
-        copy: &mut Copying,
+        copy: &mut CopyState,
     ) -> Result<(), Error> {
         let runs: Vec<_> = wanted
             .into_iter()
@@ -248,7 +249,7 @@ impl Archivist<'_> {
             .collect();
         let mut reads = futures::stream::iter(runs)
             .map(|run| async { (run.start, blocks.read(take.id, run).await) })
-            .buffered(RUNS_AT_ONCE);
+            .buffered(MAX_CONCURRENT_READS);
         let (mut found, mut bytes) = (Vec::new(), 0);
         while bytes < OBJECT_BYTES
             && let Some((first, read)) = reads.next().await
@@ -277,14 +278,14 @@ impl Archivist<'_> {
             // A hold may want again what was about to be deleted, under the same name.
             let folder = take.id.to_string();
             if self
-                .upkeep
+                .gc
                 .unlisted
                 .iter()
                 .any(|path| path.as_ref().contains(&folder))
             {
-                self.upkeep.delete_unlisted(self.archive).await?;
+                self.gc.delete_unlisted(self.archive).await?;
             }
-            self.archive.shelf.put_object(take, &found).await?;
+            self.archive.store.put_object(take, &found).await?;
             self.archive.confirm(self.id).await?;
             let all = copy
                 .archived
@@ -293,7 +294,7 @@ impl Archivist<'_> {
                 .chain(found.iter().map(|(info, _)| info.into()));
             let stretches = union(take, all.collect());
             self.archive
-                .shelf
+                .store
                 .put_listing(take, stretches.clone())
                 .await?;
             self.archive
@@ -306,13 +307,13 @@ impl Archivist<'_> {
 }
 
 /// How far a take has got in this pass.
-struct Copying {
+struct CopyState {
     archived: Vec<Stretch>,
     skipped: Vec<Range<BlockNumber>>,
 }
 
 /// Keeps on the disks all from the first block that is `owed`, or that may yet turn up.
-fn tally(
+fn add_to_progress(
     progress: &mut v1::archive_report::Stream,
     subject: &Subject,
     owed: &[Range<BlockNumber>],
@@ -323,7 +324,7 @@ fn tally(
         .on_disks
         .iter()
         .chain(subject.archived)
-        .map(|stretch| stretch.blocks.end)
+        .map(|block_range| block_range.blocks.end)
         .max();
     let coming = subject.growing.map(|_| newest.unwrap_or(take.first_block));
     let first = owed

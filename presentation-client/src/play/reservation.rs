@@ -4,17 +4,17 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use stagger_blocks::{Footage, Held, Lease, Leg, StoredTake};
+use stagger_blocks::{Lease, LeaseState, PlanSegment, StoredTake, StreamIndex};
 use stagger_proto::v1;
 use stagger_rpc::{ask, lock};
 use tokio::sync::watch;
 
-use super::route;
+use super::read_plan;
 use crate::{Client, Error, Span};
 
 /// Shared by a playback and the task behind it.
 #[derive(Clone, Debug)]
-pub struct Booking {
+pub struct Reservation {
     client: Client,
     /// What its tickets cover.
     range: Span,
@@ -28,9 +28,9 @@ pub struct Booking {
 
 /// What to book.
 #[derive(Clone, Debug)]
-pub struct Request<'a> {
-    pub footage: &'a Footage,
-    pub legs: &'a VecDeque<Leg>,
+pub struct ReserveRequest<'a> {
+    pub index: &'a StreamIndex,
+    pub segments: &'a VecDeque<PlanSegment>,
     /// The stream is growing, and is to be followed.
     pub follows: bool,
     /// For a playback that is running: how far it is into its route, and how much further it has
@@ -40,13 +40,13 @@ pub struct Request<'a> {
 }
 
 #[derive(Debug)]
-pub struct Booked {
-    pub held: watch::Receiver<Held>,
+pub struct Granted {
+    pub lease_state: watch::Receiver<LeaseState>,
     /// When in the route to book further, if it goes on beyond what is booked.
     pub extend_at: Option<f64>,
 }
 
-impl Booking {
+impl Reservation {
     pub fn new(client: Client, range: Span, speed: Option<f64>, wait: bool) -> Self {
         Self {
             client,
@@ -65,42 +65,42 @@ impl Booking {
             .unwrap_or_default()
     }
 
-    pub async fn book(
+    pub async fn reserve(
         &self,
-        Request {
-            footage,
-            legs,
+        ReserveRequest {
+            index,
+            segments,
             follows,
             running,
             replaces,
-        }: Request<'_>,
-    ) -> Result<Booked, Error> {
+        }: ReserveRequest<'_>,
+    ) -> Result<Granted, Error> {
         let (now, earliest) = running.unwrap_or((0.0, f64::MIN));
         let (visits, has_more) = match self.speed {
-            Some(_) => route::visits(footage, legs, now, earliest).await,
+            Some(_) => read_plan::visits(index, segments, now, earliest).await,
             None => Default::default(),
         };
         let booked = visits
             .last()
             .map_or(0.0, |last| f64::from(last.due_millis) / 1e3);
-        let beyond = legs
+        let beyond = segments
             .iter()
-            .rfind(|leg| leg.timetable.first <= now + booked + 1.0)
+            .rfind(|segment| segment.timetable.first <= now + booked + 1.0)
             .filter(|_| has_more);
-        let beyond = beyond.map(|leg| &leg.stored).or(footage
+        let beyond = beyond.map(|segment| &segment.stored).or(index
             .valid_takes()
             .next_back()
             .filter(|_| follows || has_more));
         let data = |stored: &StoredTake| stored.take.layout.redundancy().data();
         let request = v1::StartPlaybackRequest {
-            stream: footage.stream.id,
+            stream: index.stream.id,
             from: self.range.from.0,
             to: self.range.to.0,
             speed: self.speed.unwrap_or(0.0),
             visits,
-            data: legs
+            data: segments
                 .iter()
-                .map(|leg| &leg.stored)
+                .map(|segment| &segment.stored)
                 .chain(beyond)
                 .map(data)
                 .max()
@@ -123,15 +123,18 @@ impl Booking {
                 ..Default::default()
             },
         )?;
-        let held = lease.watch();
+        let lease_state = lease.watch();
         *lock(&self.lease) = Some(lease);
         // Near a recorder the footage is in memory, and there is nothing to book.
         let extend_at = beyond.filter(|_| booked > 60.0).map(|_| now + booked / 2.0);
-        Ok(Booked { held, extend_at })
+        Ok(Granted {
+            lease_state,
+            extend_at,
+        })
     }
 
-    /// Tells the audit log, through the lease, that a viewer has been sent this `footage`.
-    pub fn note_sent(&self, footage: Span) {
+    /// Tells the audit log, through the lease, that a viewer has been sent this `index`.
+    pub fn note_sent(&self, span: Span) {
         let is_viewing = match self.client.purpose {
             v1::Purpose::Unspecified => self.speed.is_some(),
             purpose => purpose == v1::Purpose::Viewing,
@@ -142,8 +145,8 @@ impl Booking {
         if is_viewing {
             lease.report(|report| {
                 let period = v1::Period {
-                    from: footage.from.0,
-                    to: footage.to.0,
+                    from: span.from.0,
+                    to: span.to.0,
                 };
                 let viewed = report.viewed.get_or_insert(period);
                 viewed.from = viewed.from.min(period.from);

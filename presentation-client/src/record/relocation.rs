@@ -6,37 +6,40 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use stagger_blocks::Batch;
+use stagger_blocks::WriteBatch;
 use stagger_model::{BlockNumber, Layout, Take, TakeId};
 use stagger_rpc::random_id;
 
 #[derive(Debug, Default)]
-pub struct Bridges {
+pub struct Relocations {
     /// By the take that was left: the bridge, and the old number of its first block.
     by_take: HashMap<TakeId, (Arc<Take>, BlockNumber)>,
 }
 
-impl Bridges {
+impl Relocations {
     /// The take to store `batch` in, and the number that its first block has there.
     pub fn route(
         &mut self,
-        batch: &Batch,
+        batch: &WriteBatch,
         (layout, slot): (&Layout, u32),
         is_usable: impl Fn(&Layout) -> bool,
     ) -> (Arc<Take>, BlockNumber) {
         let (old, number) = (&batch.take, batch.first_block());
         let (take, first) = match self.by_take.get(&old.id) {
             None if is_usable(&old.layout) => return (old.clone(), number),
-            Some(bridge) if is_usable(&bridge.0.layout) => bridge,
+            Some(relocation) if is_usable(&relocation.0.layout) => relocation,
             _ => {
                 // Takes are ordered by their start. This must come after any that it replaces, and
                 // before the next, even if its blocks are numbered ahead of their time.
-                let former = self.by_take.get(&old.id).map_or(old, |bridge| &bridge.0);
+                let former = self
+                    .by_take
+                    .get(&old.id)
+                    .map_or(old, |relocation| &relocation.0);
                 let start = old
                     .time_of(number)
                     .min(batch.begins())
                     .max(former.start.shifted(1));
-                let bridge = Take {
+                let relocation = Take {
                     id: TakeId(random_id()),
                     layout: layout.clone(),
                     start,
@@ -47,7 +50,7 @@ impl Bridges {
                 &*self
                     .by_take
                     .entry(old.id)
-                    .insert_entry((bridge.into(), number))
+                    .insert_entry((relocation.into(), number))
                     .into_mut()
             }
         };
