@@ -1,7 +1,9 @@
-//! The requests to a bucket or a directory. Each is watched for a stall, and what is written is verified.
+//! The requests to a bucket or a directory. Each is watched for a stall, and footage that is
+//! written is verified.
 //!
-//! A request to a bucket is given up some time after it is overdue, and tried again in a later pass.
-//! One to a directory never is: its thread would stay blocked, and each further try would block another.
+//! A request to a bucket is given up some time after it is overdue, and tried again in a later
+//! pass. A request to a directory is never given up: its thread would stay blocked, and each
+//! further try would block another.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -22,11 +24,12 @@ use crate::{Error, Location};
 
 /// A small request to a bucket is given up after this long.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
-/// An upload is given up if it would not be done at 128 kbit/s.
+/// An upload gets as much extra time as it would need at this rate, 128 kbit/s.
 const MIN_UPLOAD_BYTES_PER_SECOND: u64 = 16_000;
 
 type Outcome<T> = object_store::Result<T>;
 
+/// Reads and writes raw objects at one location. Clones share the connection.
 #[derive(Clone, Debug)]
 pub struct Backend {
     location: Location,
@@ -36,15 +39,19 @@ pub struct Backend {
 
 #[derive(Debug, Default)]
 struct Shared {
+    /// The client, once the location has been opened.
     opened: OnceLock<Arc<dyn ObjectStore>>,
-    /// Takes the place of that, once the service has said that it knows no checksums.
+    /// The client that replaces `opened`, once the service has said that it does not support
+    /// checksums.
     without_checksums: OnceLock<Arc<dyn ObjectStore>>,
-    /// The bucket's entity tags are not the MD5 of their objects, as when it encrypts those with KMS.
+    /// Whether the bucket's entity tags are not the MD5 of their objects, as when it encrypts those
+    /// with KMS.
     has_opaque_tags: AtomicBool,
 }
 
 impl Backend {
-    /// A directory may be mounted later, but a bucket's settings must be right now.
+    /// Creates a backend. A bucket's settings are checked now; a directory is opened on first use,
+    /// as it may be mounted later.
     pub fn new(location: Location) -> Result<Self, Error> {
         let backend = Self {
             location,
@@ -52,10 +59,8 @@ impl Backend {
             stalls: Stalls::default(),
         };
         if backend.is_bucket() {
-            let _ = backend
-                .shared
-                .opened
-                .set(backend.location.open(Checksums::Sent)?);
+            let opened = backend.location.open(Checksums::Sent)?;
+            let _ = backend.shared.opened.set(opened);
         }
         Ok(backend)
     }
@@ -64,7 +69,7 @@ impl Backend {
         matches!(self.location, Location::Bucket { .. })
     }
 
-    /// Says so if a request is overdue.
+    /// Returns an error to report if any request is overdue.
     pub fn stall(&self) -> Option<Error> {
         self.stalls.is_stalled().then(|| {
             Error(format!(
@@ -74,6 +79,7 @@ impl Backend {
         })
     }
 
+    /// The client to use, which is created on first use.
     async fn opened(&self) -> Result<&Arc<dyn ObjectStore>, Error> {
         if let Some(opened) = self
             .shared
@@ -91,7 +97,7 @@ impl Backend {
         Ok(self.shared.opened.get_or_init(|| opened))
     }
 
-    /// Runs a request that is overdue after `allowed`, and hopeless after `limit`.
+    /// Runs a request that is overdue after `allowed` and, for a bucket, is given up after `limit`.
     async fn watch_for<T>(
         &self,
         allowed: Duration,
@@ -111,12 +117,13 @@ impl Backend {
         })
     }
 
+    /// Runs a request that carries little data, and watches it for a stall.
     async fn watch<T>(&self, request: impl Future<Output = Outcome<T>>) -> Outcome<T> {
         self.watch_for(STALL_THRESHOLD, REQUEST_TIMEOUT, request)
             .await
     }
 
-    /// The same, for a request that carries `bytes`.
+    /// Runs a request that carries `bytes`, and watches it for a stall.
     async fn watch_transfer<T>(
         &self,
         bytes: u64,
@@ -127,6 +134,7 @@ impl Backend {
             .await
     }
 
+    /// Words `error` for status, by its root cause.
     fn failed(&self, error: object_store::Error) -> Error {
         let mut cause: &dyn std::error::Error = &error;
         while let Some(source) = cause.source() {
@@ -139,7 +147,7 @@ impl Backend {
         ))
     }
 
-    /// The whole of a small object, if there is one.
+    /// Reads the whole of a small object. Returns `None` if there is no such object.
     pub async fn get(&self, path: &Path) -> Result<Option<Bytes>, Error> {
         let opened = self.opened().await?;
         match self
@@ -152,7 +160,8 @@ impl Backend {
         }
     }
 
-    /// It is not watched: its reader has a timeout of its own, and many may share a slow line.
+    /// Reads part of an object. The request is not watched: its reader has a timeout of its own,
+    /// and many may share a slow network.
     pub async fn get_range(&self, path: &Path, bytes: Range<u64>) -> Result<Bytes, Error> {
         self.opened()
             .await?
@@ -161,6 +170,8 @@ impl Backend {
             .map_err(|error| self.failed(error))
     }
 
+    /// Writes an object, and tries again without a checksum if the service refuses those. The outer
+    /// error is a failure to open the location, and the inner one that of the request.
     async fn upload(
         &self,
         path: &Path,
@@ -182,10 +193,8 @@ impl Backend {
                         "{} takes no checksums, so objects are read back",
                         self.location
                     );
-                    let _ = self
-                        .shared
-                        .without_checksums
-                        .set(self.location.open(Checksums::None)?);
+                    let opened = self.location.open(Checksums::None)?;
+                    let _ = self.shared.without_checksums.set(opened);
                     continue;
                 }
                 Err(_) => {}
@@ -204,7 +213,8 @@ impl Backend {
             .map_err(|error| self.failed(error))
     }
 
-    /// Leaves an object that is there already. Not every store can refuse to overwrite, though.
+    /// Writes an object unless it exists. Where the service cannot refuse to overwrite, it is
+    /// written anyway.
     pub async fn create(&self, path: &Path, payload: PutPayload) -> Result<(), Error> {
         match self.upload(path, payload.clone(), PutMode::Create).await? {
             Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => Ok(()),
@@ -212,10 +222,11 @@ impl Backend {
         }
     }
 
-    /// Returns once the archive is known to have exactly these bytes.
+    /// Writes an object, and returns once the archive is known to have exactly these bytes.
     ///
-    /// A bucket refuses an upload that differs from its checksum, so nothing need be read back. Some
-    /// services ignore checksums, though, so an object whose tag is the MD5 of other bytes is.
+    /// A bucket refuses an upload that differs from its checksum, so normally nothing is read back.
+    /// Some services ignore checksums, though, so an object is read back if its entity tag is the
+    /// MD5 of other bytes. In a directory, every object is read back.
     pub async fn put_verified(&self, path: &Path, payload: PutPayload) -> Result<(), Error> {
         let stored = self.put(path, payload.clone()).await?;
         if self.sends_checksums() && !self.etag_mismatches(&stored, payload.clone()).await {
@@ -232,7 +243,7 @@ impl Backend {
         )))
     }
 
-    /// Whether the tag of an upload is an MD5, and not that of `payload`.
+    /// Whether the entity tag of an upload looks like an MD5, and is not that of `payload`.
     async fn etag_mismatches(&self, stored: &PutResult, payload: PutPayload) -> bool {
         let tag = stored
             .e_tag
@@ -254,6 +265,7 @@ impl Backend {
             .is_ok_and(|digest| digest[..] == tag)
     }
 
+    /// Whether the object at `path` equals `payload`. It is compared as it streams in.
     async fn reads_back_as(&self, path: &Path, payload: &PutPayload) -> Result<bool, Error> {
         let opened = self.opened().await?;
         let compare = async {
@@ -279,6 +291,7 @@ impl Backend {
         outcome.map_err(|error| self.failed(error))
     }
 
+    /// Lists the objects under `prefix`. Each step of the listing is watched for a stall.
     pub fn list(&self, prefix: Path) -> BoxStream<'static, Result<ObjectMeta, Error>> {
         let next =
             async |(backend, mut listing): (Self, BoxStream<'static, Outcome<ObjectMeta>>)| {
@@ -296,6 +309,7 @@ impl Backend {
         stream::once(begin).try_flatten().boxed()
     }
 
+    /// Deletes an object. One that does not exist is not an error.
     pub async fn delete(&self, path: &Path) -> Result<(), Error> {
         match self.watch(self.opened().await?.delete(path)).await {
             Err(object_store::Error::NotFound { .. }) => Ok(()),
@@ -342,7 +356,7 @@ mod tests {
         )
     }
 
-    /// Runs `request`, and returns whether it was a stall after just under a minute, and its outcome.
+    /// Runs `request`. Returns whether it was a stall after just under a minute, and its outcome.
     async fn stalls<T>(backend: &Backend, request: impl Future<Output = T>) -> (bool, T) {
         let look = async {
             sleep(MINUTE - Duration::from_secs(5)).await;

@@ -1,4 +1,8 @@
-//! Deletes from the archive what has had its time, and checks that the rest is still there.
+//! Deletes expired footage from the archive, and checks that the rest is still there.
+//!
+//! The uploader owns the [`GarbageCollector`]. Footage is unlisted in the catalog before its
+//! objects are deleted, so a failure can leave an object that nothing lists, but never a listing
+//! without its object.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -14,25 +18,32 @@ use tokio::time::Instant;
 
 use crate::{Archive, Error};
 
+/// How often each stream's objects are checked against the catalog.
 const AUDIT_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 
+/// What is remembered between passes about deletions and audits.
 #[derive(Default)]
 pub struct GarbageCollector {
-    /// When each stream was last looked at for footage to delete.
+    /// When each stream was last searched for expired footage.
     collected_at: HashMap<StreamId, Instant>,
+    /// The last audit of each stream.
     audits: HashMap<StreamId, Audit>,
     /// Objects that are no longer listed, and that the archive has yet to delete.
     pub unlisted: Vec<Path>,
 }
 
+/// The outcome of checking one stream's objects against the catalog.
 struct Audit {
     at: Instant,
+    /// The revision of the stream's rules at the time.
     revision: u64,
+    /// The length of the footage that neither the archive nor the disks have any longer.
     lost: Duration,
 }
 
 impl GarbageCollector {
-    /// Unlists the objects that have had their time. Returns whether there were any.
+    /// Unlists a stream's expired footage, and queues its objects for [`Self::delete_unlisted`].
+    /// Returns whether `blocks` is now out of date.
     pub async fn unlist_expired(
         &mut self,
         archive: &Archive,
@@ -73,7 +84,8 @@ impl GarbageCollector {
             if gone.is_empty() && old.is_empty() {
                 continue;
             }
-            // The catalog first, which refuses if a hold has come meanwhile. One that comes later finds no footage.
+            // The catalog first, which refuses if a hold has come meanwhile. A hold that comes
+            // later finds no footage.
             let left = remaining(take, archived, &gone);
             if !archive
                 .register(id, take, &left, Some(rules.revision))
@@ -90,6 +102,7 @@ impl GarbageCollector {
         Ok(has_unlisted)
     }
 
+    /// Deletes the queued objects. After a failure, the rest stay queued.
     pub async fn delete_unlisted(&mut self, archive: &Archive) -> Result<(), Error> {
         while let Some(path) = self.unlisted.last() {
             archive.store.delete(path).await?;
@@ -98,8 +111,9 @@ impl GarbageCollector {
         Ok(())
     }
 
-    /// Looks for the objects that the catalog lists: daily, and when new rules may let the disks drop
-    /// their copies. Unlists what can be copied again, and returns whether there was any.
+    /// Checks that the archive has the objects that the catalog lists: daily, and when new rules
+    /// may let the disks drop their copies. It unlists missing footage that can be copied again,
+    /// and returns whether there was any.
     pub async fn audit(
         &mut self,
         archive: &Archive,
@@ -144,13 +158,14 @@ impl GarbageCollector {
                 .iter()
                 .map(|lost| take.time_of(lost.end).since(take.time_of(lost.start)))
                 .sum::<Duration>();
-            if let again @ [_, ..] = &without(&absent, &lost)[..] {
+            let recoverable = without(&absent, &lost);
+            if !recoverable.is_empty() {
                 tracing::error!(
                     "the archive has lost objects of \"{}\"; copying them again",
                     rules.name
                 );
                 archive
-                    .register(id, take, &remaining(take, archived, again), None)
+                    .register(id, take, &remaining(take, archived, &recoverable), None)
                     .await?;
                 has_unlisted = true;
             }
@@ -159,7 +174,7 @@ impl GarbageCollector {
         Ok(has_unlisted)
     }
 
-    /// What the last audit found lost for good.
+    /// Fails if the stream's last audit found footage that is lost for good.
     pub fn loss(&self, blocks: &StreamBlocks) -> Result<(), Error> {
         match self
             .audits

@@ -1,4 +1,9 @@
-//! The `Archive` gRPC service. A block goes to its reader as soon as it is here, and to the disks after.
+//! The `Archive` gRPC service, which restores blocks for readers and lists the archive for a
+//! rebuild.
+//!
+//! Each restore is a task of its own, which ends when its reader goes. A block goes to the reader
+//! first, and is then staged on the disks if there is room. A failure of the archive ends the call
+//! with UNAVAILABLE; a failure to stage is ignored.
 
 use std::collections::BTreeMap;
 use std::pin::Pin;
@@ -21,21 +26,28 @@ use tonic::{Request, Response, Status};
 use crate::store::{ERASED, Listing, Object};
 use crate::{Archive, Error};
 
+/// How many restores may run at once. Further ones are refused.
 const MAX_RESTORES: usize = 64;
+/// How many reads of the archive one restore has in flight.
 const MAX_CONCURRENT_READS: usize = 3;
-/// A read takes no more blocks once it has this much.
+/// A read takes no more blocks once it covers this many bytes.
 const MAX_READ_BYTES: u64 = 8 << 20;
-/// What may wait for the disks. Beyond that, footage is played and not staged.
+/// How many bytes may wait to be staged on the disks. Beyond that, footage is played and not
+/// staged.
 const MAX_STAGING_BYTES: usize = 128 << 20;
+/// How long a restore waits for room within [`MAX_STAGING_BYTES`].
 const STAGING_TIMEOUT: Duration = Duration::from_millis(500);
 
 type Replies<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
 type Sender = mpsc::Sender<Result<v1::Recalled, Status>>;
 
+/// Serves the `Archive` gRPC service. Clones share its limits.
 #[derive(Clone, Debug)]
 pub struct Service {
     archive: Archive,
+    /// One permit for each restore that may run.
     restores: Arc<Semaphore>,
+    /// One permit for each byte that may wait to be staged.
     staging: Arc<Semaphore>,
 }
 
@@ -48,13 +60,15 @@ impl Service {
         }
     }
 
+    /// Sends the blocks that `request` asks for, or only their index entries, in order.
     async fn restore(
         &self,
         stream: StreamId,
         request: v1::RecallRequest,
         sender: &Sender,
     ) -> Result<(), Error> {
-        let (store, take) = (&self.archive.store, TakeId(request.take));
+        let store = &self.archive.store;
+        let take = TakeId(request.take);
         let blocks = if request.is_index {
             None
         } else {
@@ -91,14 +105,11 @@ impl Service {
             let mut reads = futures::stream::iter(reads).buffered(MAX_CONCURRENT_READS);
             while let Some(run) = reads.try_next().await? {
                 for (info, payload) in run.iter().cloned() {
-                    drop(
-                        sender
-                            .send(Ok(v1::Recalled {
-                                info: Some(info.into()),
-                                payload,
-                            }))
-                            .await,
-                    );
+                    let reply = v1::Recalled {
+                        info: Some(info.into()),
+                        payload,
+                    };
+                    let _ = sender.send(Ok(reply)).await;
                 }
                 if let Some(blocks) = &blocks {
                     self.stage(blocks.clone(), take, run).await;
@@ -108,12 +119,16 @@ impl Service {
         Ok(())
     }
 
+    /// Reads the adjacent blocks of `run` in one request. With `is_index` nothing is read, and the
+    /// payloads are empty.
     async fn read(
         &self,
         run: Vec<Entry<'_>>,
         is_index: bool,
     ) -> Result<Vec<(BlockInfo, Bytes)>, Error> {
-        let (object, start, end) = (run[0].object, run[0].at, run[run.len() - 1].end());
+        let object = run[0].object;
+        let start = run[0].at;
+        let end = run[run.len() - 1].end();
         let bytes = if is_index {
             Bytes::new()
         } else {
@@ -131,6 +146,7 @@ impl Service {
             .collect())
     }
 
+    /// Starts writing the intact blocks of `run` to the disks, unless too much is waiting already.
     async fn stage(
         &self,
         blocks: Arc<StreamBlocks>,
@@ -144,19 +160,18 @@ impl Service {
             .map(|(_, payload)| payload.len())
             .sum::<usize>()
             .clamp(256 << 10, MAX_STAGING_BYTES);
-        if let Ok(Ok(room)) = tokio::time::timeout(
-            STAGING_TIMEOUT,
-            self.staging.clone().acquire_many_owned(bytes as u32),
-        )
-        .await
-        {
+        let acquiring = self.staging.clone().acquire_many_owned(bytes as u32);
+        if let Ok(Ok(permit)) = tokio::time::timeout(STAGING_TIMEOUT, acquiring).await {
             tokio::spawn(async move {
-                // The archive still has it, so the next reader only has to come here again.
-                drop((blocks.stage(take, &run).await, room));
+                // If this fails, the next reader only has to come to the archive again.
+                let _ = blocks.stage(take, &run).await;
+                drop(permit);
             });
         }
     }
 
+    /// Reads the rules, the tombstone or the listing at `path`, for a rebuild of the catalog. A
+    /// failure is reported as content.
     async fn content(self, path: object_store::path::Path) -> v1::Content {
         let store = &self.archive.store;
         let read = match path.filename() {
@@ -184,10 +199,11 @@ impl Service {
     }
 }
 
-/// A block, and where it is.
+/// A block, and where in the archive it is.
 struct Entry<'a> {
     object: &'a Object,
     info: BlockInfo,
+    /// The block's offset in the object, in bytes.
     at: u64,
 }
 
@@ -197,7 +213,8 @@ impl Entry<'_> {
     }
 }
 
-/// A block that was copied late is in an object of its own, inside the range of another.
+/// Removes and returns the first of `objects`, with all that overlap it. A block that was copied
+/// late is in an object of its own, inside the range of another.
 fn take_overlapping<'a>(objects: &mut &'a [Object]) -> Option<&'a [Object]> {
     let mut end = objects.first()?.blocks.end;
     let overlaps = |object: &&Object| {
@@ -209,7 +226,8 @@ fn take_overlapping<'a>(objects: &mut &'a [Object]) -> Option<&'a [Object]> {
     objects.split_off(..count)
 }
 
-/// Each is one read, and no more than one run.
+/// Groups `entries` into reads. Each is of adjacent blocks of one object, within one run of
+/// `layout` if that is known.
 fn in_runs<'a>(
     entries: impl Iterator<Item = Entry<'a>>,
     layout: Option<&Layout>,
@@ -217,7 +235,8 @@ fn in_runs<'a>(
     let mut runs = Vec::<Vec<Entry>>::new();
     for entry in entries {
         let belongs = |run: &[Entry]| {
-            let (first, last) = (&run[0], &run[run.len() - 1]);
+            let first = &run[0];
+            let last = &run[run.len() - 1];
             let is_next = last.object.path == entry.object.path
                 && last.end() == entry.at
                 && entry.at - first.at < MAX_READ_BYTES;
@@ -256,16 +275,14 @@ impl archive_server::Archive for Service {
                 "{MAX_RESTORES} others are reading the archive; try again later"
             ))
         };
-        let (permit, service) = (
-            self.restores.clone().try_acquire_owned().map_err(busy)?,
-            self.clone(),
-        );
+        let permit = self.restores.clone().try_acquire_owned().map_err(busy)?;
+        let service = self.clone();
         let (sender, replies) = mpsc::channel(8);
         tokio::spawn(async move {
             tokio::select! {
                 sent = service.restore(claims.stream, request.into_inner(), &sender) => if let Err(error) = sent {
                     tracing::warn!("reading the archive: {error}");
-                    drop(sender.send(Err(error.into())).await);
+                    let _ = sender.send(Err(error.into())).await;
                 },
                 () = sender.closed() => {}
             }
@@ -278,7 +295,8 @@ impl archive_server::Archive for Service {
         &self,
         _: Request<v1::ContentsRequest>,
     ) -> Result<Response<Self::ContentsStream>, Status> {
-        let (store, service) = (&self.archive.store, self.clone());
+        let store = &self.archive.store;
+        let service = self.clone();
         let listed = store
             .list("streams")
             .chain(store.list("takes"))

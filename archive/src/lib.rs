@@ -1,7 +1,8 @@
-//! The archive: Mitra's tertiary store, and SfinX's backup manager.
+//! The archive: copies footage to S3 or a directory, and restores it. It is Mitra's tertiary store,
+//! and SfinX's backup manager.
 //!
-//! It is a user of the presentation client that a gateway runs, on connections of its own and as the
-//! disks' background work. So an archive that is slow, down or full holds up nothing else.
+//! A gateway runs it. It reads and writes whole blocks, on connections of its own and as the disks'
+//! background work. So an archive that is slow, down or full holds up nothing else.
 
 mod backend;
 mod gc;
@@ -31,6 +32,7 @@ use crate::store::ArchiveStore;
 #[error("{0}")]
 pub struct Error(String);
 
+/// A handle to an archive, and to the cluster whose footage it keeps. Clones share both.
 #[derive(Clone, Debug)]
 pub struct Archive {
     store: ArchiveStore,
@@ -38,8 +40,9 @@ pub struct Archive {
 }
 
 impl Archive {
-    /// Sends nothing yet, so an archive that is down does not stop a start. With a `key`, all that it
-    /// writes of streams is encrypted.
+    /// Opens the archive at `location`. Nothing is sent yet, so an archive that is down does not
+    /// stop a node from starting. With a `key`, everything that it writes about streams is
+    /// encrypted.
     pub fn new(
         location: Location,
         key: Option<Key>,
@@ -51,27 +54,30 @@ impl Archive {
         })
     }
 
+    /// The gRPC service through which readers get archived blocks.
     pub fn service(&self) -> ArchiveServer<grpc::Service> {
         ArchiveServer::new(grpc::Service::new(self.clone()))
     }
 
-    /// Copies and deletes by the streams' rules, until it is dropped.
+    /// Copies and deletes footage by the streams' rules, until the future is dropped.
     pub async fn run(self, member: Member) {
         uploader::run(self, member).await;
     }
 
-    /// Fails unless the archive `id` is still there, as a directory may be unmounted at any time.
+    /// Fails unless the location still holds the archive `id`, as a directory may be unmounted at
+    /// any time.
     async fn confirm(&self, id: u64) -> Result<(), Error> {
-        let is_same = self.store.identify(false).await? == id;
-        is_same.then_some(()).ok_or_else(|| {
-            Error(format!(
-                "{} has become another archive; check its mount",
-                self.store.location
-            ))
-        })
+        if self.store.identify(false).await? == id {
+            return Ok(());
+        }
+        Err(Error(format!(
+            "{} has become another archive; check its mount",
+            self.store.location
+        )))
     }
 
-    /// Tells the catalog what is here of a take. Returns false if the rules are no longer at `revision`.
+    /// Tells the catalog which blocks of `take` the archive `id` has. Returns false, and changes
+    /// nothing, if the stream's rules are no longer at `revision`.
     async fn register(
         &self,
         id: u64,

@@ -16,8 +16,8 @@ use stagger_model::Invalid;
 
 use crate::Error;
 
-/// All settings of one of these sets must be given. Otherwise the keys would be asked of a metadata
-/// address that nobody has named.
+/// The ways to get S3 credentials. All the settings of one way must be given, or the credentials
+/// would be requested from a metadata address that nobody has named.
 const CREDENTIAL_SOURCES: [&[AmazonS3ConfigKey]; 5] = [
     &[
         AmazonS3ConfigKey::AccessKeyId,
@@ -35,16 +35,18 @@ const CREDENTIAL_SOURCES: [&[AmazonS3ConfigKey]; 5] = [
     &[AmazonS3ConfigKey::MetadataEndpoint],
 ];
 
-/// The folders of an archive that tell of streams.
+/// The folders of an archive that hold data about streams, which only their owner may read.
 const PRIVATE_FOLDERS: [&str; 3] = ["footage", "takes", "streams"];
 
+/// Where an archive is. It is written `s3://BUCKET/PREFIX`, or as the path of a directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
     Bucket { name: String, prefix: String },
     Directory(PathBuf),
 }
 
-/// Whether uploads to a bucket carry a checksum, which the service verifies and Object Lock requires.
+/// Whether uploads to a bucket carry a checksum, which the service verifies and Object Lock
+/// requires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Checksums {
     Sent,
@@ -65,12 +67,13 @@ impl FromStr for Location {
                     && name
                         .chars()
                         .all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
-                is_name
-                    .then(|| Self::Bucket {
-                        name: name.into(),
-                        prefix: prefix.trim_matches('/').into(),
-                    })
-                    .ok_or_else(bad)
+                if !is_name {
+                    return Err(bad());
+                }
+                Ok(Self::Bucket {
+                    name: name.into(),
+                    prefix: prefix.trim_matches('/').into(),
+                })
             }
             Some(("file", path)) => path.parse(),
             Some(_) => Err(bad()),
@@ -91,6 +94,8 @@ impl fmt::Display for Location {
 }
 
 impl Location {
+    /// Creates a client for the location. For a directory this touches the file system, and may
+    /// block.
     pub(crate) fn open(&self, checksums: Checksums) -> Result<Arc<dyn ObjectStore>, Error> {
         let (name, prefix) = match self {
             Self::Bucket { name, prefix } => (name, prefix),
@@ -113,9 +118,9 @@ impl Location {
         };
         let builder = AmazonS3Builder::from_env();
         self.check_credentials(&builder)?;
-        // It fails only if there is one already.
         stagger_rpc::tls::install_provider();
-        // An object may take an hour on a slow line, and what fails is tried again in the next pass.
+        // An object may take an hour on a slow network, and what fails is tried again in the next
+        // pass.
         let retry = RetryConfig {
             max_retries: 2,
             retry_timeout: Duration::from_secs(20),
@@ -140,6 +145,7 @@ impl Location {
         Ok(Arc::new(PrefixStore::new(store, &**prefix)))
     }
 
+    /// Fails, and names the variables to set, unless one of [`CREDENTIAL_SOURCES`] is complete.
     fn check_credentials(&self, builder: &AmazonS3Builder) -> Result<(), Error> {
         let is_set = |key: &AmazonS3ConfigKey| {
             builder

@@ -1,25 +1,28 @@
-//! The bytes of an object of footage: a head that describes it, and then whole blocks.
+//! The format of an object of footage: a header that describes it, and then whole blocks.
 
 use bytes::{Buf, BufMut, Bytes};
 use prost::Message;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, Take, WallTime};
 use stagger_proto::to_json;
 
-/// With the version.
+/// The first bytes of an object. The last of them is the format's version.
 const MAGIC: &[u8; 5] = b"STAR\x01";
-/// The magic, and the length and checksum of the rest of the head.
+/// The size of the magic, and of the length and checksum of the rest of the header.
 pub const PREAMBLE_BYTES: usize = 13;
+/// A header that claims to be longer than this is damaged.
 const MAX_HEADER_BYTES: usize = 8 << 20;
 
+/// The part of the header after the preamble.
 #[derive(Message)]
 struct Header {
-    /// As JSON, so that an object alone says what it is.
+    /// The take, as JSON, so that an object alone says what it is.
     #[prost(string, tag = "1")]
     take: String,
     #[prost(message, repeated, tag = "2")]
     blocks: Vec<Entry>,
 }
 
+/// The stored form of a [`BlockInfo`]. The length and checksum are those of the whole block.
 #[derive(Message)]
 struct Entry {
     #[prost(uint64, tag = "1")]
@@ -38,7 +41,7 @@ struct Entry {
     summary: Vec<u8>,
 }
 
-/// The parts of the object that holds `blocks`.
+/// Encodes the object that holds `blocks`, as parts to be written one after the other.
 pub fn encode(take: &Take, blocks: &[(BlockInfo, Bytes)]) -> Vec<Bytes> {
     let entry = |(info, whole): &(BlockInfo, Bytes)| Entry {
         number: info.number.0,
@@ -63,48 +66,39 @@ pub fn encode(take: &Take, blocks: &[(BlockInfo, Bytes)]) -> Vec<Bytes> {
         .collect()
 }
 
-/// The length of the head that begins with `start`.
+/// The length in bytes, with the preamble, of the header of the object that begins with `start`.
+/// `None` if the preamble is not valid.
 pub fn header_length(start: &[u8]) -> Option<usize> {
     let length = start.strip_prefix(MAGIC)?.try_get_u32_le().ok()? as usize;
     (length <= MAX_HEADER_BYTES).then_some(PREAMBLE_BYTES + length)
 }
 
-/// Each block's entry, and where it is in the object.
+/// Decodes the header at the `start` of an object into each block's entry and byte offset. `None`
+/// if the header is damaged or incomplete.
 pub fn decode(start: &[u8]) -> Option<Vec<(BlockInfo, u64)>> {
     let length = header_length(start)?;
     let header = start.get(PREAMBLE_BYTES..length).filter(|header| {
         crc_fast::crc32_iscsi(header).to_le_bytes() == start[PREAMBLE_BYTES - 4..PREAMBLE_BYTES]
     })?;
     let mut offset = length as u64;
-    let located = |Entry {
-                       number,
-                       from,
-                       to,
-                       gap,
-                       length,
-                       checksum,
-                       summary,
-                   }| {
-        let (number, gap) = (BlockNumber(number), GapReason::from_code(gap));
-        offset += u64::from(length);
+    let mut located = Vec::new();
+    for entry in Header::decode(header).ok()?.blocks {
+        if entry.length as usize > stagger_proto::MAX_MESSAGE_BYTES {
+            return None;
+        }
         let info = BlockInfo {
-            number,
-            from: WallTime(from),
-            to: WallTime(to),
-            gap,
-            length,
-            checksum,
-            summary,
+            number: BlockNumber(entry.number),
+            from: WallTime(entry.from),
+            to: WallTime(entry.to),
+            gap: GapReason::from_code(entry.gap),
+            length: entry.length,
+            checksum: entry.checksum,
+            summary: entry.summary,
         };
-        (length as usize <= stagger_proto::MAX_MESSAGE_BYTES)
-            .then_some((info, offset - u64::from(length)))
-    };
-    Header::decode(header)
-        .ok()?
-        .blocks
-        .into_iter()
-        .map(located)
-        .collect()
+        located.push((info, offset));
+        offset += u64::from(entry.length);
+    }
+    Some(located)
 }
 
 #[cfg(test)]
@@ -128,7 +122,8 @@ mod tests {
             generation: 0,
         };
         let block = |(number, text): (u64, &'static str)| {
-            let (length, checksum) = (text.len() as u32, crc_fast::crc32_iscsi(text.as_bytes()));
+            let length = text.len() as u32;
+            let checksum = crc_fast::crc32_iscsi(text.as_bytes());
             (
                 BlockInfo {
                     number: BlockNumber(number),

@@ -1,7 +1,7 @@
 //! How objects are encrypted, where the site has a disk key.
 //!
-//! Footage is sealed in chunks, so that a range can be read alone and damage costs only its chunk. Each
-//! chunk opens only at its own place in its own object.
+//! Footage is sealed in chunks, so that a range can be read alone and damage costs only its chunk.
+//! Each chunk opens only at its own place in its own object.
 
 use std::ops::Range;
 
@@ -9,26 +9,28 @@ use bytes::{Bytes, BytesMut};
 use object_store::path::Path;
 use stagger_node::sealing::{Key, OVERHEAD};
 
-/// How the name of an encrypted object of footage ends.
+/// The suffix of the name of an encrypted object of footage.
 pub const SUFFIX: &str = ".sealed";
-/// How an encrypted listing or set of rules begins, with the version.
+/// The first bytes of an encrypted listing or set of rules. The last of them is the format's
+/// version.
 pub const MAGIC: &[u8] = b"STAS\x01";
+/// The plain bytes in each chunk but the last.
 const CHUNK_BYTES: u64 = 64 << 10;
 const SEALED_CHUNK_BYTES: u64 = CHUNK_BYTES + OVERHEAD as u64;
 
+/// The associated data that binds a chunk to its place in its object.
 fn context(path: &Path, chunk: u64) -> Vec<u8> {
     format!("{path}#{chunk}").into()
 }
 
-/// The chunks of the object at `path`, which consists of `parts`.
+/// Encrypts the object at `path`, which consists of `parts`, and returns its chunks.
 pub fn seal(key: &Key, path: &Path, parts: Vec<Bytes>) -> Vec<Bytes> {
     let mut chunks: Vec<Bytes> = Vec::new();
     let mut plain = Vec::with_capacity(CHUNK_BYTES as usize);
     for mut part in parts {
         while !part.is_empty() {
-            plain.extend_from_slice(
-                &part.split_to(part.len().min(CHUNK_BYTES as usize - plain.len())),
-            );
+            let length = part.len().min(CHUNK_BYTES as usize - plain.len());
+            plain.extend_from_slice(&part.split_to(length));
             if plain.len() == CHUNK_BYTES as usize {
                 chunks.push(key.seal(&plain, &context(path, chunks.len() as u64)).into());
                 plain.clear();
@@ -41,14 +43,14 @@ pub fn seal(key: &Key, path: &Path, parts: Vec<Bytes>) -> Vec<Bytes> {
     chunks
 }
 
-/// The stored bytes that must be read for these `plain` ones.
+/// The range of stored bytes that must be read to decrypt the range `plain`.
 pub fn stored_range(plain: &Range<u64>) -> Range<u64> {
     plain.start / CHUNK_BYTES * SEALED_CHUNK_BYTES
         ..plain.end.div_ceil(CHUNK_BYTES) * SEALED_CHUNK_BYTES
 }
 
-/// The `plain` bytes within `stored`, which is their [`stored_range`] or a start of that. A damaged
-/// chunk gives zeros, so that the checksums of its blocks fail.
+/// Decrypts the range `plain` from `stored`, which holds its [`stored_range`] or a prefix of that.
+/// A damaged chunk gives zeros, so that the checksums of its blocks fail.
 pub fn open(key: &Key, path: &Path, plain: &Range<u64>, stored: &[u8]) -> Bytes {
     let first = plain.start / CHUNK_BYTES;
     let mut opened = BytesMut::with_capacity(stored.len());

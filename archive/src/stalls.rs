@@ -1,7 +1,8 @@
 //! Notices requests that the archive does not answer.
 //!
-//! A request that hangs returns no error to report, so each is noted here while it runs, and the
-//! archivist's reports ask whether any is overdue. An upload has longer once the line is known to be slow.
+//! A request that hangs returns no error to report. So the backend notes each one here while it
+//! runs, and the uploader's reports ask whether any is overdue. An upload gets longer once the
+//! network is known to be slow.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -11,27 +12,30 @@ use stagger_model::BytesPerSecond;
 use stagger_rpc::lock;
 use tokio::time::Instant;
 
-/// A request that carries little is overdue after this long.
+/// A request that carries little data is overdue after this long.
 pub const STALL_THRESHOLD: Duration = Duration::from_secs(20);
 /// An upload is never overdue sooner than this.
 const MIN_UPLOAD_TIME: Duration = Duration::from_secs(40);
 /// An upload is overdue once it has taken this many times as long as the last one suggests.
 const UPLOAD_MARGIN: u32 = 3;
-/// A smaller upload says more of the line's delay than of its speed.
+/// An upload of fewer bytes says more about the network's latency than about its speed.
 const MIN_MEASURED_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, Default)]
 struct State {
     /// When each running request will be overdue, by its number.
     due: HashMap<u64, Instant>,
+    /// How many requests have begun, which numbers them.
     requests: u64,
+    /// The rate of the last upload that was large enough to measure.
     upload_rate: Option<BytesPerSecond>,
 }
 
+/// The deadlines of the running requests. Clones share them.
 #[derive(Clone, Debug, Default)]
 pub struct Stalls(Arc<Mutex<State>>);
 
-/// A running request. Dropping this ends it.
+/// A request that is being watched, until this is dropped.
 pub struct Running<'a> {
     stalls: &'a Stalls,
     number: u64,
@@ -55,6 +59,7 @@ impl Stalls {
         }
     }
 
+    /// Whether any running request is overdue.
     pub fn is_stalled(&self) -> bool {
         let now = Instant::now();
         lock(&self.0).due.values().any(|&due| due <= now)
@@ -67,6 +72,7 @@ impl Stalls {
         MIN_UPLOAD_TIME.max(Duration::from_secs_f64(expected) * UPLOAD_MARGIN)
     }
 
+    /// Updates the expected rate from an upload of `bytes` that has succeeded.
     pub fn measure_upload(&self, bytes: u64, took: Duration) {
         if bytes >= MIN_MEASURED_BYTES {
             let took = took.max(Duration::from_millis(1));

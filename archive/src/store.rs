@@ -1,4 +1,7 @@
-//! What is where in an archive, as docs/storage-format.md describes it.
+//! What is stored where in an archive, as docs/storage-format.md describes it.
+//!
+//! [`ArchiveStore`] names, versions and encrypts the objects. It caches nothing, so every call sees
+//! the archive as it is, and a call that failed can simply be repeated.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -21,40 +24,50 @@ use stagger_rpc::random_id;
 use crate::backend::Backend;
 use crate::{Error, Location, object, sealed};
 
+/// The format version of the JSON objects.
 const VERSION: u32 = 1;
+/// The object that marks a location as an archive, and holds its id.
 const MARKER: &str = "stagger-archive.json";
-/// The folder that names the streams that were erased, for as long as any of them is left.
+/// The folder of tombstones: it names each erased stream for as long as any of its objects is left.
 pub const ERASED: &str = "erased";
+/// The object that names the cluster that may write and delete.
 const OWNER: &str = "stagger-owner.json";
-/// Tells whether a key is the one that the archive is encrypted with.
+/// The object that tells whether a key is the one that the archive is encrypted with.
 const KEY_CHECK: &str = "stagger-key.json";
-/// Holds the head of a usual object, so that one request gets it.
+/// How many bytes are read first of an object. They hold a usual header, so that one request gets
+/// it.
 const HEADER_READ_BYTES: u64 = 64 << 10;
 
+/// The envelope of every JSON object.
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
     version: u32,
     content: T,
 }
 
-/// What the archive has of a take.
+/// The blocks that the archive has of one take.
 #[derive(Serialize, Deserialize)]
 pub struct Listing {
     pub take: Take,
     pub stretches: Vec<Stretch>,
 }
 
+/// An object of footage.
 #[derive(Clone, Debug)]
 pub struct Object {
+    /// The blocks from its first to its last, as its name gives them. Some between may be absent.
     pub blocks: Range<BlockNumber>,
     pub path: Path,
+    /// The stored size, in bytes.
     size: u64,
 }
 
+/// An archive's objects: footage, listings, rules and markers.
 #[derive(Clone, Debug)]
 pub struct ArchiveStore {
     pub location: Location,
     backend: Backend,
+    /// The key that data about streams is encrypted with, if any.
     key: Option<Key>,
 }
 
@@ -71,6 +84,7 @@ impl ArchiveStore {
         self.key.is_some()
     }
 
+    /// The value that [`KEY_CHECK`] holds if the archive is encrypted with this store's key.
     fn key_check(&self) -> Option<String> {
         self.key
             .as_ref()
@@ -84,7 +98,8 @@ impl ArchiveStore {
         ))
     }
 
-    /// Fails if the archive is encrypted with another key than this one's. Returns whether it is encrypted.
+    /// Returns whether the archive is encrypted. Fails if it is, and this store has another key or
+    /// none.
     async fn check_key(&self) -> Result<bool, Error> {
         match self.get_json::<String>(&KEY_CHECK.into()).await? {
             None => Ok(false),
@@ -93,7 +108,7 @@ impl ArchiveStore {
         }
     }
 
-    /// Says so if a request is overdue.
+    /// Returns an error to report if any request is overdue.
     pub fn stall(&self) -> Option<Error> {
         self.backend.stall()
     }
@@ -103,8 +118,8 @@ impl ArchiveStore {
         let _ = self.backend.get(&MARKER.into()).await;
     }
 
-    /// The archive's own number. An empty place is made an archive only if `may_create`, as it may be
-    /// a mount point with nothing on it.
+    /// Returns the archive's id. An empty location is made an archive only if `may_create`, as it
+    /// may be a mount point with nothing mounted.
     pub async fn identify(&self, may_create: bool) -> Result<u64, Error> {
         let marker = Path::from(MARKER);
         if let Some(id) = self.get_json(&marker).await? {
@@ -128,7 +143,8 @@ impl ArchiveStore {
         })
     }
 
-    /// Only one cluster writes or deletes, as another would not know of its holds.
+    /// Makes this cluster the archive's owner if it has none, and fails if it is another cluster's.
+    /// Only one cluster may write or delete, as a second would not know of its holds.
     pub async fn claim(&self, auth_config: &Trust) -> Result<(), Error> {
         match self.get_json::<ClusterId>(&OWNER.into()).await? {
             None => {
@@ -154,6 +170,7 @@ impl ArchiveStore {
         Ok(())
     }
 
+    /// Reads a JSON object, decrypting it if need be. Returns `None` if there is no such object.
     pub async fn get_json<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>, Error> {
         let Some(mut bytes) = self.backend.get(path).await? else {
             return Ok(None);
@@ -181,7 +198,7 @@ impl ArchiveStore {
         self.backend.put(path, payload).await.map(drop)
     }
 
-    /// Writes what tells of a stream, which is encrypted if there is a key.
+    /// Writes a JSON object about a stream, encrypted if there is a key.
     async fn put_private(&self, path: &Path, content: &impl Serialize) -> Result<(), Error> {
         let Some(key) = &self.key else {
             return self.put(path, versioned(content)).await;
@@ -194,14 +211,12 @@ impl ArchiveStore {
         self.put(path, [sealed::MAGIC, &text].concat().into()).await
     }
 
-    /// Refuses rules that are older than the archive's, which may have a hold that they lack.
+    /// Writes a stream's rules. It refuses rules that are older than the archive's, which may have
+    /// a hold that these lack.
     pub async fn put_rules(&self, rules: &Rules) -> Result<(), Error> {
         let path = format!("streams/{}/rules.json", rules.stream).into();
-        match self
-            .get_json::<Rules>(&path)
-            .await?
-            .map(|known| known.revision.cmp(&rules.revision))
-        {
+        let known = self.get_json::<Rules>(&path).await?;
+        match known.map(|known| known.revision.cmp(&rules.revision)) {
             Some(Ordering::Greater) => Err(Error(format!(
                 "it has newer rules for \"{}\" than the catalog; run `stagger catalog rebuild`",
                 rules.name
@@ -211,14 +226,13 @@ impl ArchiveStore {
         }
     }
 
+    /// Records which blocks of `take` the archive has. With none, it deletes the listing.
     pub async fn put_listing(&self, take: &Take, stretches: Vec<Stretch>) -> Result<(), Error> {
-        let (path, listing) = (
-            format!("takes/{}/{}.json", take.stream, take.id).into(),
-            &Listing {
-                take: take.clone(),
-                stretches,
-            },
-        );
+        let path = format!("takes/{}/{}.json", take.stream, take.id).into();
+        let listing = &Listing {
+            take: take.clone(),
+            stretches,
+        };
         if listing.stretches.is_empty() {
             self.delete(&path).await
         } else {
@@ -226,7 +240,7 @@ impl ArchiveStore {
         }
     }
 
-    /// Returns once the archive is known to have it whole.
+    /// Writes `blocks` as one object, and returns once the archive is known to have it whole.
     pub async fn put_object(
         &self,
         take: &Take,
@@ -264,7 +278,8 @@ impl ArchiveStore {
         self.backend.list(prefix.into())
     }
 
-    /// In order. They may overlap, if one was written and then not listed.
+    /// Lists the objects of `take`, in order of their first block. They may overlap, if one was
+    /// written and then not listed.
     pub async fn objects(&self, stream: StreamId, take: TakeId) -> Result<Vec<Object>, Error> {
         let object = |meta: object_store::ObjectMeta| {
             let (first, end) = meta
@@ -287,7 +302,8 @@ impl ArchiveStore {
         Ok(objects)
     }
 
-    /// Less, if the object has been cut short.
+    /// Reads a range of the plain `bytes` of `object`. It returns fewer if the object ends before
+    /// the range does.
     pub async fn read(&self, object: &Object, bytes: Range<u64>) -> Result<Bytes, Error> {
         if !object.path.as_ref().ends_with(sealed::SUFFIX) {
             return self.read_stored(object, bytes).await;
@@ -307,7 +323,8 @@ impl ArchiveStore {
         self.backend.get_range(&object.path, bytes).await
     }
 
-    /// Nothing, if its head is damaged.
+    /// Reads the entry and the byte offset of each block in `object`. Returns none if the header is
+    /// damaged.
     pub async fn entries(&self, object: &Object) -> Result<Vec<(BlockInfo, u64)>, Error> {
         let mut start = self.read(object, 0..HEADER_READ_BYTES).await?;
         if let Some(length) = object::header_length(&start).filter(|&length| length > start.len()) {
@@ -326,7 +343,7 @@ impl ArchiveStore {
         self.backend.delete(path).await
     }
 
-    /// Its listings go first, so that a rebuild does not bring back a stream that is half erased.
+    /// Deletes everything of `stream`, and leaves a tombstone if that fails.
     pub async fn erase(&self, stream: StreamId) -> Result<(), Error> {
         let tombstone = Path::from(format!("{ERASED}/{stream}"));
         let outcome = self.delete_stream(stream).await;
@@ -340,6 +357,8 @@ impl ArchiveStore {
         outcome
     }
 
+    /// Deletes the listings first, so that a rebuild does not bring back a stream that is half
+    /// erased.
     async fn delete_stream(&self, stream: StreamId) -> Result<(), Error> {
         for folder in ["takes", "streams", "footage"] {
             let listed = self.list(&format!("{folder}/{stream}"));

@@ -1,7 +1,9 @@
-//! Goes round the streams, copying what their rules want and deleting what has had its time.
+//! Goes round the streams, copying what their rules want archived and deleting what has expired.
 //!
-//! The order of steps keeps the catalog from listing what the archive lacks: an object is written and
-//! verified, then listed in the archive, and then in the catalog. A pass can start anew at any time.
+//! One task in a gateway owns the [`Uploader`]. The order of steps keeps the catalog from listing
+//! what the archive lacks: an object is written and verified, then listed in the archive, and then
+//! in the catalog. So a pass can start anew at any time. A pass that fails is reported to the
+//! scheduler, and is repeated after a growing delay.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -25,28 +27,35 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::gc::GarbageCollector;
 use crate::{Archive, Error};
 
+/// The minimum pause between passes that leave nothing to do.
 const PASS_INTERVAL: Duration = Duration::from_secs(2);
-/// After a failure, the rest doubles up to this.
+/// After a failure, the pause between passes doubles up to this.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
 /// A stream with a long backlog gives way to the others after this many objects.
 const MAX_OBJECTS_PER_PASS: usize = 8;
+/// How many runs are read from the disks at once.
 const MAX_CONCURRENT_READS: usize = 4;
-/// The archive is asked for something this often, so that a hang shows during a long upload or rest too.
+/// How often the archive is probed, so that a hang shows during a long upload or pause too.
 const PROBE_INTERVAL: Duration = Duration::from_secs(15);
 
+/// The state that lasts from one pass over the streams to the next.
 struct Uploader<'a> {
     archive: &'a Archive,
+    /// What the next report tells the scheduler.
     report: &'a Mutex<v1::ArchiveReport>,
+    /// The id of the archive that was last found at the location, or 0.
     id: u64,
     /// The revision of each stream's rules that the archive has.
     rule_revisions: HashMap<StreamId, u64>,
     member: &'a Member,
     gc: GarbageCollector,
-    /// The time that the present pass has spent in asking what there is.
+    /// The time that the current pass has spent in locating streams and querying disks.
     scan_time: Duration,
+    /// Whether the current pass has left work, so that the next should start at once.
     has_more: bool,
 }
 
+/// Reports to the scheduler and follows its orders, until the future is dropped.
 pub async fn run(archive: Archive, member: Member) {
     let location = archive.store.location.to_string();
     let report = Mutex::new(v1::ArchiveReport {
@@ -67,27 +76,27 @@ pub async fn run(archive: Archive, member: Member) {
                 }
                 None => failure_log = Outage::default(),
             }
-            // Without a scheduler nothing can be located, and the node's own heartbeat says why.
-            ask!(archive.cluster.scheduler(), report_archive, current)
-                .await
-                .into_iter()
-                .for_each(|new| drop(sender.send(new)));
+            // A failure is not logged here, as the heartbeat already reports a missing scheduler.
+            if let Ok(new_orders) = ask!(archive.cluster.scheduler(), report_archive, current).await
+            {
+                let _ = sender.send(new_orders);
+            }
             sleep(HEARTBEAT).await;
         }
     };
     let working = async {
-        let (rule_revisions, gc, scan_time, has_more) = Default::default();
         let mut uploader = Uploader {
             archive: &archive,
             report: &report,
             id: 0,
-            rule_revisions,
+            rule_revisions: HashMap::new(),
             member: &member,
-            gc,
-            scan_time,
-            has_more,
+            gc: GarbageCollector::default(),
+            scan_time: Duration::ZERO,
+            has_more: false,
         };
-        let (mut failure_log, mut back_off) = (Outage::default(), PASS_INTERVAL);
+        let mut failure_log = Outage::default();
+        let mut back_off = PASS_INTERVAL;
         while orders.changed().await.is_ok() {
             let current = orders.borrow_and_update().clone();
             let problem = uploader.pass(&current).await.err();
@@ -101,7 +110,7 @@ pub async fn run(archive: Archive, member: Member) {
                 PASS_INTERVAL
             };
             lock(&report).problem = problem.map(|problem| problem.0).unwrap_or_default();
-            // Surveys take a small part of the time, however many streams there are.
+            // Scans must take a small part of the time, however many streams there are.
             if !uploader.has_more || back_off > PASS_INTERVAL {
                 sleep(back_off.max(uploader.scan_time * 20)).await;
             }
@@ -119,13 +128,19 @@ pub async fn run(archive: Archive, member: Member) {
 }
 
 impl Uploader<'_> {
+    /// Makes one pass over the streams in `orders`. It goes on past a stream that fails, and
+    /// returns the first error.
     async fn pass(&mut self, orders: &v1::ArchiveOrders) -> Result<(), Error> {
-        (self.scan_time, self.has_more) = Default::default();
+        self.scan_time = Duration::ZERO;
+        self.has_more = false;
         let id = self.archive.store.identify(orders.archive == 0).await;
         lock(self.report).archive = id.clone().unwrap_or(0);
-        if std::mem::replace(&mut self.id, id?) != self.id {
+        let id = id?;
+        if id != self.id {
+            self.id = id;
             // The orders and all that is known may be of another archive.
-            (self.rule_revisions, self.gc) = Default::default();
+            self.rule_revisions.clear();
+            self.gc = GarbageCollector::default();
             lock(self.report).streams.clear();
             return Ok(());
         }
@@ -144,7 +159,8 @@ impl Uploader<'_> {
                 .map_err(|status| Error(status.message().into()))?;
             self.archive.store.claim(&auth_config).await?;
         }
-        // Deleting comes first, as it may be what a full archive needs. If it is refused, copying goes on.
+        // Deleting comes first, as it may be what a full archive needs. If it is refused, copying
+        // goes on.
         let mut outcome = self.gc.delete_unlisted(self.archive).await;
         for &stream in &orders.erase {
             let erased = self.archive.store.erase(StreamId(stream)).await;
@@ -159,16 +175,16 @@ impl Uploader<'_> {
         outcome
     }
 
+    /// Brings the archive up to date for `stream`: its rules, then deletions, then new objects. It
+    /// notes the stream's progress in the report.
     async fn process_stream(&mut self, stream: StreamId) -> Result<(), Error> {
         let began = Instant::now();
         let blocks = match StreamBlocks::locate(&self.archive.cluster, stream).await {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
             located => located?,
         };
-        let (rules, is_in_archive) = (
-            blocks.rules().clone(),
-            blocks.takes().any(|each| !each.archived.is_empty()),
-        );
+        let rules = blocks.rules().clone();
+        let is_in_archive = blocks.takes().any(|each| !each.archived.is_empty());
         let has_rule = rules.retention.uses_archive();
         let blocks = if has_rule {
             blocks.query_all_disks().await
@@ -181,13 +197,15 @@ impl Uploader<'_> {
             self.archive.store.put_rules(&rules).await?;
             self.rule_revisions.insert(stream, rules.revision);
         }
-        let (archive, gc) = (self.archive, &mut self.gc);
-        if gc.unlist_expired(archive, self.id, &blocks).await?
-            || gc.audit(archive, self.id, &blocks).await?
+        if self
+            .gc
+            .unlist_expired(self.archive, self.id, &blocks)
+            .await?
+            || self.gc.audit(self.archive, self.id, &blocks).await?
         {
             self.has_more = true;
-            // No other stream is weeded while these wait.
-            return gc.delete_unlisted(archive).await;
+            // No other stream's objects expire while these wait to be deleted.
+            return self.gc.delete_unlisted(self.archive).await;
         }
         let mut progress = v1::archive_report::Stream {
             id: stream.0,
@@ -195,7 +213,9 @@ impl Uploader<'_> {
             archived: blocks.retention_time().0,
             backlog_seconds: 0,
         };
-        let (mut turn, mut outcome, count) = (MAX_OBJECTS_PER_PASS, Ok(()), blocks.takes().count());
+        let mut objects_left = MAX_OBJECTS_PER_PASS;
+        let mut outcome = Ok(());
+        let count = blocks.takes().count();
         for (at, each) in blocks.takes().enumerate() {
             let is_newest = at + 1 == count || each.is_at_front;
             let growing = Some(rules.rate).filter(|_| is_newest && blocks.is_open());
@@ -214,12 +234,12 @@ impl Uploader<'_> {
                 };
                 let owed = without(&subject.owed(), &copy.skipped);
                 let next = subject.next_object(&owed);
-                if next.is_empty() || turn == 0 || outcome.is_err() {
+                if next.is_empty() || objects_left == 0 || outcome.is_err() {
                     self.has_more |= !next.is_empty();
                     add_to_progress(&mut progress, &subject, &owed, each.is_partly_hidden);
                     break;
                 }
-                turn -= 1;
+                objects_left -= 1;
                 outcome = self.copy(&blocks, each.take, next, &mut copy).await;
             }
         }
@@ -235,7 +255,7 @@ impl Uploader<'_> {
         outcome.and(self.gc.loss(&blocks))
     }
 
-    /// Makes one object of the first of `wanted`.
+    /// Uploads one object, made of as many of the first `wanted` blocks as fit, and lists it.
     async fn copy(
         &mut self,
         blocks: &StreamBlocks,
@@ -250,17 +270,18 @@ impl Uploader<'_> {
         let mut reads = futures::stream::iter(runs)
             .map(|run| async { (run.start, blocks.read(take.id, run).await) })
             .buffered(MAX_CONCURRENT_READS);
-        let (mut found, mut bytes) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut bytes = 0;
         while bytes < OBJECT_BYTES
             && let Some((first, read)) = reads.next().await
         {
             for (block, fetched) in (0..).map(|at| first + at).zip(read?) {
                 match fetched {
-                    Ok(whole) => {
-                        bytes += whole.1.len() as u64;
-                        found.push(whole);
+                    Ok((info, payload)) => {
+                        bytes += payload.len() as u64;
+                        found.push((info, payload));
                     }
-                    // Nothing can be saved of these, and they must not hold back the rest.
+                    // These blocks cannot be saved, and must not hold back the rest.
                     Err(GapReason::Missing | GapReason::Damaged | GapReason::DiskLost) => {
                         copy.skipped.push(block..block + 1)
                     }
@@ -292,27 +313,32 @@ impl Uploader<'_> {
                 .iter()
                 .cloned()
                 .chain(found.iter().map(|(info, _)| info.into()));
-            let stretches = union(take, all.collect());
+            let archived = union(take, all.collect());
             self.archive
                 .store
-                .put_listing(take, stretches.clone())
+                .put_listing(take, archived.clone())
                 .await?;
             self.archive
-                .register(self.id, take, &stretches, None)
+                .register(self.id, take, &archived, None)
                 .await?;
-            copy.archived = stretches;
+            copy.archived = archived;
         }
         Ok(())
     }
 }
 
-/// How far a take has got in this pass.
+/// How far the copying of one take has got in this pass.
 struct CopyState {
+    /// The blocks that the archive has.
     archived: Vec<Stretch>,
+    /// The blocks that cannot be read, and are passed over.
     skipped: Vec<Range<BlockNumber>>,
 }
 
-/// Keeps on the disks all from the first block that is `owed`, or that may yet turn up.
+/// Adds one take to a stream's `progress`, so that the disks keep everything from its first block
+/// that is `owed` or may yet turn up.
+///
+/// `is_hidden` says that disks that do not answer may hold more of the take.
 fn add_to_progress(
     progress: &mut v1::archive_report::Stream,
     subject: &Subject,
@@ -335,19 +361,13 @@ fn add_to_progress(
         .chain(is_hidden.then_some(take.first_block))
         .min();
     // A block's own times may be a little before its period.
-    progress.archived = first
-        .map_or(WallTime::MAX, |first| take.time_of(first) - take.cycle())
-        .0
-        .min(progress.archived);
+    let archived_until = first.map_or(WallTime::MAX, |first| take.time_of(first) - take.cycle());
+    progress.archived = progress.archived.min(archived_until.0);
     let due = subject.present()
         - Duration::from_secs(subject.retention.archive_after_seconds.unwrap_or(0));
     let overdue = without(owed, &[take.block_at(due)..BlockNumber::LIMIT]);
-    progress.backlog_seconds += overdue
-        .iter()
-        .map(|blocks| {
-            take.time_of(blocks.end)
-                .since(take.time_of(blocks.start))
-                .as_secs()
-        })
-        .sum::<u64>();
+    for blocks in overdue {
+        let length = take.time_of(blocks.end).since(take.time_of(blocks.start));
+        progress.backlog_seconds += length.as_secs();
+    }
 }

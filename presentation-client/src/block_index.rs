@@ -1,4 +1,5 @@
-//! Lists the blocks of a range from the disks' indexes, so that a file can be laid out unread.
+//! Lists the blocks of a range from the disks' indexes, so that a file can be laid out before any
+//! footage is read.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,7 +12,9 @@ use stagger_media::Frame;
 use stagger_media::block::{Block, Summary};
 use stagger_model::footage::export::Ends;
 use stagger_model::footage::timeline::gap_between;
-use stagger_model::{BlockInfo, BlockNumber, GapReason, StreamId, Take, TakeId, WallTime};
+use stagger_model::{
+    BlockInfo, BlockNumber, GapReason, SessionId, StreamId, Take, TakeId, WallTime,
+};
 use tonic::Code;
 
 use crate::play::read_plan::{self, MAX_SEGMENTS};
@@ -19,50 +22,59 @@ use crate::play::start_position::StartPosition;
 use crate::play::{nearby, resolve, seek};
 use crate::{Client, Error, PlayOptions, Position, Priority, Reservation, Span};
 
-/// More footage than this is refused, as its entries are all in memory.
+/// A range with more footage than this is refused, as all its entries are held in memory.
 const MAX_LENGTH: Duration = Duration::from_secs(25 * 3600);
-/// As many entries as a disk gives at once.
+/// The most index entries that a disk returns in one call.
 const PAGE_BLOCKS: u64 = 1024;
 const MAX_CONCURRENT_PAGES: usize = 4;
-/// The memory for each block: its entry, and its parts in the file that is laid out from that.
+/// The bytes reserved for each block: for its entry, and for its parts in the file that is laid out
+/// from it.
 const ENTRY_BYTES: u64 = 320;
 
+/// The blocks of a range of one stream, in playing order.
 #[derive(Debug)]
 pub struct Outline {
+    /// The stream that the blocks belong to.
     pub stream: StreamId,
     /// The part of the range that has footage.
     pub span: Span,
-    /// Asking again later might give more.
+    /// Whether the range reaches past the newest footage of a running recording, so that asking
+    /// later might give more.
     pub is_growing: bool,
-    /// Disks that do not answer may have more of it.
+    /// Whether disks that do not answer may hold more of the range.
     pub is_incomplete: bool,
     /// What the range lacks before its first footage and after its last.
     pub ends: Ends,
-    /// Its last block is followed by further footage, or soon will be.
+    /// Whether the last block is followed by further footage, or soon will be.
     pub goes_on: bool,
+    /// One entry for each block that has frames to show.
     pub entries: Vec<Entry>,
     _memory: Reservation,
 }
 
-/// A block that has frames.
+/// One block of an [`Outline`].
 #[derive(Clone, Debug)]
 pub struct Entry {
+    /// The take that the block belongs to.
     pub take: TakeId,
+    /// The block's number in its take.
     pub number: BlockNumber,
+    /// What the recorder noted about the block's frames.
     pub summary: Summary,
-    /// When its first frame was recorded.
+    /// When the block's first frame was recorded.
     pub from: WallTime,
-    /// Why footage is absent just before it, if any is.
+    /// Why footage is missing just before the block, if any is.
     pub gap: Option<GapReason>,
-    /// Its timestamps do not follow on from those before it.
+    /// Whether the block's timestamps do not follow on from those of the entry before.
     pub is_cut: bool,
-    /// The frames that no other take stands for.
+    /// The sequence numbers of the frames that no other entry has.
     sequences: Range<u64>,
+    /// The time from which another take replaces this block's frames.
     until: WallTime,
 }
 
 impl Entry {
-    /// Those of `block` at `places`, apart from any that another entry has.
+    /// The frames of `block` at the positions `places`, without any that another entry has.
     pub fn frames(&self, block: &Block, places: Range<usize>) -> Vec<Frame> {
         let numbered = (block.first_sequence..)
             .zip(&block.frames)
@@ -79,15 +91,15 @@ impl Entry {
     }
 }
 
-/// Successive blocks of one take, whose index entries are asked for together.
+/// Successive blocks of one take, whose index entries are requested together.
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Page {
     take: TakeId,
     blocks: Range<BlockNumber>,
 }
 
-/// Covers the blocks of each item with as few pages as can be. A page reaches across gaps, so that a
-/// day with thousands of those takes no more calls than one with none.
+/// Covers the given blocks with as few pages as possible. A page reaches across gaps, so that a day
+/// with thousands of gaps takes no more calls than a day with none.
 fn pages(segments: impl Iterator<Item = (TakeId, Range<BlockNumber>)>) -> Vec<Page> {
     let mut pages = Vec::<Page>::new();
     for (take, mut blocks) in segments {
@@ -109,9 +121,10 @@ fn pages(segments: impl Iterator<Item = (TakeId, Range<BlockNumber>)>) -> Vec<Pa
     pages
 }
 
-/// Reads the index entries of a route's blocks, in order.
+/// Reads the index entries of a plan's blocks in order, a few pages ahead.
 struct PageReader<'a> {
     pages: BoxStream<'a, (Page, VecDeque<BlockInfo>)>,
+    /// The page that is being read, and the entries that are left of it.
     current: Option<(Page, VecDeque<BlockInfo>)>,
 }
 
@@ -128,7 +141,7 @@ impl<'a> PageReader<'a> {
                 .takes
                 .iter()
                 .find(is_its_take)
-                .expect("a route is of its footage");
+                .expect("a plan has only takes of its index");
             let infos = index.block_infos(stored, page.blocks.clone()).await;
             (page, infos.into())
         };
@@ -142,7 +155,7 @@ impl<'a> PageReader<'a> {
         }
     }
 
-    /// The entry of `block`, which must be the next of the route.
+    /// Returns the index entry of `block`, which must be the next block of the plan.
     async fn next(&mut self, take: TakeId, block: BlockNumber) -> Result<BlockInfo, Error> {
         let has_block = |page: &Page| page.take == take && page.blocks.contains(&block);
         if self
@@ -164,8 +177,20 @@ impl<'a> PageReader<'a> {
     }
 }
 
+/// How far a listing has got, as of the last block that it looked at.
+#[derive(Clone, Copy)]
+struct Listed {
+    session: SessionId,
+    /// The sequence number of the session's first frame that is not listed yet.
+    next_sequence: u64,
+    /// When the block ends.
+    end: WallTime,
+}
+
+#[cfg(feature = "internal")]
 impl Client {
-    /// From the block with the key frame at or before `from`.
+    /// Lists the blocks of `stream` between `from` and `to`, starting with the block that has the
+    /// key frame at or before `from`. No footage is read.
     pub async fn outline(
         &self,
         stream: &str,
@@ -173,19 +198,16 @@ impl Client {
         to: Option<Position>,
     ) -> Result<Outline, Error> {
         let index = nearby::query_positions(self.locate(stream).await?, from, to, true).await;
-        let (range, span) = resolve(
-            &index,
-            &PlayOptions {
-                from,
-                to,
-                ..Default::default()
-            },
-            false,
-            false,
-        )?;
+        let options = PlayOptions {
+            from,
+            to,
+            ..Default::default()
+        };
+        let (range, span) = resolve(&index, &options, false, false)?;
         let start = seek::start(&index, range.from).await;
         let overlaps = seek::overlaps(&index, start, range.from).await;
-        let (mut segments, mut next) = (Vec::new(), start.map(|start| start.start_position()));
+        let mut segments = Vec::new();
+        let mut next = start.map(|start| start.start_position());
         while let Some(from) = next {
             let more = read_plan::plan(&index, from, &overlaps, range, 1.0);
             let last = more.back().filter(|_| more.len() == MAX_SEGMENTS);
@@ -196,7 +218,8 @@ impl Client {
                 after: 0.0,
             });
             segments.extend(more);
-            // Each leg has a block, so this many are too many already.
+            // Each segment has at least one block, so with this many the range will be refused
+            // anyway.
             next.take_if(|_| segments.len() as u64 > MAX_LENGTH.as_secs());
         }
         let length = |segment: &PlanSegment| {
@@ -213,7 +236,7 @@ impl Client {
             .reserve(Priority::Viewer, blocks * ENTRY_BYTES)?;
         let mut entries = Vec::with_capacity(blocks as usize);
         let mut page_reader = PageReader::of(&index, &segments);
-        let mut last = None;
+        let mut last: Option<Listed> = None;
         for PlanSegment {
             stored,
             block_range,
@@ -222,7 +245,7 @@ impl Client {
         {
             let session = stored.take.session;
             let mut gap =
-                last.and_then(|(_, _, end)| gap_between(end, block_range, GapReason::Missing));
+                last.and_then(|last| gap_between(last.end, block_range, GapReason::Missing));
             let mut is_cut = gap.is_some_and(|gap| gap != GapReason::PacketsLost);
             for block in (block_range.blocks.start.0..block_range.blocks.end.0).map(BlockNumber) {
                 let info = page_reader.next(stored.take.id, block).await?;
@@ -231,27 +254,30 @@ impl Client {
                 }
                 let summary = Summary::from_bytes(&info.summary)?;
                 let unseen = last
-                    .filter(|&(known, _, _)| known == session)
-                    .map(|(_, unseen, _)| unseen);
+                    .filter(|last| last.session == session)
+                    .map(|last| last.next_sequence);
                 let after = summary
                     .first_sequence
                     .saturating_add(summary.frames.into())
                     .min(stored.superseded.from);
                 let sequences = summary.first_sequence.max(unseen.unwrap_or(0))..after;
-                last = Some((session, after.max(unseen.unwrap_or(0)), info.to));
+                last = Some(Listed {
+                    session,
+                    next_sequence: after.max(unseen.unwrap_or(0)),
+                    end: info.to,
+                });
                 is_cut |= unseen.is_none_or(|unseen| unseen < summary.first_sequence);
                 if is_cut && !entries.is_empty() {
                     gap.get_or_insert(GapReason::Missing);
                 }
                 if !sequences.is_empty() {
-                    let (take, is_cut) = (stored.take.id, std::mem::take(&mut is_cut));
                     entries.push(Entry {
-                        take,
+                        take: stored.take.id,
                         number: info.number,
                         summary,
                         from: info.from,
                         gap: gap.take(),
-                        is_cut,
+                        is_cut: std::mem::take(&mut is_cut),
                         sequences,
                         until: stored.superseded.at,
                     });

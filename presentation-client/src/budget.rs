@@ -1,8 +1,9 @@
 //! Bounds the memory that a gateway holds for its viewers.
 //!
-//! A gateway has one [`Budget`], which all its clients share. Whatever grows with what a viewer asks
-//! for, or with how slowly it reads, first takes a [`Reservation`] of it, and holds that for as long as
-//! it holds the memory. A viewer for whom there is no room is refused, as it would be by a full disk.
+//! A gateway has one [`Budget`], which all its clients share. Whatever grows with what a viewer
+//! asks for, or with how slowly it reads, first reserves its size, and keeps that reservation for
+//! as long as it holds the memory. A viewer for whom there is no room is refused, as it would be by
+//! a busy disk.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,26 +13,28 @@ use tonic::Code;
 
 use crate::Error;
 
-/// How much of the budget may be in use, for a reservation to grow.
+/// Who memory is reserved for, which decides how much of the budget may then be in use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
-    /// Half, for downloads and other reading that is faster than real time.
+    /// Downloads, and other reading that is faster than real time. They may fill half of the
+    /// budget.
     BestEffort,
-    /// Seven eighths, for those who watch.
+    /// People who are watching. They may fill seven eighths of the budget.
     Viewer,
-    /// All of it, so that status and listings are answered however many are watching.
+    /// Replies to API calls. They may fill the whole budget, so that status and listings work
+    /// however many are watching.
     #[cfg(any(test, feature = "internal"))]
     Answer,
 }
 
-/// A limit in bytes, and how much of that is reserved. Clones share both.
+/// A limit on memory, in bytes, and how much of it is reserved. Clones share both.
 #[derive(Clone, Debug)]
 pub struct Budget {
     limit: u64,
     used: Arc<AtomicU64>,
 }
 
-/// It has no limit.
+/// The default budget has no limit.
 impl Default for Budget {
     fn default() -> Self {
         Self::new(u64::MAX)
@@ -39,7 +42,7 @@ impl Default for Budget {
 }
 
 impl Budget {
-    /// A budget of `limit` bytes.
+    /// Creates a budget of `limit` bytes.
     pub fn new(limit: u64) -> Self {
         Self {
             limit,
@@ -47,7 +50,7 @@ impl Budget {
         }
     }
 
-    /// The most bytes that may be reserved.
+    /// The size of the budget, in bytes.
     #[cfg(feature = "internal")]
     pub fn limit(&self) -> u64 {
         self.limit
@@ -59,7 +62,7 @@ impl Budget {
         self.used.load(Ordering::Relaxed)
     }
 
-    /// The most that may be in use once a reservation of `priority` has grown.
+    /// The most bytes that may be in use, in all, once a reservation of `priority` has grown.
     pub fn ceiling(&self, priority: Priority) -> u64 {
         match priority {
             Priority::BestEffort => self.limit / 2,
@@ -69,7 +72,7 @@ impl Budget {
         }
     }
 
-    /// A reservation of nothing yet.
+    /// Creates a reservation of zero bytes, which can be resized later.
     pub fn empty(&self) -> Reservation {
         Reservation {
             budget: self.clone(),
@@ -77,7 +80,8 @@ impl Budget {
         }
     }
 
-    /// Reserves `bytes`, or refuses with the numbers.
+    /// Reserves `bytes`. If there is no room, the error says how much is needed and how much is
+    /// free.
     pub fn reserve(&self, priority: Priority, bytes: u64) -> Result<Reservation, Error> {
         let mut reservation = self.empty();
         reservation.resize(priority, bytes)?;
@@ -85,7 +89,7 @@ impl Budget {
     }
 }
 
-/// Part of a budget. Dropping it gives that back.
+/// Bytes reserved from a [`Budget`]. Dropping the reservation returns them.
 #[derive(Debug)]
 pub struct Reservation {
     budget: Budget,
@@ -93,7 +97,8 @@ pub struct Reservation {
 }
 
 impl Reservation {
-    /// Shrinking always succeeds. If growing is refused, the reservation stays as it was.
+    /// Changes the reservation to `bytes`. Shrinking always succeeds. If growing is refused, the
+    /// reservation stays as it was.
     pub fn resize(&mut self, priority: Priority, bytes: u64) -> Result<(), Error> {
         if bytes <= self.bytes {
             self.shrink_to(bytes);
@@ -102,11 +107,11 @@ impl Reservation {
         let growth = bytes - self.bytes;
         let ceiling = self.budget.ceiling(priority);
         let grow = |used: u64| used.checked_add(growth).filter(|&total| total <= ceiling);
-        if let Err(used) = self
+        let grown = self
             .budget
             .used
-            .try_update(Ordering::Relaxed, Ordering::Relaxed, grow)
-        {
+            .try_update(Ordering::Relaxed, Ordering::Relaxed, grow);
+        if let Err(used) = grown {
             let why = format!(
                 "no room in the gateway's memory: this needs {}, and {} is free for it; try again later, or raise the gateway's --viewer-memory",
                 show_size(growth),
@@ -118,7 +123,7 @@ impl Reservation {
         Ok(())
     }
 
-    /// Gives back whatever it has beyond `bytes`.
+    /// Returns to the budget whatever is reserved beyond `bytes`.
     pub fn shrink_to(&mut self, bytes: u64) {
         let freed = self.bytes.saturating_sub(bytes);
         self.budget.used.fetch_sub(freed, Ordering::Relaxed);

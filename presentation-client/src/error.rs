@@ -7,7 +7,8 @@ use crate::ErrorKind;
 
 /// Why a call failed.
 ///
-/// It displays as one line for a person, with the cause and the next step. A program should match on [`Self::kind`], and not on that text.
+/// It displays as one line for a person, with the cause and the next step. A program should match
+/// on [`Self::kind`], and not on that text.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct Error(pub(crate) stagger_blocks::Error);

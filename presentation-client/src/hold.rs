@@ -1,4 +1,4 @@
-//! Places a hold, from the key frame that its footage needs.
+//! Places holds, which reach back to the key frame that their footage needs.
 
 use std::time::Duration;
 
@@ -10,31 +10,28 @@ use tonic::Code;
 use crate::play::seek;
 use crate::{Client, Error};
 
-/// The newest footage may not be listed yet.
+/// Footage newer than this may exist and not be listed yet.
 const LISTING_DELAY: Duration = Duration::from_secs(30);
 
+#[cfg(feature = "internal")]
 impl Client {
-    /// The key frame that the footage at each time needs, if that is stored.
+    /// For each of `times`, finds the time from which footage must be kept in order to decode it.
+    /// `None` where there is no footage at or after that time.
     pub async fn key_frames(
         &self,
         stream: &str,
         times: &[WallTime],
     ) -> Result<Vec<Option<WallTime>>, Error> {
-        let (index, mut found) = (
-            self.locate(stream).await?.query_all_disks().await,
-            Vec::new(),
-        );
+        let index = self.locate(stream).await?.query_all_disks().await;
+        let mut found = Vec::new();
         for &time in times {
-            found.push(
-                seek::start(&index, time)
-                    .await
-                    .map(|start| start.time.min(time)),
-            );
+            let start = seek::start(&index, time).await;
+            found.push(start.map(|start| start.time.min(time)));
         }
         Ok(found)
     }
 
-    /// Places the hold of a `request`, and fails if it could never keep anything.
+    /// Places the hold that `request` describes. Fails if the range has no footage and never will.
     pub async fn hold(&self, mut request: v1::AddHoldRequest) -> Result<v1::HoldAdded, Error> {
         let index = self.locate(&request.name).await?.query_all_disks().await;
         let from = WallTime(request.from);

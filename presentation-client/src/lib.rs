@@ -1,13 +1,25 @@
 //! Records to a Stagger cluster and plays from it.
 //!
-//! A [`Client`] asks the scheduler for a ticket, and from then on exchanges blocks straight with
-//! the device managers. It cuts frames into blocks, stripes them with their parity, and puts them
-//! together again, so its user sees only frames. They come out bit for bit as they went in.
+//! A [`Client`] asks the scheduler for a ticket, and from then on exchanges data directly with the
+//! device managers. It groups frames into blocks, stripes the blocks over disks with their parity,
+//! and reassembles them, so that its user sees only [`Frame`]s. They come out bit for bit as they
+//! went in.
+//!
+//! | To | Call | And get |
+//! |---|---|---|
+//! | Record a live feed, or import a clip | [`Client::record`] | [`Recorder`] |
+//! | Read frames exactly as they were recorded | [`Client::play`] | [`Playback`] |
+//! | Feed a player, at any speed, forwards or backwards | [`Client::view`] | [`Viewing`] |
+//! | List what is stored, and what is missing | [`Client::timeline`] | [`Timeline`] |
+//!
+//! # Example
+//!
+//! This copies a stream's stored footage to a new stream.
 //!
 //! ```no_run
 //! use stagger_presentation_client::{Client, Event, Pace, PlayOptions, RecordOptions, Source};
 //!
-//! # async fn copy() -> Result<(), self::Error> {
+//! # async fn copy() -> Result<(), stagger_presentation_client::Error> {
 //! let client = Client::new("http://127.0.0.1:7400", "the-token")?;
 //!
 //! let mut options = PlayOptions::default();
@@ -26,6 +38,24 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! # Admission
+//!
+//! A live recording or a paced playback reserves disk time when it starts. If the disks cannot
+//! carry it, the call fails with [`ErrorKind::Refused`], and the message names the resource that is
+//! short. Imports and [`Pace::BestEffort`] reserve no disk time, and use what is idle. A recording
+//! or playback that is running goes on while the scheduler is down.
+//!
+//! # Time
+//!
+//! A frame keeps its own timestamps, in the ticks of its [`Track`]. Its [`Stamp`] adds the
+//! [`WallTime`] at which it was recorded. Ranges are given in wall time, and missing footage is
+//! reported as a [`Gap`] with a [`GapReason`].
+//!
+//! # Features
+//!
+//! `internal` adds what Stagger's own services need. It is not part of the public API, and may
+//! change in any release.
 
 #![warn(missing_docs)]
 
@@ -77,47 +107,61 @@ pub use crate::play::{Event, Pace, PlayOptions, Playback, Position};
 pub use crate::record::{Progress, RecordOptions, Recorder, Source};
 pub use crate::view::{Quality, ViewOptions, Viewing};
 
-/// A frame's place in its recording.
+/// Where a frame lies in its recording, by number and by wall time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp {
-    /// Counts the frames of a session, of all tracks together.
+    /// The frame's number in its recording session. The frames of all tracks are counted together.
     pub sequence: u64,
-    /// The wall time of its `pts`.
+    /// The wall time at which the frame is presented, which corresponds to its [`Frame::pts`].
     pub time: WallTime,
 }
 
-/// A connection to a cluster. Clones share it. It must be used inside a Tokio runtime.
+/// A connection to a Stagger cluster.
+///
+/// Cloning is cheap, and clones share their connections. A client must be used inside a Tokio
+/// runtime, on which it spawns the tasks behind its recorders and playbacks.
 #[derive(Clone, Debug)]
 pub struct Client {
     cluster: Cluster,
     leases: Leases,
-    /// Set in a gateway, which plays live what it records.
+    /// The URL of the gateway that owns this client, where what it records can be played live.
+    /// Empty outside a gateway.
     live_url: String,
-    memory: Option<Arc<dyn play::live::Memory>>,
-    /// Only a gateway's has a limit.
+    /// The frames that the owning gateway is recording, if any.
+    live_source: Option<Arc<dyn play::live::Memory>>,
+    /// The limit on the memory of playbacks. Only a gateway sets one.
     budget: budget::Budget,
-    /// Why it reads footage, for the audit log.
+    /// Why this client reads footage, for the audit log.
     purpose: v1::Purpose,
 }
 
 impl Client {
-    /// `urls` are of any schedulers or gateways of the cluster, separated by commas. One beyond
-    /// loopback uses TLS unless it begins with `http://`. Nothing is sent until the first call.
+    /// Creates a client that authenticates with `token`. Nothing is sent until the first call.
+    ///
+    /// `urls` lists one or more of the cluster's schedulers or gateways, separated by commas. An
+    /// address that is not loopback uses TLS, unless it begins with `http://`.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`ErrorKind::Invalid`] if a URL or the token is malformed.
     pub fn new(urls: &str, token: &str) -> Result<Self, Error> {
         Self::with_tls(urls, token, Tls::default())
     }
 
-    /// For a cluster whose certificates are from an authority that the system does not know.
-    /// `authority` is a PEM file, such as the `ca.pem` of `stagger tls issue`.
+    /// Creates a client as [`Self::new`] does, for a cluster whose certificates come from an
+    /// authority that the system does not trust.
+    ///
+    /// `authority` is the path of a PEM file, such as the `ca.pem` that `stagger tls issue` writes.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Self::new`] does, and if `authority` cannot be read.
     pub fn with_authority(urls: &str, token: &str, authority: &Path) -> Result<Self, Error> {
-        Self::with_tls(
-            urls,
-            token,
-            Tls::load(&Files {
-                authority: Some(authority.into()),
-                ..Files::default()
-            })?,
-        )
+        let files = Files {
+            authority: Some(authority.into()),
+            ..Files::default()
+        };
+        Self::with_tls(urls, token, Tls::load(&files)?)
     }
 
     fn with_tls(urls: &str, token: &str, tls: Tls) -> Result<Self, Error> {
@@ -131,7 +175,7 @@ impl Client {
             leases: Leases::new(cluster.clone()),
             cluster,
             live_url,
-            memory: None,
+            live_source: None,
             budget: budget::Budget::default(),
             purpose: v1::Purpose::Unspecified,
         }
@@ -145,15 +189,16 @@ impl Client {
 
 #[cfg(feature = "internal")]
 impl Client {
-    /// Creates a client on an existing connection. `live_url` is the URL of the gateway that owns the client, or empty outside a gateway.
+    /// Creates a client on an existing connection. `live_url` is the URL of the gateway that owns
+    /// the client, or empty outside a gateway.
     pub fn through(scheduler: SchedulerLink, live_url: String) -> Self {
         Self::assemble(scheduler, live_url)
     }
 
-    /// Serves live playback from `memory`, for the streams that it has.
-    pub fn with_memory(self, memory: impl Memory + 'static) -> Self {
+    /// Serves live playback from `source`, for the streams that it has.
+    pub fn with_memory(self, source: impl Memory + 'static) -> Self {
         Self {
-            memory: Some(Arc::new(memory)),
+            live_source: Some(Arc::new(source)),
             ..self
         }
     }
@@ -178,7 +223,8 @@ impl Client {
         Ok(stagger_blocks::StreamBlocks::locate(&self.cluster, stream).await?)
     }
 
-    /// Waits until the reservations of all dropped playbacks and recorders are free for others. A process calls this just before it exits.
+    /// Waits until the reservations of all dropped playbacks and recorders are free for others. A
+    /// process calls this just before it exits.
     pub async fn released(&self) {
         self.leases.wait_until_released().await;
     }

@@ -9,11 +9,13 @@ use crate::{Client, Error, Position, Span, Timeline};
 impl Client {
     /// Lists all the footage and gaps of `stream`.
     ///
-    /// This reads only the disks' indexes, and needs no admission. For an old stream, [`Self::timeline_between`] is much cheaper.
+    /// This reads only the disks' indexes, and needs no admission. For an old stream,
+    /// [`Self::timeline_between`] is much cheaper.
     ///
     /// # Errors
     ///
-    /// Fails with [`NotFound`](crate::ErrorKind::NotFound) if there is no such stream. A disk that does not answer is not an error: see [`Timeline::incomplete`].
+    /// Fails with [`NotFound`](crate::ErrorKind::NotFound) if there is no such stream. A disk that
+    /// does not answer is not an error: see [`Timeline::incomplete`].
     pub async fn timeline(&self, stream: &str) -> Result<Timeline, Error> {
         Ok(self
             .locate(stream)
@@ -23,11 +25,13 @@ impl Client {
             .timeline())
     }
 
-    /// Lists the footage and gaps of `stream` between `from` and `to`, as [`Timeline::within`] cuts them. An end that is `None` is open.
+    /// Lists the footage and gaps of `stream` between `from` and `to`, as [`Timeline::within`] cuts
+    /// them. An end that is `None` is open.
     ///
     /// # Errors
     ///
-    /// Fails as [`Self::timeline`] does, and with [`Invalid`](crate::ErrorKind::Invalid) unless `from` is before `to`.
+    /// Fails as [`Self::timeline`] does, and with [`Invalid`](crate::ErrorKind::Invalid) unless
+    /// `from` is before `to`.
     pub async fn timeline_between(
         &self,
         stream: &str,

@@ -6,7 +6,7 @@ use stagger_media::{Codec, Frame, MAX_CONFIG_BYTES, Track};
 use stagger_model::Invalid;
 use stagger_proto::v1;
 
-/// The message that describes `track`.
+/// Encodes the message that describes `track`.
 #[cfg(feature = "internal")]
 pub fn encode_track(track: &Track) -> v1::Track {
     let (pixel_width, pixel_height) = track.pixel_aspect.unwrap_or_default();
@@ -26,7 +26,7 @@ pub fn encode_track(track: &Track) -> v1::Track {
     }
 }
 
-/// Checks a track that a source has described.
+/// Decodes a track that a peer has described, and checks each of its fields.
 pub fn decode_track(wire: v1::Track) -> Result<Track, Invalid> {
     let fault = |what: &str| Invalid(format!("track {}: {what}", wire.id));
     let id = u8::try_from(wire.id).map_err(|_| fault("its id must be from 0 to 255"))?;
@@ -57,7 +57,8 @@ pub fn decode_track(wire: v1::Track) -> Result<Track, Invalid> {
         .try_into()
         .map_err(|_| fault("its height is over 65535"))?;
     track.rotation = wire.rotation as u16;
-    track.pixel_aspect = Some((wire.pixel_width, wire.pixel_height)).filter(|p| p.0.min(p.1) > 0);
+    let has_aspect = wire.pixel_width > 0 && wire.pixel_height > 0;
+    track.pixel_aspect = has_aspect.then_some((wire.pixel_width, wire.pixel_height));
     track.sample_rate = wire.sample_rate;
     track.channels = wire
         .channels
@@ -66,7 +67,7 @@ pub fn decode_track(wire: v1::Track) -> Result<Track, Invalid> {
     Ok(track)
 }
 
-/// The message that carries `frame`.
+/// Encodes the message that carries `frame`.
 #[cfg(feature = "internal")]
 pub fn encode_frame(frame: &Frame, sequence: u64, time: stagger_model::WallTime) -> v1::Frame {
     v1::Frame {
@@ -82,7 +83,7 @@ pub fn encode_frame(frame: &Frame, sequence: u64, time: stagger_model::WallTime)
     }
 }
 
-/// The frame, given the track that its `track` field names.
+/// Decodes a frame, given the track that its `track` field names.
 pub fn decode_frame(wire: v1::Frame, track: Arc<Track>) -> Frame {
     let v1::Frame {
         pts,
@@ -104,14 +105,14 @@ pub fn decode_frame(wire: v1::Frame, track: Arc<Track>) -> Frame {
     }
 }
 
-/// Remembers which tracks the other end has been told of.
+/// The tracks that the other end of a call has been told of.
 #[cfg(feature = "internal")]
 #[derive(Debug, Default)]
 pub struct Announced(Vec<Arc<Track>>);
 
 #[cfg(feature = "internal")]
 impl Announced {
-    /// The message to send before `frame`, if its track is new or has changed.
+    /// Returns the message to send before `frame`, if its track is new or has changed.
     pub fn before(&mut self, frame: &Frame) -> Option<v1::Track> {
         if self.0.contains(&frame.track) {
             return None;

@@ -1,7 +1,12 @@
-//! Keeps a node's disks holding what belongs on them.
+//! Repair: keeps a node's disks holding what belongs on them.
 //!
-//! Each device manager runs this for its own disks, so nothing needs coordinating, and a rebuild
-//! goes as many times faster as there are nodes. It is a reader and a writer like any other.
+//! Each device manager runs [`repair`] for its own disks, so nothing needs coordinating, and a
+//! rebuild goes as many times faster as there are nodes. It reads and writes through gRPC like any
+//! client, and knows nothing of the rest of this crate.
+//!
+//! The task alternates between a scan, which finds what the disks lack, and a pass, which fetches
+//! it. Its state is only in memory. Whatever fails is found again by the next scan, and meanwhile
+//! is reported to the scheduler.
 
 mod progress;
 mod stream;
@@ -24,13 +29,17 @@ use self::progress::{Backlog, Progress};
 use self::stream::{Job, MAX_BUFFER_BYTES, Scope};
 use self::survival::Findings;
 
-/// Blocks that were on their way when something changed have arrived or been given up by then.
+/// This long after the orders change, the blocks that were in flight have arrived or been given up.
 const SETTLE_TIME: Duration = Duration::from_secs(20);
-/// The rest between passes grows from the first of these while they achieve nothing.
-const REST: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
+/// The pause between passes while they make progress.
+const MIN_PAUSE: Duration = Duration::from_secs(2);
+/// The pause grows up to this while passes achieve nothing.
+const MAX_PAUSE: Duration = Duration::from_secs(60);
 
-/// The runs that are being read, and those that wait for their disk to commit them.
-const AT_ONCE: (usize, usize) = (6, 64);
+/// How many runs are read at once.
+const MAX_CONCURRENT_READS: usize = 6;
+/// How many runs may wait at once for their disk to commit them.
+const MAX_CONCURRENT_WRITES: usize = 64;
 
 /// Repairs the disks of `node`, until the future is dropped.
 ///
@@ -44,7 +53,8 @@ pub async fn repair(scheduler: SchedulerLink, node: NodeId) {
     let reporting = async {
         loop {
             let report = lock(&progress).report(node, sender.borrow().version);
-            // Without a scheduler nothing can be located, and the heartbeat says why.
+            // A failure is not logged here, as the heartbeat already reports a missing
+            // scheduler.
             if let Ok(new) = ask!(repairer.cluster.scheduler(), report_repair, report).await
                 && new.version != sender.borrow().version
             {
@@ -62,6 +72,7 @@ struct Repairer {
 }
 
 impl Repairer {
+    /// Scans and repairs whenever the orders change, and again for as long as there is work.
     async fn follow(
         &self,
         mut orders: watch::Receiver<v1::RepairOrders>,
@@ -69,41 +80,50 @@ impl Repairer {
     ) {
         let mut wait = Duration::MAX;
         let mut findings = Findings::default();
-        let (mut changed_at, mut rest) = (Instant::now(), REST.0);
+        let mut changed_at = Instant::now();
+        let mut pause = MIN_PAUSE;
         loop {
             if timeout(wait, orders.changed()).await.is_ok() {
-                (changed_at, rest) = (Instant::now(), REST.0);
+                changed_at = Instant::now();
+                pause = MIN_PAUSE;
             }
-            let (current, began) = (orders.borrow_and_update().clone(), Instant::now());
+            let current = orders.borrow_and_update().clone();
+            let began = Instant::now();
             findings.begin_scan(current.version, changed_at.elapsed() > SETTLE_TIME / 2);
             let Ok(pending) = self.scan(&current, &mut findings, progress).await else {
-                wait = REST.0;
+                wait = MIN_PAUSE;
                 continue;
             };
-            // Surveys take a small part of the time, however large the cluster.
-            let least = began.elapsed() * 5;
-            let (done, mut news) = (lock(progress).done_bytes(), orders.clone());
+            // Scans must take a small part of the time, however large the cluster.
+            let min_wait = began.elapsed() * 5;
+            let done = lock(progress).done_bytes();
             let is_idle = !lock(progress).has_work();
+            // New orders cut the pass short, but only after it has had some time to make progress.
+            let mut new_orders = orders.clone();
+            let superseded = async {
+                let _ = new_orders.changed().await;
+                sleep(min_wait.max(MIN_PAUSE * 5)).await;
+            };
             tokio::select! {
                 () = self.repair_streams(&current, pending, progress) => {}
-                () = async { drop(news.changed().await); sleep(least.max(REST.0 * 5)).await } => {}
+                () = superseded => {}
             }
-            rest = if lock(progress).done_bytes() == done {
-                rest.mul_f64(1.3).min(REST.1)
+            pause = if lock(progress).done_bytes() == done {
+                pause.mul_f64(1.3).min(MAX_PAUSE)
             } else {
-                REST.0
+                MIN_PAUSE
             };
             // What seemed beyond repair may have been read after all.
             let is_idle = is_idle && lock(progress).done_bytes() == done;
             wait = if is_idle && changed_at.elapsed() > SETTLE_TIME {
                 Duration::MAX
             } else {
-                rest.max(least)
+                pause.max(min_wait)
             };
         }
     }
 
-    /// `None` if it has been removed.
+    /// Plans the repair of `stream`. Returns `None` if the stream has been removed.
     async fn job(&self, stream: u64, orders: &v1::RepairOrders) -> Result<Option<Job>, Error> {
         let disks = orders.disks.iter().copied().map(DiskId).collect();
         match Job::plan(&self.cluster, StreamId(stream), disks).await {
@@ -112,15 +132,18 @@ impl Repairer {
         }
     }
 
-    /// Adds up what there is to do. Returns the streams that need anything, in the order to mend them.
+    /// Adds up the work in `progress`, and has the catalog forget takes that have no blocks left.
+    /// Returns the streams that need repair, in the order in which to repair them.
     async fn scan(
         &self,
         orders: &v1::RepairOrders,
         findings: &mut Findings,
         progress: &Mutex<Progress>,
     ) -> Result<Vec<(u64, Scope)>, Error> {
-        let (mut backlog, mut pending) = (Backlog::default(), Vec::new());
-        let (mut homes, mut missed) = (BTreeSet::new(), BTreeSet::new());
+        let mut backlog = Backlog::default();
+        let mut pending = Vec::new();
+        let mut homes = BTreeSet::new();
+        let mut missed = BTreeSet::new();
         for &stream in &orders.streams {
             let Some(job) = self.job(stream, orders).await? else {
                 continue;
@@ -137,9 +160,12 @@ impl Repairer {
                 .await?;
             }
             let needs_repair = job.count(&mut backlog);
-            pending.extend(needs_repair.then_some((stream, Scope::All)));
-            pending
-                .extend((needs_repair && job.has_urgent_work()).then_some((stream, Scope::Urgent)));
+            if needs_repair {
+                pending.push((stream, Scope::All));
+                if job.has_urgent_work() {
+                    pending.push((stream, Scope::Urgent));
+                }
+            }
             findings
                 .assess(&self.cluster, stream, &job, needs_repair)
                 .await?;
@@ -151,6 +177,7 @@ impl Repairer {
         Ok(pending)
     }
 
+    /// Makes one pass over the `pending` streams.
     async fn repair_streams(
         &self,
         orders: &v1::RepairOrders,
@@ -159,8 +186,9 @@ impl Repairer {
     ) {
         lock(progress).begin_pass();
         let buffer = Semaphore::new(MAX_BUFFER_BYTES as usize);
-        // One after the other, as a job that is planned early would fetch the urgent blocks again.
-        for same_scope in pending.chunk_by(|a, b| a.1 == b.1) {
+        // One scope after the other, as a job that is planned early would fetch the urgent blocks
+        // again.
+        for same_scope in pending.chunk_by(|(_, left), (_, right)| left == right) {
             // Whatever fails is still lacking at the next pass.
             let jobs = futures::stream::iter(same_scope.to_vec()).filter_map(
                 |(stream, scope)| async move {
@@ -173,9 +201,11 @@ impl Repairer {
                     .is_some_and(|disk| lock(progress).is_refusing(disk));
                 std::future::ready(!is_futile)
             });
-            let fetched = tasks.map(|task| task.fetch(&buffer)).buffered(AT_ONCE.0);
+            let fetched = tasks
+                .map(|task| task.fetch(&buffer))
+                .buffered(MAX_CONCURRENT_READS);
             fetched
-                .for_each_concurrent(AT_ONCE.1, |fetched| fetched.store(progress))
+                .for_each_concurrent(MAX_CONCURRENT_WRITES, |fetched| fetched.store(progress))
                 .await;
         }
         lock(progress).end_pass();

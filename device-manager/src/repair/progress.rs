@@ -1,4 +1,7 @@
 //! How far a node is with its repairs, and how long the rest will take.
+//!
+//! The repair task owns the [`Progress`]. Scans and passes update it, and it is sent to the
+//! scheduler twice a second. It starts empty after a restart.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,45 +9,60 @@ use stagger_model::{DiskId, NodeId};
 use stagger_proto::v1;
 use tokio::time::Instant;
 
-/// What a survey has found on each disk.
+/// The work that a scan has found for each disk.
 pub type Backlog = BTreeMap<DiskId, DiskBacklog>;
 
+/// The work that a scan has found for one disk.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DiskBacklog {
-    /// By the rates of their streams, as nothing but the footage says how large it is.
+    /// The bytes that the disk lacks, estimated from the streams' rates, as only reading the
+    /// footage gives its real size.
     pub estimated_bytes: u64,
+    /// Whether the disk still holds strands that belong elsewhere.
     pub is_emptying: bool,
+    /// Whether some block that the disk lacks has fewer fragments in the cluster than it should.
     pub is_exposed: bool,
-    /// Otherwise, all that it lacks is beyond repair.
+    /// Whether there is anything to fetch or drop. If not, all that the disk lacks is beyond
+    /// repair.
     pub has_work: bool,
 }
 
+/// The progress of the repair of one disk.
 #[derive(Debug)]
 struct Disk {
     left: DiskBacklog,
+    /// When a scan first found work for the disk.
     began: Instant,
     done_bytes: u64,
-    /// What those had been estimated at.
+    /// What the blocks in `done_bytes` had been estimated at, in bytes. It calibrates the estimate
+    /// of the rest.
     done_estimate: u64,
+    /// Why some footage could not be repaired, or empty.
     problem: String,
-    /// The last whole pass found no room on it.
+    /// Whether the last whole pass found no room on the disk.
     lacks_room: bool,
-    /// So has the present pass, which therefore fetches no more for it.
+    /// Whether the current pass has found no room on the disk, and so fetches no more for it.
     is_refusing: bool,
 }
 
+/// The progress of all the repairs of one node.
 #[derive(Debug, Default)]
 pub struct Progress {
+    /// The version of the orders that the last whole scan was for.
     scanned_version: u64,
+    /// The disks on which some footage belongs.
     homes: BTreeSet<DiskId>,
+    /// The absent disks without which some footage cannot be read.
     missed: BTreeSet<DiskId>,
-    /// What the last survey found that footage survives.
+    /// Which failures each stream's footage survives, as of the last scan.
     pub safety: v1::Safety,
+    /// The node's disks that have a backlog.
     disks: BTreeMap<DiskId, Disk>,
     done_bytes: u64,
 }
 
 impl Progress {
+    /// Takes in the results of a whole scan for the orders of `version`.
     pub fn finish_scan(
         &mut self,
         version: u64,
@@ -52,7 +70,9 @@ impl Progress {
         homes: BTreeSet<DiskId>,
         missed: BTreeSet<DiskId>,
     ) {
-        (self.scanned_version, self.homes, self.missed) = (version, homes, missed);
+        self.scanned_version = version;
+        self.homes = homes;
+        self.missed = missed;
         self.disks.retain(|id, _| backlog.contains_key(id));
         for (id, left) in backlog {
             let new = Disk {
@@ -68,12 +88,14 @@ impl Progress {
         }
     }
 
+    /// Counts `bytes` as repaired on `disk`, for blocks that had been estimated at `estimate`
+    /// bytes.
     pub fn stored(&mut self, disk: DiskId, bytes: u64, estimate: u64) {
         self.done_bytes += bytes;
         if let Some(disk) = self.disks.get_mut(&disk) {
             disk.left.estimated_bytes = disk.left.estimated_bytes.saturating_sub(estimate);
-            (disk.done_bytes, disk.done_estimate) =
-                (disk.done_bytes + bytes, disk.done_estimate + estimate);
+            disk.done_bytes += bytes;
+            disk.done_estimate += estimate;
         }
     }
 
@@ -92,7 +114,8 @@ impl Progress {
         self.disks.get(&disk).is_some_and(|disk| disk.is_refusing)
     }
 
-    /// Has every disk tried again, as footage may have been deleted or confirmed since.
+    /// Gives every full disk another try, as footage may have been deleted, or the repair
+    /// confirmed, since the last pass.
     pub fn begin_pass(&mut self) {
         for disk in self.disks.values_mut() {
             disk.is_refusing = false;
@@ -105,27 +128,29 @@ impl Progress {
         }
     }
 
-    /// As the last survey found.
+    /// Whether the last scan found anything that can be repaired or dropped.
     pub fn has_work(&self) -> bool {
         self.disks.values().any(|disk| disk.left.has_work)
     }
 
-    /// Since the node started.
+    /// The bytes repaired since the node started.
     pub fn done_bytes(&self) -> u64 {
         self.done_bytes
     }
 
+    /// Builds the report for the scheduler. `version` is that of the orders that the node has.
     pub fn report(&self, node: NodeId, version: u64) -> v1::RepairReport {
         let disk = |(id, disk): (&DiskId, &Disk)| {
-            let times = (disk.done_bytes > 0)
+            // The work that is left, as a multiple of the work that is done.
+            let ratio = (disk.done_bytes > 0)
                 .then(|| disk.left.estimated_bytes as f64 / disk.done_estimate as f64);
             let repair = v1::Repair {
                 done_bytes: disk.done_bytes,
-                left_bytes: times.map_or(disk.left.estimated_bytes, |times| {
-                    (disk.done_bytes as f64 * times) as u64
+                left_bytes: ratio.map_or(disk.left.estimated_bytes, |ratio| {
+                    (disk.done_bytes as f64 * ratio) as u64
                 }),
-                seconds_left: times
-                    .map(|times| (disk.began.elapsed().as_secs_f64() * times) as u64),
+                seconds_left: ratio
+                    .map(|ratio| (disk.began.elapsed().as_secs_f64() * ratio) as u64),
             };
             v1::repair_report::Disk {
                 id: id.0,

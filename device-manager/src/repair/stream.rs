@@ -1,4 +1,8 @@
 //! Repairs one stream on a node's disks: fetches what they lack, and drops what has moved away.
+//!
+//! A [`Job`] is a snapshot of the stream, made anew for each scan and each pass. It yields
+//! [`Task`]s, each of which is fetched and then stored. A task that fails is not retried: the next
+//! scan finds its work again.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -23,32 +27,36 @@ use tonic::Code;
 
 use super::progress::{Backlog, Progress};
 
-/// What a node's repairs hold in memory, roughly.
+/// Roughly how many bytes of blocks a node's repairs hold in memory.
 pub const MAX_BUFFER_BYTES: u32 = 128 << 20;
-/// The newest blocks of a running recording are still on their way to their other disks.
-const BLOCKS_IN_FLIGHT: u64 = 4;
-/// A take that has had no footage for this long is not waiting for a recorder's buffer.
+/// This many of the newest blocks of a running recording may still be on their way to a disk.
+pub const BLOCKS_IN_FLIGHT: u64 = 4;
+/// A take that has had no footage for this long will get none from a recorder's buffer.
 const ABANDON_AFTER: Duration = Duration::from_secs(2 * 24 * 3600);
 
+/// The repair of one stream on one node.
 pub struct Job {
     blocks: StreamBlocks,
+    /// The node's own disks that may hold some of the stream.
     disks: Vec<DiskId>,
     policy: Policy,
-    /// For each take, a block from which on it is damaged where a later take has its frames.
+    /// For each take, the block from which on its damage is harmless, as a later take has the same
+    /// frames. [`BlockNumber::LIMIT`] if there is none.
     resent: Vec<BlockNumber>,
 }
 
-/// One step of a job.
+/// One step of a job: a run to fetch, or a strand to drop.
 pub struct Task {
     job: Arc<Job>,
+    /// The position of the take in the job's index.
     take: usize,
     work: Work,
-    /// A person has agreed that it may delete older footage.
+    /// Whether a person has agreed that this repair may evict older footage.
     is_confirmed: bool,
 }
 
-/// Which of a job's chores are done. Room that is set aside is scarce, so the urgent ones of all
-/// streams come first.
+/// Which of a job's tasks to do. The room that is set aside for repairs is scarce, so the urgent
+/// tasks of all streams come first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
     /// Damaged blocks, and the copies of footage that is held or within its stream's minimum.
@@ -57,19 +65,25 @@ pub enum Scope {
 }
 
 enum Work {
+    /// Rebuild the fragments of these blocks, of one run, that belong in this home.
     Fetch(Home, Range<BlockNumber>),
+    /// Delete this strand from its disk, once its new homes have it.
     Drop(Held),
 }
 
-/// A chore with what it has read.
+/// A task whose blocks have been read, and wait to be written.
 pub struct FetchedTask<'a> {
     task: Task,
     blocks: Vec<(BlockInfo, Bytes)>,
+    /// Why some of the blocks could not be read.
     problem: Option<String>,
+    /// The blocks' share of [`MAX_BUFFER_BYTES`].
     _permit: Option<SemaphorePermit<'a>>,
 }
 
 impl Job {
+    /// Locates `stream` and queries its disks. `disks` are the node's own, and it fails unless
+    /// those that matter answer.
     pub async fn plan(
         cluster: &Cluster,
         stream: StreamId,
@@ -81,7 +95,8 @@ impl Job {
             .into_iter()
             .filter(|disk| index.disks.contains(disk))
             .collect();
-        // Somebody must tell what is on disks that are all away.
+        // If all the stream's disks are out of service, every node takes it on, so that it is still
+        // reported.
         let is_ours =
             !disks.is_empty() || index.disks.iter().all(|&disk| !cluster.is_in_service(disk));
         index.takes.retain(|_| is_ours);
@@ -110,7 +125,8 @@ impl Job {
         })
     }
 
-    /// The takes that have nothing left, by the word of every disk that could have any.
+    /// The ids of the takes that have no blocks left, as confirmed by every disk that could hold
+    /// any. The last take is never among them.
     pub fn empty_takes(&self) -> Vec<u64> {
         let StreamIndex {
             takes,
@@ -130,7 +146,8 @@ impl Job {
                 archived,
                 ..
             } = &pair[0];
-            // A take that is dated too early comes first, though its recording may only be beginning.
+            // A take that is dated too early comes first, though its recording may only be
+            // beginning.
             let began = self.policy.recorded_at(take.id, take.start);
             let is_known = disks
                 .iter()
@@ -167,57 +184,55 @@ impl Job {
                 .iter()
                 .any(|block_range| block_range.gap == Some(GapReason::DiskOffline))
         };
-        let hidden = self
-            .blocks
-            .index
-            .takes
-            .iter()
-            .filter(|stored| stored.holdings.is_partly_hidden() || has_hole(stored));
-        let disks = hidden.flat_map(|stored| {
-            stored
-                .holdings
-                .homes
-                .iter()
-                .map(move |home| (stored, home.disk))
-        });
-        disks
-            .filter(|(stored, disk)| !stored.holdings.has_answered(*disk))
-            .map(|(_, disk)| disk)
-            .collect()
+        let mut missed = BTreeSet::new();
+        for stored in &self.blocks.index.takes {
+            let holdings = &stored.holdings;
+            if holdings.is_partly_hidden() || has_hole(stored) {
+                let disks = holdings.homes.iter().map(|home| home.disk);
+                missed.extend(disks.filter(|&disk| !holdings.has_answered(disk)));
+            }
+        }
+        missed
     }
 
-    /// Adds to `backlog`, and returns whether there was anything to add.
+    /// Adds the job's work to `backlog`, and returns whether it has any, even if that is beyond
+    /// repair.
     pub fn count(&self, backlog: &mut Backlog) -> bool {
-        let add = |(take, work): (usize, Work)| match work {
-            Work::Fetch(home, blocks) => {
-                let (found, stored) = (
-                    backlog.entry(home.disk).or_default(),
-                    &self.blocks.index.takes[take],
-                );
-                // It is still tried, as a read that failed once may not fail again.
-                if is_hopeless(&stored.holdings, &blocks) {
-                    return;
+        let mut has_any = false;
+        for (take, stored) in self.blocks.index.takes.iter().enumerate() {
+            for work in self.work(take) {
+                has_any = true;
+                match work {
+                    Work::Fetch(home, blocks) => {
+                        let found = backlog.entry(home.disk).or_default();
+                        // Such a run is not counted, but is still tried: a read that failed once
+                        // may succeed.
+                        if is_hopeless(&stored.holdings, &blocks) {
+                            continue;
+                        }
+                        let fragments = stored.holdings.count(blocks.start) as usize;
+                        found.estimated_bytes += self.estimate(take, &blocks);
+                        found.has_work = true;
+                        found.is_exposed |= fragments < stored.take.layout.redundancy().width();
+                    }
+                    Work::Drop(inventory) => {
+                        let found = backlog.entry(inventory.disk).or_default();
+                        found.is_emptying = true;
+                        found.has_work = true;
+                    }
                 }
-                found.estimated_bytes += self.estimate(take, &blocks);
-                found.has_work = true;
-                found.is_exposed |= (stored.holdings.count(blocks.start) as usize)
-                    < stored.take.layout.redundancy().width();
             }
-            Work::Drop(inventory) => {
-                let found = backlog.entry(inventory.disk).or_default();
-                (found.is_emptying, found.has_work) = (true, true);
-            }
-        };
-        (0..self.blocks.index.takes.len())
-            .flat_map(|take| self.work(take))
-            .map(add)
-            .count()
-            > 0
+        }
+        has_any
     }
 
+    /// Whether any of the job's work is in [`Scope::Urgent`].
     pub fn has_urgent_work(&self) -> bool {
-        let mut all = (0..self.blocks.index.takes.len()).flat_map(|take| self.work(take));
-        all.any(|(take, work)| self.is_urgent(take, &work))
+        (0..self.blocks.index.takes.len()).any(|take| {
+            self.work(take)
+                .iter()
+                .any(|work| self.is_urgent(take, work))
+        })
     }
 
     fn is_urgent(&self, take: usize, work: &Work) -> bool {
@@ -232,6 +247,7 @@ impl Job {
             || self.unwanted(home.disk).standing(take, blocks.start) != Standing::Ordinary
     }
 
+    /// Turns the job into its tasks within `scope`, newest take first.
     pub fn tasks(self, scope: Scope) -> impl Iterator<Item = Task> {
         let job = Arc::new(self);
         // The newest footage is the most wanted, and the oldest may be gone before its turn.
@@ -239,14 +255,14 @@ impl Job {
             .rev()
             .flat_map(move |take| {
                 let mut work = job.work(take);
-                work.retain(|(take, work)| scope == Scope::All || job.is_urgent(*take, work));
+                work.retain(|work| scope == Scope::All || job.is_urgent(take, work));
                 let confirmed = if work.is_empty() {
                     Vec::new()
                 } else {
                     job.confirmed_homes(take)
                 };
                 let job = job.clone();
-                work.into_iter().map(move |(take, work)| {
+                work.into_iter().map(move |work| {
                     let is_confirmed =
                         matches!(&work, Work::Fetch(home, _) if confirmed.contains(home));
                     Task {
@@ -259,6 +275,7 @@ impl Job {
             })
     }
 
+    /// The node's homes of `take` whose repair may evict older footage.
     fn confirmed_homes(&self, take: usize) -> Vec<Home> {
         let StreamIndex {
             takes,
@@ -275,6 +292,7 @@ impl Job {
             .collect()
     }
 
+    /// Whether, and when, the strand in `inventory` may be deleted from its disk.
     fn departure(&self, take: usize, inventory: &Held) -> Departure {
         let StreamIndex {
             takes,
@@ -296,12 +314,12 @@ impl Job {
         )
     }
 
-    fn work(&self, take: usize) -> Vec<(usize, Work)> {
-        let stored @ StoredTake {
-            holdings,
-            on_disks: readable,
-            ..
-        } = &self.blocks.index.takes[take];
+    /// Lists what the node's disks need for the take at position `take`: first the strands to drop,
+    /// then the runs to fetch.
+    fn work(&self, take: usize) -> Vec<Work> {
+        let stored = &self.blocks.index.takes[take];
+        let holdings = &stored.holdings;
+        let readable = &stored.on_disks;
         let is_open = self.blocks.index.takes[take + 1..]
             .iter()
             .all(StoredTake::is_void)
@@ -310,14 +328,12 @@ impl Job {
         let end = readable
             .last()
             .map_or(BlockNumber(0), |last| last.blocks.end);
-        let (end, resent) = (
-            if is_open {
-                end.back(BLOCKS_IN_FLIGHT)
-            } else {
-                end
-            },
-            self.resent[take],
-        );
+        let end = if is_open {
+            end.back(BLOCKS_IN_FLIGHT)
+        } else {
+            end
+        };
+        let resent = self.resent[take];
         let mut fetches = Vec::new();
         for home in holdings
             .homes
@@ -326,7 +342,7 @@ impl Job {
         {
             let runs = lacking(holdings, readable, home, self.unwanted(home.disk));
             for run in runs.into_iter().filter(|run| run.start < end) {
-                // Of what was sent again, only what can still be read.
+                // A block whose frames were sent again is fetched only if it is still readable.
                 let one_by_one = (run.start.max(resent).0..run.end.0)
                     .map(BlockNumber)
                     .filter(|&block| !holdings.is_ruined(block));
@@ -344,16 +360,16 @@ impl Job {
             .filter(|inventory| self.departure(take, inventory) != Departure::Never)
             .cloned()
             .map(Work::Drop);
-        let all = drops.chain(
-            fetches
-                .into_iter()
-                .map(|(home, run)| Work::Fetch(home, run)),
-        );
-        all.map(|work| (take, work)).collect()
+        let fetches = fetches
+            .into_iter()
+            .map(|(home, run)| Work::Fetch(home, run));
+        drops.chain(fetches).collect()
     }
 
+    /// The footage that `disk` would only delete again if it were repaired.
     fn unwanted(&self, disk: DiskId) -> Unwanted<'_> {
-        // A take that began in the future had a wrong clock, and says nothing of those since.
+        // A take that began in the future had a wrong clock, so its eviction says nothing of later
+        // takes.
         let horizon = self
             .blocks
             .index
@@ -369,6 +385,7 @@ impl Job {
         }
     }
 
+    /// Estimates the bytes of one fragment of each of `blocks`, from the stream's rate.
     fn estimate(&self, take: usize, blocks: &Range<BlockNumber>) -> u64 {
         let take = &self.blocks.index.takes[take].take;
         let bytes = BytesPerSecond(self.blocks.index.stream.bytes_per_second).bytes_in(take.period);
@@ -376,12 +393,14 @@ impl Job {
             * (blocks.end.0 - blocks.start.0)
     }
 
+    /// Deletes the strand in `inventory` from its disk, if all its blocks are durable in their new
+    /// homes.
     async fn drop_if_moved(&self, take: usize, inventory: &Held) -> Result<(), CallError> {
         let holdings = &self.blocks.index.takes[take].holdings;
         if self.departure(take, inventory) != Departure::Now {
             return Ok(());
         }
-        // What its new disks listed may not have been durable yet.
+        // What the new homes listed may not have been durable yet. An empty put waits until it is.
         let homes = holdings
             .homes
             .iter()
@@ -401,8 +420,11 @@ impl Job {
     }
 }
 
-/// Blocks that were sent again may never have reached all their disks, so damage to them can be beyond
-/// repair, and yet harmless. Tells `ours` so, and returns the first such block.
+/// Tells the disks in `ours` to stop counting damage to blocks whose frames a later take has too.
+/// Returns the first such block, or [`BlockNumber::LIMIT`].
+///
+/// Such blocks may never have reached all their disks, so their damage can be beyond repair, and
+/// yet harmless.
 async fn dismiss_resent_damage(
     index: &StreamIndex,
     stored: &StoredTake,
@@ -416,8 +438,8 @@ async fn dismiss_resent_damage(
         return Ok(BlockNumber::LIMIT);
     }
     let has_them = |later: &StoredTake| {
-        (later.take.session, later.take.first_sequence)
-            == (stored.take.session, stored.superseded.from)
+        later.take.session == stored.take.session
+            && later.take.first_sequence == stored.superseded.from
             && later.take.id != stored.take.id
             && !later.readable.is_empty()
     };
@@ -427,17 +449,14 @@ async fn dismiss_resent_damage(
         .held()
         .flat_map(|inventory| &inventory.damaged)
         .filter(|_| is_superseded);
-    let (damaged, mut first) = (BTreeSet::from_iter(damaged), BlockNumber::LIMIT);
+    let damaged = BTreeSet::from_iter(damaged);
+    let mut first = BlockNumber::LIMIT;
     for &block in damaged.into_iter().rev() {
         let is_resent = |info: &BlockInfo| {
             first_sequence(&info.summary).is_some_and(|sequence| stored.superseded.from <= sequence)
         };
-        if !index
-            .block_infos(stored, block..block + 1)
-            .await
-            .iter()
-            .any(is_resent)
-        {
+        let infos = index.block_infos(stored, block..block + 1).await;
+        if !infos.iter().any(is_resent) {
             break;
         }
         first = block;
@@ -461,7 +480,7 @@ async fn dismiss_resent_damage(
 }
 
 impl Task {
-    /// The disk that the chore needs room on, if it may not make any.
+    /// The disk on which the task needs free room, unless it may evict footage or writes nothing.
     pub fn needs_free_room_on(&self) -> Option<DiskId> {
         match &self.work {
             Work::Fetch(home, _) if !self.is_confirmed => Some(home.disk),
@@ -469,8 +488,11 @@ impl Task {
         }
     }
 
+    /// Reads the task's blocks, once `buffer` has room for them. It has one permit for each byte.
     pub async fn fetch(self, buffer: &Semaphore) -> FetchedTask<'_> {
-        let (mut found, mut problem, mut permit) = (Vec::new(), None, None);
+        let mut found = Vec::new();
+        let mut problem = None;
+        let mut permit = None;
         if let Work::Fetch(home, blocks) = &self.work {
             let bytes = self.job.estimate(self.take, blocks)
                 * u64::from(home.strand.take.layout.redundancy().data());
@@ -484,12 +506,11 @@ impl Task {
                 .blocks
                 .read(home.strand.take.id, blocks.clone())
                 .await;
-            for fetched in read
-                .inspect_err(|why| {
-                    problem = Some(format!("some of \"{name}\" cannot be repaired: {why}"))
-                })
-                .unwrap_or_default()
-            {
+            let outcomes = read.unwrap_or_else(|why| {
+                problem = Some(format!("some of \"{name}\" cannot be repaired: {why}"));
+                Vec::new()
+            });
+            for fetched in outcomes {
                 match fetched {
                     Ok(block) => found.push(block),
                     Err(GapReason::Missing) => {}
@@ -509,6 +530,7 @@ impl Task {
 }
 
 impl FetchedTask<'_> {
+    /// Writes the blocks that were read, or drops the strand, and notes the outcome in `progress`.
     pub async fn store(mut self, progress: &Mutex<Progress>) {
         let Task {
             job,
@@ -518,7 +540,10 @@ impl FetchedTask<'_> {
         } = &self.task;
         let home = match work {
             Work::Fetch(home, _) => home,
-            Work::Drop(inventory) => return drop(job.drop_if_moved(*take, inventory).await),
+            Work::Drop(inventory) => {
+                let _ = job.drop_if_moved(*take, inventory).await;
+                return;
+            }
         };
         if !self.blocks.is_empty() {
             let estimate = job.estimate(
@@ -538,8 +563,8 @@ impl FetchedTask<'_> {
                 }
             }
         }
-        self.problem
-            .into_iter()
-            .for_each(|why| lock(progress).failed(home.disk, why));
+        if let Some(why) = self.problem {
+            lock(progress).failed(home.disk, why);
+        }
     }
 }

@@ -1,8 +1,9 @@
-//! Finds out how safe each stream's stored footage is, for status and for the scheduler to act on.
+//! Finds out which failures each stream's stored footage survives, for status and for the scheduler
+//! to act on.
 //!
-//! A node's repair task owns the findings. A stream is assessed when the orders change, again once the
-//! blocks that were then on their way have arrived, and for as long as it is being repaired. After a
-//! failure the whole survey is repeated.
+//! A node's repair task owns the findings. A stream is assessed when the orders change, again once
+//! the blocks that were then in flight have arrived, and for as long as it is being repaired. After
+//! a failure the whole scan is repeated.
 
 use std::collections::HashMap;
 
@@ -13,32 +14,34 @@ use stagger_model::{BlockNumber, DiskId, Redundancy, StreamId, WallTime};
 use stagger_proto::v1;
 
 use super::progress::Backlog;
-use super::stream::Job;
+use super::stream::{BLOCKS_IN_FLIGHT, Job};
 
-/// So many of the newest blocks of a running recording may still be on their way to a disk.
-const BLOCKS_IN_FLIGHT: u64 = 4;
-
-/// What was found of one stream.
+/// The assessment of one stream.
 #[derive(Clone, Debug, Default)]
 struct Finding {
+    /// The worst failure that all its footage survives, if it has any footage.
     survives: Option<Survives>,
-    /// The redundancy and the start of each take that lies in too few failure domains.
+    /// For each redundancy, the start of the latest take that lies in too few failure domains.
     crowded: Vec<(Redundancy, WallTime)>,
-    /// Nothing is being repaired and every disk in service has answered, so it need not be repeated.
+    /// Whether nothing is being repaired and every disk in service has answered, so that the
+    /// assessment need not be repeated.
     is_settled: bool,
 }
 
+/// The assessments of the streams that a node's orders name.
 #[derive(Debug, Default)]
 pub struct Findings {
-    /// The version of the orders that they are for.
+    /// The version of the orders that the findings are for.
     version: u64,
-    /// Recordings had had the time to follow the change that those orders were about.
+    /// Whether the findings were made late enough for recordings to have followed the change behind
+    /// those orders.
     is_late: bool,
     streams: HashMap<u64, Finding>,
 }
 
 impl Findings {
-    /// Forgets what was found for orders of another `version`, or too soon after these came.
+    /// Forgets the findings if they are for another `version` of the orders, or were made too soon
+    /// after the orders came.
     pub fn begin_scan(&mut self, version: u64, is_late: bool) {
         if self.version != version || self.is_late != is_late {
             *self = Self {
@@ -85,6 +88,7 @@ impl Findings {
         Ok(())
     }
 
+    /// The findings, as the scheduler is told them.
     pub fn report(&self) -> v1::Safety {
         let mut safety = v1::Safety::default();
         for (&stream, finding) in &self.streams {
@@ -105,6 +109,8 @@ impl Findings {
     }
 }
 
+/// Assesses a stream whose disks have just been queried. `lacks_copies` says whether this node has
+/// fragments of it to make up.
 fn assess_stream(
     index: &StreamIndex,
     locations: &HashMap<DiskId, Location>,

@@ -35,7 +35,8 @@ impl ArchiveAccess<'_> {
         self.open(take, blocks, false).await
     }
 
-    /// Lists the index entries of the archived blocks in the range `blocks`. Returns none if the archive does not answer.
+    /// Lists the index entries of the archived blocks in the range `blocks`. Returns none if the
+    /// archive does not answer.
     pub async fn index(self, take: &Take, blocks: Range<BlockNumber>) -> Vec<v1::BlockInfo> {
         let listing = async {
             let replies = self.open(take, blocks, true).await.ok()?;

@@ -1,6 +1,8 @@
 //! The connection to a cluster, and what is known of its disks.
 //!
-//! Each client, repair task and archive owns a [`Cluster`], and its tasks share clones. The addresses come from the scheduler's replies, and stay in use while no scheduler answers. A disk that fails a reader is suspect for a while, so that readers prefer other copies.
+//! Each client, repair task and archive owns a [`Cluster`], and its tasks share clones. The
+//! addresses come from the scheduler's replies, and stay in use while no scheduler answers. A disk
+//! that fails a reader is suspect for a while, so that readers prefer other copies.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -53,7 +55,8 @@ impl Cluster {
         Ok(self.scheduler.links().device_manager(&self.url_of(disk)?)?)
     }
 
-    /// Records the addresses in a reply from the scheduler. An empty URL means that the disk is out of service.
+    /// Records the addresses in a reply from the scheduler. An empty URL means that the disk is out
+    /// of service.
     pub(crate) fn update_addresses(&self, addresses: Vec<v1::DiskAddress>) {
         let mut disks = lock(&self.disks);
         for v1::DiskAddress { disk, url } in addresses {

@@ -7,7 +7,8 @@ use crate::error::Error;
 
 /// The failure of one call to one node.
 ///
-/// Unlike an [`Error`], it keeps the call's own code and cause, so that its caller can decide whether to retry, or to try another disk.
+/// Unlike an [`Error`], it keeps the call's own code and cause, so that its caller can decide
+/// whether to retry, or to try another disk.
 #[derive(Clone, Debug)]
 pub struct CallError(Status);
 

@@ -1,4 +1,8 @@
-//! What is stored of a stream: its takes from the catalog, and their blocks from the disks.
+//! What is stored of a stream: its takes, from the catalog, and their blocks, from the disks.
+//!
+//! A [`StreamIndex`] is a snapshot that its reader owns, and refreshes by querying the disks again.
+//! A disk that does not answer is left out rather than reported as an error;
+//! [`StreamIndex::may_hide`] says whether that matters for a range.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -25,26 +29,33 @@ use tokio::time::timeout;
 use crate::archive::ArchiveAccess;
 use crate::{Cluster, Error};
 
-/// A disk that takes longer than this to say what it holds is treated as offline.
+/// A disk that takes longer than this to list what it holds is treated as offline.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
-/// A viewer waits only this long for a disk that it can do without, and less for one in doubt.
-const HASTE: (Duration, Duration) = (Duration::from_millis(600), Duration::from_millis(50));
-/// What the scheduler and the disks say of a running recording agrees to within this.
+/// How long a viewer waits for a disk that it can do without.
+const OPTIONAL_DISK_TIMEOUT: Duration = Duration::from_millis(600);
+/// How long a viewer waits for a suspect disk that it can do without.
+const SUSPECT_DISK_TIMEOUT: Duration = Duration::from_millis(50);
+/// How far the scheduler and the disks may disagree about where a running recording ends.
 const REPORT_TOLERANCE: Duration = Duration::from_secs(10);
 
+/// One take, and what is known of its blocks.
 #[derive(Clone, Debug)]
 pub struct StoredTake {
     pub take: Arc<Take>,
+    /// Which disk holds which fragments.
     pub holdings: Arc<Holdings>,
-    /// From the disks or the archive.
+    /// The blocks that can be read, from the disks or from the archive.
     pub readable: Arc<[Stretch]>,
+    /// The blocks that the catalog lists in the archive.
     pub archived: Arc<[Stretch]>,
-    /// Apart from copies that are staged.
+    /// The blocks that can be read from the disks, not counting copies staged from the archive.
     pub on_disks: Arc<[Stretch]>,
+    /// Where later takes replace this one.
     pub superseded: Superseded,
 }
 
 impl StoredTake {
+    /// Creates a take whose disks have not been queried yet.
     pub fn new(take: Arc<Take>, archived: Arc<[Stretch]>) -> Self {
         Self {
             superseded: Superseded::NOWHERE,
@@ -56,7 +67,8 @@ impl StoredTake {
         }
     }
 
-    /// Whether a deposed recorder began it after its successor's. Nothing of it is then readable.
+    /// Whether a deposed recorder began this take after its successor's. Nothing of a void take is
+    /// readable.
     pub fn is_void(&self) -> bool {
         self.superseded.voids(&self.take)
     }
@@ -70,11 +82,12 @@ impl StoredTake {
             .is_some_and(|block_range| block_range.blocks.contains(&block))
     }
 
+    /// Whether the disks that answered hold enough fragments to rebuild `block`.
     pub fn is_on_disks(&self, block: BlockNumber) -> bool {
         self.holdings.count(block) >= self.take.layout.redundancy().data()
     }
 
-    /// Whether disks that do not answer may have footage of the range that nothing else has.
+    /// Whether disks that do not answer may hold the only copy of footage between `from` and `to`.
     fn may_hide(&self, from: WallTime, to: WallTime) -> bool {
         let is_archived = self.archived.iter().any(|block_range| {
             block_range.from <= from.max(self.take.start + SEAM) && to <= block_range.to
@@ -85,26 +98,34 @@ impl StoredTake {
     }
 }
 
+/// A stream's takes, and where their blocks are.
 #[derive(Clone, Debug)]
 pub struct StreamIndex {
+    /// The stream's settings and state, as the scheduler reported them.
     pub stream: v1::StreamStatus,
+    /// The URL of the gateway that is recording the stream, or empty.
     pub live_url: String,
+    /// The URL of a gateway that can read the archive, or empty.
     pub archive_url: String,
     pub rules: Arc<Rules>,
-    /// Footage that ends by then is being deleted, unless it is protected.
+    /// Footage that ends by this time is being deleted, unless it is protected.
     pub expired: WallTime,
+    /// Periods that a scene's `quiet` rule is deleting, unless they are protected.
     pub quiet: Vec<Range<WallTime>>,
-    /// What the retention clock showed when the footage was located.
+    /// The time on the retention clock when the stream was located.
     pub retention_time: WallTime,
-    /// Whether staged copies count. For a repair they do not.
+    /// Whether copies staged from the archive count as being on the disks. For a repair they do
+    /// not.
     pub sees_staged: bool,
-    /// In order of their start.
+    /// The takes, in order of their start.
     pub takes: Vec<StoredTake>,
-    /// Of the disks that are full.
+    /// How far each full disk has evicted this stream.
     pub eviction_watermarks: HashMap<DiskId, Horizon>,
+    /// The ticket that is shown to the disks when they are queried.
     pub ticket: Bytes,
-    /// All that may hold any of it.
+    /// Every disk that may hold any of the stream.
     pub disks: Vec<DiskId>,
+    /// The changes of disk that apply to the takes' layouts, in order.
     pub substitutions: Arc<[Substitution]>,
     pub cluster: Cluster,
 }
@@ -123,6 +144,7 @@ impl StreamIndex {
         Self::new(cluster, located)
     }
 
+    /// Decodes the scheduler's answer, and notes the addresses of the disks in it.
     pub(crate) fn new(cluster: &Cluster, located: v1::Located) -> Result<Self, Error> {
         let disks = located
             .disks
@@ -131,11 +153,11 @@ impl StreamIndex {
             .collect();
         cluster.update_addresses(located.disks);
         let mut takes = Vec::new();
-        let archived = located
-            .archived
-            .into_iter()
-            .map(|each| each.read().map(|(take, stretches)| (take.id, stretches)));
-        let mut archived = archived.collect::<Result<HashMap<_, _>, _>>()?;
+        let mut archived = HashMap::new();
+        for wire in located.archived {
+            let (take, block_ranges) = wire.read()?;
+            archived.insert(take.id, block_ranges);
+        }
         let rules = serde_json::from_str::<Rules>(&located.rules)
             .map_err(|_| Invalid("the scheduler is a newer Stagger; upgrade this one".into()))?;
         for take in located.takes {
@@ -170,12 +192,14 @@ impl StreamIndex {
         })
     }
 
-    /// Asks the disks what they hold now. This needs no scheduler.
+    /// Asks every disk what it holds now, and waits for each to answer or time out. This needs no
+    /// scheduler.
     pub async fn query_all_disks(self) -> Self {
         self.query_disks(false).await
     }
 
-    /// With `is_urgent`, a disk that is slow to answer is left out if the others have everything.
+    /// Asks the disks what they hold now. With `is_urgent`, a slow disk is left out, and becomes
+    /// suspect, as soon as the others are known to have everything.
     pub async fn query_disks(mut self, is_urgent: bool) -> Self {
         let cluster = self.cluster.clone();
         let ticket = self.ticket.clone();
@@ -187,23 +211,25 @@ impl StreamIndex {
             to: starts().max(),
             ..Default::default()
         };
-        let ask =
+        let query =
             async |disk: DiskId| (disk, query_holdings(&cluster, disk, request.clone()).await);
-        let mut asked: FuturesUnordered<_> = awaited.iter().copied().map(ask).collect();
+        let mut queries: FuturesUnordered<_> = awaited.iter().copied().map(query).collect();
         let mut replies = HashMap::new();
         while !awaited.is_empty() {
-            let haste = if awaited.iter().all(|&disk| cluster.is_suspect(disk)) {
-                HASTE.1
+            let wait = if awaited.iter().all(|&disk| cluster.is_suspect(disk)) {
+                SUSPECT_DISK_TIMEOUT
             } else {
-                HASTE.0
+                OPTIONAL_DISK_TIMEOUT
             };
-            if let Ok(Some((disk, reply))) = timeout(haste, asked.next()).await {
+            if let Ok(Some((disk, reply))) = timeout(wait, queries.next()).await {
                 awaited.retain(|&other| other != disk);
                 replies.extend(reply.map(|reply| (disk, reply)));
             } else if is_urgent {
                 self.apply_replies(&replies);
                 if !self.may_hide(WallTime::MIN, WallTime::MAX) {
-                    awaited.into_iter().for_each(|disk| cluster.suspect(disk));
+                    for disk in awaited {
+                        cluster.suspect(disk);
+                    }
                     return self;
                 }
             }
@@ -212,6 +238,7 @@ impl StreamIndex {
         self
     }
 
+    /// Rebuilds what is known of each take's blocks from the disks' `replies`.
     fn apply_replies(&mut self, replies: &HashMap<DiskId, v1::HoldingsReply>) {
         let answered = Arc::new(replies.keys().copied().collect::<HashSet<_>>());
         self.eviction_watermarks = replies
@@ -228,57 +255,38 @@ impl StreamIndex {
             .collect();
         let mut by_take = HashMap::<TakeId, Vec<_>>::new();
         for (&disk, reply) in replies {
-            reply.strands.iter().for_each(|held| {
-                by_take
-                    .entry(TakeId(held.take))
-                    .or_default()
-                    .push((disk, held))
-            });
+            for wire in &reply.strands {
+                let strands = by_take.entry(TakeId(wire.take)).or_default();
+                strands.push((disk, wire));
+            }
         }
         for stored in &mut self.takes {
             let take = &stored.take;
-            let held = |(disk, wire): (_, &v1::holdings_reply::Held)| {
-                Ok::<_, Invalid>(Held {
-                    disk,
-                    strand: wire
-                        .strand
-                        .clone()
-                        .unwrap_or_default()
-                        .of(take.clone())?
-                        .into(),
-                    stretches: wire
-                        .stretches
-                        .iter()
-                        .map(|&each| each.try_into())
-                        .collect::<Result<_, _>>()?,
-                    damaged: wire.damaged.iter().copied().map(BlockNumber).collect(),
-                })
-            };
-            let mut held: Vec<_> = by_take
-                .remove(&take.id)
-                .into_iter()
-                .flatten()
-                .flat_map(held)
+            let listed = by_take.remove(&take.id).into_iter().flatten();
+            // A strand that does not decode counts as absent.
+            let mut strands: Vec<_> = listed
+                .filter_map(|(disk, wire)| decode_inventory(take, disk, wire).ok())
                 .collect();
-            let holdings = |held| {
+            let holdings_of = |strands| {
                 Arc::new(Holdings::new(
                     take.clone(),
                     &self.substitutions,
                     answered.clone(),
-                    held,
+                    strands,
                 ))
             };
-            let staged: Vec<_> = held
-                .extract_if(.., |held| held.strand.is_staged())
+            let staged: Vec<_> = strands
+                .extract_if(.., |inventory| inventory.strand.is_staged())
                 .collect();
-            stored.holdings = holdings(held.clone());
+            stored.holdings = holdings_of(strands.clone());
             stored.on_disks = stored.holdings.readable().into();
             if self.sees_staged && !staged.is_empty() {
-                stored.holdings = holdings([held, staged].concat());
+                stored.holdings = holdings_of([strands, staged].concat());
             }
-            stored.readable = match stored.archived.is_empty() {
-                true => stored.on_disks.clone(),
-                false => union(take, [&stored.on_disks[..], &stored.archived].concat()).into(),
+            stored.readable = if stored.archived.is_empty() {
+                stored.on_disks.clone()
+            } else {
+                union(take, [&stored.on_disks[..], &stored.archived].concat()).into()
             };
         }
         let takes = self.takes.iter_mut();
@@ -290,12 +298,13 @@ impl StreamIndex {
         }
     }
 
-    /// Without the takes that are void. The last is then the one that a recorder adds to.
+    /// The takes that are not void, in order. The last is the one that a recorder adds to.
     pub fn valid_takes(&self) -> impl DoubleEndedIterator<Item = &StoredTake> {
         self.takes.iter().filter(|stored| !stored.is_void())
     }
 
-    /// Where on `disk` the footage of a span lies. Nothing, if it does not say.
+    /// Asks `disk` in which extents and caches the footage of `span` lies. The reply is empty if
+    /// the disk does not answer in time.
     pub async fn places(&self, disk: DiskId, span: Span) -> v1::PlacesReply {
         let request = v1::PlacesRequest {
             ticket: self.ticket.clone(),
@@ -306,19 +315,19 @@ impl StreamIndex {
         let Ok(mut manager) = self.cluster.device_manager(disk) else {
             return Default::default();
         };
-        let patience = if self.cluster.is_suspect(disk) {
-            HASTE.1
+        let wait = if self.cluster.is_suspect(disk) {
+            SUSPECT_DISK_TIMEOUT
         } else {
-            HASTE.0 * 2
+            OPTIONAL_DISK_TIMEOUT * 2
         };
-        let reply = timeout(patience, manager.places(request))
-            .await
-            .ok()
-            .and_then(Result::ok);
-        reply.map(tonic::Response::into_inner).unwrap_or_default()
+        match timeout(wait, manager.places(request)).await {
+            Ok(Ok(reply)) => reply.into_inner(),
+            _ => v1::PlacesReply::default(),
+        }
     }
 
-    /// The index entries of those of `blocks` that some disk has, in order.
+    /// Reads the index entries of `blocks`, in order. A block that neither a disk nor the archive
+    /// lists is left out.
     pub async fn block_infos(
         &self,
         stored: &StoredTake,
@@ -332,46 +341,39 @@ impl StreamIndex {
             source.map(|source| (source.disk, source.strand))
         };
         let numbers = (blocks.start.0..blocks.end.0).map(BlockNumber);
-        let (first, end) = (blocks.start.0, blocks.end.0);
-        let ask = async |(disk, StrandId(strand)): (DiskId, StrandId)| {
+        let query = async |(disk, StrandId(strand)): (DiskId, StrandId)| {
             let request = v1::IndexRequest {
                 ticket: self.ticket.clone(),
                 disk: disk.0,
                 strand,
-                first,
-                end,
+                first: blocks.start.0,
+                end: blocks.end.0,
             };
             let mut manager = self.cluster.device_manager(disk).ok()?;
-            Some(
-                timeout(QUERY_TIMEOUT, manager.index(request))
-                    .await
-                    .ok()?
-                    .ok()?
-                    .into_inner()
-                    .blocks,
-            )
+            let reply = timeout(QUERY_TIMEOUT, manager.index(request))
+                .await
+                .ok()?
+                .ok()?;
+            Some(reply.into_inner().blocks)
         };
-        let is_away = numbers
+        let needs_archive = numbers
             .clone()
             .any(|block| stored.is_archived(block) && !stored.is_on_disks(block));
-        let recalled = if is_away {
+        let archived = if needs_archive {
             let archive = ArchiveAccess {
                 cluster: &self.cluster,
                 url: &self.archive_url,
                 ticket: &self.ticket,
             };
-            archive.index(&stored.take, blocks).await
+            archive.index(&stored.take, blocks.clone()).await
         } else {
             Vec::new()
         };
         let disks: HashSet<_> = numbers.filter_map(holder).collect();
-        let entries = join_all(disks.into_iter().map(ask))
-            .await
-            .into_iter()
-            .flatten()
-            .flatten();
-        let mut found: Vec<BlockInfo> = entries
-            .chain(recalled)
+        let replies = join_all(disks.into_iter().map(query)).await;
+        let on_disks = replies.into_iter().flatten().flatten();
+        let mut found: Vec<BlockInfo> = on_disks
+            .chain(archived)
             .filter_map(|info| info.try_into().ok())
             .collect();
         found.sort_by_key(|info| info.number);
@@ -379,12 +381,13 @@ impl StreamIndex {
         found
     }
 
+    /// Whether the stream is being recorded from a live source.
     pub fn is_live(&self) -> bool {
         self.stream.is_live()
     }
 
-    /// Whether the recorder was last at work in this take, if it has said. Once a clock has gone back,
-    /// that need not be the last in order.
+    /// Whether the recorder last reported progress in `stored`, or `None` if it has reported none.
+    /// After a clock has stepped back, that need not be the last take in order.
     pub fn is_at_front(&self, stored: &StoredTake) -> Option<bool> {
         let end = stored
             .readable
@@ -396,7 +399,7 @@ impl StreamIndex {
             .map(|until| near.contains(&WallTime(until)))
     }
 
-    /// Whether footage between `from` and `to` may be out of reach.
+    /// Whether disks that do not answer may hold the only copy of footage between `from` and `to`.
     pub fn may_hide(&self, from: WallTime, to: WallTime) -> bool {
         let ends = self
             .valid_takes()
@@ -411,31 +414,36 @@ impl StreamIndex {
             .any(|(stored, end)| stored.may_hide(from, to.min(end - SEAM)))
     }
 
+    /// The spans and gaps of the footage that can be read.
     pub fn timeline(&self) -> Timeline {
-        let takes = self.valid_takes().map(
-            |StoredTake {
-                 take,
-                 readable,
-                 archived,
-                 on_disks,
-                 ..
-             }| {
-                TakeFootage {
-                    take,
-                    readable,
-                    archived,
-                    on_disks,
-                }
-            },
-        );
-        stagger_model::footage::timeline::of(
-            &Vec::from_iter(takes),
-            self.may_hide(WallTime::MIN, WallTime::MAX),
-        )
+        let takes = self.valid_takes().map(|stored| TakeFootage {
+            take: &stored.take,
+            readable: &stored.readable,
+            archived: &stored.archived,
+            on_disks: &stored.on_disks,
+        });
+        let is_incomplete = self.may_hide(WallTime::MIN, WallTime::MAX);
+        stagger_model::footage::timeline::of(&Vec::from_iter(takes), is_incomplete)
     }
 }
 
-/// All the pages of what a disk holds. `None` if it does not answer.
+/// Decodes what `disk` says that it holds of one strand of `take`.
+fn decode_inventory(
+    take: &Arc<Take>,
+    disk: DiskId,
+    wire: &v1::holdings_reply::Held,
+) -> Result<Held, Invalid> {
+    let strand = wire.strand.clone().unwrap_or_default().of(take.clone())?;
+    let block_ranges = wire.stretches.iter().map(|&each| each.try_into());
+    Ok(Held {
+        disk,
+        strand: strand.into(),
+        stretches: block_ranges.collect::<Result<_, _>>()?,
+        damaged: wire.damaged.iter().copied().map(BlockNumber).collect(),
+    })
+}
+
+/// Collects all the pages of a disk's listing. Returns `None` if the disk fails or does not answer.
 async fn query_holdings(
     cluster: &Cluster,
     disk: DiskId,

@@ -1,4 +1,9 @@
-//! Keeps grants alive: one call renews all that a client holds, twice a second, or once if it only views.
+//! Keeps the scheduler's grants alive.
+//!
+//! A client owns one [`Leases`], and each recorder or playback owns a [`Lease`] in it. While any
+//! exists, one task renews them all in a single call: twice a second, or once if all are for
+//! viewing. A renewal that fails changes nothing, as running streams need no scheduler. A replaced
+//! ticket or a revocation reaches the holder through [`Lease::watch`].
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -16,16 +21,19 @@ use tonic::Code;
 
 use crate::{Cluster, Error};
 
-/// A grant that is not released runs out soon anyway, so nobody waits long to release one.
+/// How long to wait for the scheduler to confirm a release. A grant that is not released soon
+/// expires anyway.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// A grant as it stands now.
+/// The current state of a grant.
 #[derive(Clone, Debug)]
 pub struct LeaseState {
+    /// The signed ticket that is shown to the disks.
     pub ticket: Bytes,
+    /// What `ticket` allows.
     pub claims: Arc<Terms>,
     pub stream_name: String,
-    /// Why it has ended, if it has.
+    /// The scheduler's reason, once it has revoked the grant.
     pub revoked: Option<String>,
 }
 
@@ -62,7 +70,7 @@ impl Entry {
     }
 }
 
-/// Renewed until it is released or dropped.
+/// One grant, which is renewed until this is released or dropped.
 #[derive(Debug)]
 pub struct Lease {
     leases: Leases,
@@ -110,7 +118,8 @@ impl Leases {
         })
     }
 
-    /// Waits, for a few seconds at most, until no lease is left and every release has been answered.
+    /// Waits, for a few seconds at most, until no lease is left and every release has been
+    /// answered.
     pub async fn wait_until_released(&self) {
         let is_done =
             |table: &Table| table.entries.is_empty() && Arc::strong_count(&table.releasing) == 1;
@@ -125,7 +134,8 @@ impl Leases {
     /// Renews all leases in one call, again and again, until none is left.
     async fn keep_renewing(self) {
         loop {
-            // A viewer's reports are not urgent, and a call costs a node nearly as much as a block does.
+            // A viewer's reports are not urgent, and a call costs a node nearly as much as a block
+            // does.
             let only_views = lock(&self.table)
                 .entries
                 .values()
@@ -156,7 +166,8 @@ impl Leases {
 
     /// Revokes every lease that does not write, after the scheduler has rejected the token.
     ///
-    /// A scheduler whose catalog is lost knows no tokens, and must not end a recording. The disks refuse the blocks of a token that is really revoked.
+    /// A scheduler whose catalog is lost knows no tokens, and must not end a recording. The disks
+    /// refuse the blocks of a token that is really revoked.
     fn revoke_readers(&self, why: &str) {
         for entry in lock(&self.table).entries.values() {
             if !entry.state.borrow().claims.writes() {
@@ -187,6 +198,7 @@ impl Leases {
 }
 
 impl Lease {
+    /// Follows the grant's state, which the scheduler may replace or revoke.
     pub fn watch(&self) -> watch::Receiver<LeaseState> {
         self.lease_state.clone()
     }
@@ -198,7 +210,9 @@ impl Lease {
         }
     }
 
-    /// Ends the grant. `complete` says that all that the source had is stored.
+    /// Stops renewing the grant at once. The future that is returned tells the scheduler.
+    ///
+    /// `complete` says that everything that the source had is stored.
     pub fn release(&self, complete: bool) -> impl Future<Output = Result<(), Error>> + use<> {
         let mut table = lock(&self.leases.table);
         let removed = table

@@ -1,6 +1,7 @@
 //! The cluster as blocks: locating, writing and reading them, with no knowledge of what they hold.
 //!
-//! The presentation client builds recording and playback on this crate. Repair and the archive use it directly, and so link no media code.
+//! The presentation client builds recording and playback on this crate. Repair and the archive use
+//! it directly, and so link no media code.
 //!
 //! - [`Cluster`] is the connection, with the addresses of the disks.
 //! - [`Leases`] keeps the scheduler's grants alive.

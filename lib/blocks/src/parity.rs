@@ -1,17 +1,22 @@
-//! Cuts a block into its fragments, and puts it together again from any that are enough.
+//! Splits a block into its fragments, and rebuilds it from any sufficient set of them.
 //!
-//! With one fragment of data, each is a copy. Otherwise the block is padded with zeros, ends with its
-//! length and its CRC-32C, and is cut into equal parts, to which Reed-Solomon parity is added.
+//! With one data fragment, every fragment is a copy. Otherwise the block is padded with zeros, ends
+//! with its length and its CRC-32C, and is cut into equal parts, to which Reed-Solomon parity is
+//! added.
 
 use bytes::Bytes;
 use stagger_model::Redundancy;
 
-/// The coder's output is the same in all its versions only for multiples of this.
+/// Fragment sizes are multiples of this many bytes. Only then is the coder's output the same in all
+/// its versions.
 const ALIGNMENT: usize = 64;
+/// The size of the block's length and CRC-32C, which end the last data fragment.
 const TRAILER_BYTES: usize = 8;
 
+/// Returns the data fragments of `block`, followed by its parity fragments.
 pub fn split(block: &Bytes, redundancy: Redundancy) -> Vec<Bytes> {
-    let (data, parity) = (redundancy.data() as usize, redundancy.parity() as usize);
+    let data = redundancy.data() as usize;
+    let parity = redundancy.parity() as usize;
     if data == 1 {
         return vec![block.clone(); redundancy.width()];
     }
@@ -34,20 +39,17 @@ pub fn split(block: &Bytes, redundancy: Redundancy) -> Vec<Bytes> {
     let mut fragments: Vec<_> = (0..data).map(|fragment| part(fragment * each)).collect();
     if parity > 0 {
         let coded = reed_solomon_simd::encode(data, parity, &fragments);
-        fragments.extend(
-            coded
-                .expect("the counts and the size are in range")
-                .into_iter()
-                .map(Bytes::from),
-        );
+        let coded = coded.expect("the counts and the size are in range");
+        fragments.extend(coded.into_iter().map(Bytes::from));
     }
     fragments
 }
 
-/// From as many different fragments as the block has of data, each with its number. `None` if they
-/// do not make the block that was split.
+/// Rebuilds a block from as many distinct fragments as it has data fragments, each with its number.
+/// Returns `None` if they do not make the block that was split.
 pub fn rejoin(fragments: &[(usize, Bytes)], redundancy: Redundancy) -> Option<Bytes> {
-    let (data, parity) = (redundancy.data() as usize, redundancy.parity() as usize);
+    let data = redundancy.data() as usize;
+    let parity = redundancy.parity() as usize;
     if data == 1 {
         return fragments.first().map(|(_, copy)| copy.clone());
     }
@@ -60,21 +62,24 @@ pub fn rejoin(fragments: &[(usize, Bytes)], redundancy: Redundancy) -> Option<By
     let coded = fragments
         .iter()
         .filter_map(|(number, bytes)| Some((number.checked_sub(data)?, bytes)));
-    let restored = match originals().count() < data {
-        true => reed_solomon_simd::decode(data, parity, originals(), coded).ok()?,
-        false => Default::default(),
+    let restored = if originals().count() < data {
+        reed_solomon_simd::decode(data, parity, originals(), coded).ok()?
+    } else {
+        Default::default()
     };
     let mut block = Vec::with_capacity(fragments.first()?.1.len() * data);
     for number in 0..data {
         let original = originals()
-            .find(|original| original.0 == number)
+            .find(|&(own_number, _)| own_number == number)
             .map(|(_, bytes)| &bytes[..]);
         block.extend_from_slice(original.or(restored.get(&number).map(Vec::as_slice))?);
     }
     let trailer = block.split_off(block.len().checked_sub(TRAILER_BYTES)?);
     let word = |at: usize| trailer[at..at + 4].try_into().ok().map(u32::from_le_bytes);
-    block.truncate(word(0)? as usize);
-    (crc_fast::crc32_iscsi(&block) == word(4)?).then(|| block.into())
+    let length = word(0)?;
+    let checksum = word(4)?;
+    block.truncate(length as usize);
+    (crc_fast::crc32_iscsi(&block) == checksum).then(|| block.into())
 }
 
 #[cfg(test)]

@@ -1,8 +1,9 @@
-//! Sends blocks to the disks of their layout, and decides when they count as stored.
+//! Writes blocks to the disks of their layout, and decides when they count as stored.
 //!
-//! That is when every fragment is durable. If a disk fails, the scheduler gives a new layout and the
-//! blocks go there instead. Only when it has none to give do they count with fewer fragments, which
-//! a repair makes up later.
+//! A recorder owns one [`BlockWriter`], and clones it for each batch. A batch is stored when every
+//! fragment is durable. If a disk fails, the scheduler issues a new layout, and the recorder writes
+//! the batch there instead. Only when no new layout comes in time does a batch count as stored with
+//! fewer fragments, which repair makes up later.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -23,49 +24,61 @@ use tonic::Code;
 use crate::lease::LeaseState;
 use crate::{Cluster, Error, ErrorKind, parity};
 
-/// How long an import, or a recording that is ending, tries a disk that it cannot do without: enough
-/// for its device manager to restart.
+/// How long an import, or a recording that is ending, retries a disk that it cannot do without. It
+/// is long enough for a device manager to restart.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(15);
-/// How long what is not live may wait behind admitted work on a disk that is healthy.
+/// How long an import or a backfill may wait behind admitted work on a healthy disk.
 const BEST_EFFORT_TIMEOUT: Duration = Duration::from_secs(300);
-/// How long blocks that can be read wait for their other fragments: longer than the scheduler takes
-/// to notice a dead disk. A disk that was left out last time gets only the second of these.
-const COPY_PATIENCE: (Duration, Duration) = (Duration::from_secs(8), Duration::from_secs(1));
+/// How long blocks that are already readable wait for their other fragments. It is longer than the
+/// scheduler takes to notice a dead disk.
+const REDUNDANCY_TIMEOUT: Duration = Duration::from_secs(8);
+/// Replaces [`REDUNDANCY_TIMEOUT`] for a disk that the last batch had to do without.
+const LEFT_OUT_TIMEOUT: Duration = Duration::from_secs(1);
+/// The first delay before a failed put is tried again.
 const RETRY_DELAY: Duration = Duration::from_millis(250);
-/// The delay doubles up to this, so that a backlog's retries do not crowd a disk that is recovering.
+/// The retry delay doubles up to this, so that a backlog's retries do not crowd a disk that is
+/// recovering.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
 
+/// How urgent a write is, which sets its class on the disk and its timeouts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WriteKind {
+    /// A feed's blocks, arriving in real time.
     Live,
-    /// Of a feed that is faster than real time.
+    /// A feed's blocks, arriving faster than real time. They use the disks' spare time.
     Backfill,
+    /// An import, or a layer for fast scan. It uses the disks' spare time.
     Clip,
 }
 
-/// An encoded block.
+/// A block that is encoded, and ready to be split into fragments.
 #[derive(Clone, Debug)]
 pub struct EncodedBlock {
+    /// The block's index entry. The length and checksum are set for each fragment later.
     pub info: BlockInfo,
     pub payload: Bytes,
-    /// The sequences of its frames.
+    /// The sequence numbers of the block's frames.
     pub sequences: Range<u64>,
     /// Every frame before this time is in this block or an earlier one.
     pub until: WallTime,
-    /// What the block takes of the recorder's buffer.
+    /// The bytes that the block takes of the recorder's buffer.
     pub buffered: usize,
 }
 
-/// Successive blocks of one run.
+/// Successive blocks of one run, which go to each disk in one message.
 #[derive(Debug)]
 pub struct WriteBatch {
+    /// The take that the blocks were numbered for.
     pub take: Arc<Take>,
     pub kind: WriteKind,
     blocks: Vec<EncodedBlock>,
+    /// The sequence number of the first frame.
     pub first_sequence: u64,
+    /// The sequence number after the last frame.
     pub next_sequence: u64,
+    /// Every frame before this time is in this batch or an earlier one.
     pub until: WallTime,
-    /// What the blocks take of the recorder's buffer.
+    /// The bytes that the blocks take of the recorder's buffer.
     pub buffered: usize,
 }
 
@@ -84,7 +97,7 @@ impl WriteBatch {
         }
     }
 
-    /// Each of its blocks as a batch of its own.
+    /// Makes a batch of each block.
     pub fn split(&self) -> impl Iterator<Item = Self> {
         self.blocks
             .iter()
@@ -99,12 +112,13 @@ impl WriteBatch {
         self.blocks[0].info.number
     }
 
-    /// Before any frame of a later block than its first.
+    /// A time no later than the first block's start, and before any frame of a later block.
     pub fn begins(&self) -> WallTime {
         let first = &self.blocks[0];
         first.info.from.min(first.until.shifted(-1_000_000))
     }
 
+    /// The encoded size of the blocks, counting one copy.
     pub fn bytes(&self) -> u64 {
         self.blocks
             .iter()
@@ -112,7 +126,8 @@ impl WriteBatch {
             .sum()
     }
 
-    /// One for each disk, with the blocks numbered from `first` in `take`.
+    /// Builds one request for each disk, with the blocks renumbered from `first` in `take`. The
+    /// tickets are left empty.
     fn requests(&self, take: &Arc<Take>, first: BlockNumber) -> Vec<v1::PutRequest> {
         let request = |(fragment, disk): (_, DiskId)| v1::PutRequest {
             disk: disk.0,
@@ -132,51 +147,50 @@ impl WriteBatch {
                 number: first + info.number.back(self.first_block().0).0,
                 ..info.clone()
             };
-            let mut last = None::<v1::Fragment>;
-            for (request, part) in requests
-                .iter_mut()
-                .zip(parity::split(payload, take.layout.redundancy()))
-            {
-                let is_copy = take.layout.redundancy().data() == 1;
-                last = last
-                    .filter(|_| is_copy)
-                    .or_else(|| Some(fragment(&info, part)));
-                request.fragments.extend(last.clone());
+            if take.layout.redundancy().data() == 1 {
+                // All the copies have one checksum, so it is computed once.
+                let copy = fragment(&info, payload.clone());
+                for request in &mut requests {
+                    request.fragments.push(copy.clone());
+                }
+            } else {
+                let parts = parity::split(payload, take.layout.redundancy());
+                for (request, part) in requests.iter_mut().zip(parts) {
+                    request.fragments.push(fragment(&info, part));
+                }
             }
         }
         requests
     }
 }
 
-/// `payload` as a fragment of the block that `info` describes.
+/// Wraps `payload`, with its length and checksum, as a fragment of the block that `info` describes.
 pub fn fragment(info: &BlockInfo, payload: Bytes) -> v1::Fragment {
-    let (length, checksum) = (payload.len() as u32, crc_fast::crc32_iscsi(&payload));
+    let info = BlockInfo {
+        length: payload.len() as u32,
+        checksum: crc_fast::crc32_iscsi(&payload),
+        ..info.clone()
+    };
     v1::Fragment {
-        info: Some(
-            BlockInfo {
-                length,
-                checksum,
-                ..info.clone()
-            }
-            .into(),
-        ),
+        info: Some(info.into()),
         payload,
     }
 }
 
-/// What all the puts of one recorder share.
+/// Writes one recorder's batches to the disks. Clones share what is known of failing disks.
 #[derive(Clone, Debug)]
 pub struct BlockWriter {
     cluster: Cluster,
     lease_state: watch::Receiver<LeaseState>,
     /// Cancelled once the source has ended, after which even a live write can time out.
     ending: CancellationToken,
-    /// The disks that blocks have had to do without, until they take one again.
+    /// The disks that a batch has had to do without, until they accept a write again.
     left_out: Arc<Mutex<HashSet<DiskId>>>,
 }
 
 impl BlockWriter {
-    /// Creates a writer that shows the disks the ticket in `lease_state`. Cancel `ending` once the source has ended.
+    /// Creates a writer that shows the disks the ticket in `lease_state`. Cancel `ending` once the
+    /// source has ended.
     pub fn new(
         cluster: Cluster,
         lease_state: watch::Receiver<LeaseState>,
@@ -190,24 +204,34 @@ impl BlockWriter {
         }
     }
 
-    /// Returns why the blocks have fewer fragments than they should, if they do.
+    /// Writes `batch` as the blocks of `take` from `first` on, and returns once it counts as
+    /// stored.
+    ///
+    /// Returns a message for status if the blocks are readable, but have fewer fragments than they
+    /// should. Fails if they could not be made readable, or if a disk has no room for them.
     pub async fn store(
         self,
         batch: Arc<WriteBatch>,
         take: Arc<Take>,
         first: BlockNumber,
     ) -> Result<Option<String>, Error> {
-        let (redundancy, began) = (take.layout.redundancy(), Instant::now());
-        let (needed, faults) = (redundancy.data() as usize, Mutex::new(HashMap::new()));
+        let redundancy = take.layout.redundancy();
+        let needed = redundancy.data() as usize;
+        let began = Instant::now();
+        // The latest cause of failure of each disk whose put has had to be retried.
+        let faults = Mutex::new(HashMap::new());
         let mut awaited: Vec<_> = take.layout.disks_of(first).collect();
         let put = async |request: v1::PutRequest| {
             (DiskId(request.disk), self.put(request, &faults).await)
         };
         let mut puts: FuturesUnordered<_> =
             batch.requests(&take, first).into_iter().map(put).collect();
-        let (mut durable, mut readable_at, mut refusal) = (0, None, None);
+        let mut durable = 0;
+        let mut readable_at = None;
+        let mut refusal = None;
         loop {
-            // Until the blocks can be read, only the long timeouts apply, so there is no hurry to look.
+            // Until the blocks can be read, only the long timeouts apply, so there is no hurry to
+            // look.
             let interval = if durable < needed {
                 MAX_RETRY_DELAY * 2
             } else {
@@ -228,19 +252,15 @@ impl BlockWriter {
                 return Ok(None);
             }
             let faults = lock(&faults);
-            let has_timed_out = match durable < needed {
-                true => {
-                    durable + awaited.len() < needed
-                        || self.gives_up(batch.kind, began, &awaited, &faults)
-                }
-                false => {
-                    let waited =
-                        self.waited(batch.kind, *readable_at.get_or_insert_with(Instant::now));
-                    awaited.iter().all(|&disk| {
-                        self.redundancy_timeout(batch.kind, disk, faults.contains_key(&disk))
-                            <= waited
-                    })
-                }
+            let has_timed_out = if durable < needed {
+                durable + awaited.len() < needed
+                    || self.gives_up(batch.kind, began, &awaited, &faults)
+            } else {
+                let since = *readable_at.get_or_insert_with(Instant::now);
+                let waited = self.waited(batch.kind, since);
+                awaited.iter().all(|&disk| {
+                    self.redundancy_timeout(batch.kind, disk, faults.contains_key(&disk)) <= waited
+                })
             };
             if !has_timed_out {
                 continue;
@@ -260,17 +280,16 @@ impl BlockWriter {
                 return Err(failure);
             }
             lock(&self.left_out).extend(awaited);
-            let (width, noun) = (
-                redundancy.width(),
-                if needed == 1 { "copies" } else { "fragments" },
-            );
+            let width = redundancy.width();
+            let noun = if needed == 1 { "copies" } else { "fragments" };
             return Ok(Some(format!(
                 "new footage has {durable} of its {width} {noun}, and the rest are made up later: {failure}"
             )));
         }
     }
 
-    /// A running recording never does, as that would only lose what its buffer can still hold.
+    /// Whether to fail a batch that is not readable yet. A running recording never gives up, as
+    /// that would only lose what its buffer can still hold.
     fn gives_up(
         &self,
         kind: WriteKind,
@@ -288,8 +307,9 @@ impl BlockWriter {
         (kind == WriteKind::Clip || self.ending.is_cancelled()) && self.waited(kind, began) > limit
     }
 
-    /// How long a disk has kept blocks waiting `since` then. What is not live may take any time to
-    /// cross a slow link, so the time until that was last busy does not count against the disk.
+    /// How long the disks have kept a batch waiting, counted from `since`. An import or a backfill
+    /// may take any time to cross a slow network, so for those the count starts when the network
+    /// was last saturated.
     fn waited(&self, kind: WriteKind, since: Instant) -> Duration {
         let saturated_at = self.cluster.scheduler().links().saturated_at();
         saturated_at
@@ -298,17 +318,19 @@ impl BlockWriter {
             .elapsed()
     }
 
+    /// How long a batch that is already readable waits for its fragment on `disk`.
     fn redundancy_timeout(&self, kind: WriteKind, disk: DiskId, is_failing: bool) -> Duration {
         let is_left_out = lock(&self.left_out).contains(&disk);
         match kind {
             _ if is_failing && is_left_out || !self.cluster.is_in_service(disk) => Duration::ZERO,
             WriteKind::Backfill | WriteKind::Clip if !is_failing => BEST_EFFORT_TIMEOUT,
-            _ if is_left_out => COPY_PATIENCE.1,
-            _ => COPY_PATIENCE.0,
+            _ if is_left_out => LEFT_OUT_TIMEOUT,
+            _ => REDUNDANCY_TIMEOUT,
         }
     }
 
-    /// Tries until the disk takes it or refuses it for good, and notes why it has not so far.
+    /// Retries `request` until its disk accepts it or refuses it for good. Each passing failure is
+    /// noted in `faults`.
     async fn put(
         &self,
         request: v1::PutRequest,

@@ -1,4 +1,8 @@
-//! A stream as whole blocks, read and written as background work: for repairs and the archive.
+//! Reads and writes a stream as whole blocks, as the disks' background work. Repair and the archive
+//! use it.
+//!
+//! A [`StreamBlocks`] is a snapshot, which its user makes for one pass and then drops. Nothing is
+//! retried here: after a failure, the next pass locates the stream again.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -22,35 +26,40 @@ use crate::index::{StoredTake, StreamIndex};
 use crate::put::fragment;
 use crate::{CallError, Cluster, Error, lease, parity};
 
-/// A message takes no more blocks once it has this much.
+/// A put request takes no more fragments once it holds this many bytes.
 const MAX_PUT_BYTES: usize = 8 << 20;
 
+/// One stream, opened with a repair ticket.
 #[derive(Debug)]
 pub struct StreamBlocks {
+    /// Which blocks exist, and where. Copies that were staged from the archive do not count.
     pub index: StreamIndex,
     context: FetchContext,
-    /// For a repair that a person has confirmed: its blocks may displace the oldest footage.
+    /// The ticket for a repair that a person has confirmed. Its writes may evict the oldest
+    /// footage.
     confirmed_ticket: Bytes,
-    /// Every repair is confirmed, and not only those for disks that were forgotten or drained.
+    /// Whether every repair is confirmed, and not only those for disks that were forgotten or
+    /// drained.
     pub is_repair_confirmed: bool,
-    /// Where each of the stream's disks is, for those that are in service.
+    /// The location of each of the stream's disks that is in service.
     pub locations: HashMap<DiskId, Location>,
 }
 
-/// Where a take's blocks are.
+/// Where the blocks of one take are: on the disks, in the archive, or both.
 #[derive(Clone, Copy, Debug)]
 pub struct BlockLocation<'a> {
     pub take: &'a Arc<Take>,
     pub on_disks: &'a [Stretch],
     pub archived: &'a [Stretch],
-    /// Disks that do not answer may have more of it.
+    /// Whether disks that do not answer may hold more of the take.
     pub is_partly_hidden: bool,
-    /// Its recorder was last at work in it.
+    /// Whether the recorder last reported progress in this take.
     pub is_at_front: bool,
 }
 
 impl StreamBlocks {
-    /// Nothing is known of the disks until [`StreamBlocks::surveyed`].
+    /// Asks the scheduler for the takes of `stream`, and for a repair ticket. The disks are not
+    /// queried until [`Self::query_all_disks`].
     pub async fn locate(cluster: &Cluster, stream: StreamId) -> Result<Self, Error> {
         let mut located = ask!(
             cluster.scheduler(),
@@ -84,6 +93,7 @@ impl StreamBlocks {
         })
     }
 
+    /// Asks every disk what it holds of the stream.
     pub async fn query_all_disks(self) -> Self {
         Self {
             index: self.index.query_all_disks().await,
@@ -91,37 +101,30 @@ impl StreamBlocks {
         }
     }
 
+    /// The stream's retention rules and holds.
     pub fn rules(&self) -> &Rules {
         &self.index.rules
     }
 
-    /// What the retention clock showed when the stream was located.
+    /// The time on the retention clock when the stream was located.
     pub fn retention_time(&self) -> WallTime {
         self.index.retention_time
     }
 
-    /// Whether a take may be growing.
+    /// Whether the stream has a recorder, so that one of its takes may still grow.
     pub fn is_open(&self) -> bool {
         ["recording", "connecting", "offline", "importing"].contains(&&*self.index.stream.state)
     }
 
-    /// In order of their start.
+    /// The stream's takes, in order of their start.
     pub fn takes(&self) -> impl Iterator<Item = BlockLocation<'_>> {
-        self.index.takes.iter().map(
-            |stored @ StoredTake {
-                 take,
-                 on_disks,
-                 archived,
-                 holdings,
-                 ..
-             }| BlockLocation {
-                take,
-                on_disks,
-                archived,
-                is_partly_hidden: holdings.is_partly_hidden() && holdings.awaits_a_disk(),
-                is_at_front: self.index.is_at_front(stored) == Some(true),
-            },
-        )
+        self.index.takes.iter().map(|stored| BlockLocation {
+            take: &stored.take,
+            on_disks: &stored.on_disks,
+            archived: &stored.archived,
+            is_partly_hidden: stored.holdings.is_partly_hidden() && stored.holdings.awaits_a_disk(),
+            is_at_front: self.index.is_at_front(stored) == Some(true),
+        })
     }
 
     fn stored(&self, take: TakeId) -> Result<&StoredTake, Error> {
@@ -133,21 +136,18 @@ impl StreamBlocks {
         stored.ok_or_else(|| Error::new(Code::NotFound, "the take is gone"))
     }
 
-    /// Each of the blocks of one run, from the disks, or why it cannot be had.
+    /// Reads `blocks`, which must lie in one run, from the disks. Returns one outcome for each
+    /// block.
     pub async fn read(
         &self,
         take: TakeId,
         blocks: Range<BlockNumber>,
     ) -> Result<Vec<Fetched>, Error> {
         let stored = self.stored(take)?.clone();
-        let (from, to) = (
-            stored.take.time_of(blocks.start),
-            stored.take.time_of(blocks.end),
-        );
         let block_range = Stretch {
             blocks: blocks.clone(),
-            from,
-            to,
+            from: stored.take.time_of(blocks.start),
+            to: stored.take.time_of(blocks.end),
             gap: None,
         };
         let segment = PlanSegment {
@@ -159,7 +159,7 @@ impl StreamBlocks {
                 step: 1.0,
             },
         };
-        let (mut fetch, mut found) = (Fetch::new(self.context.clone(), segment), Vec::new());
+        let mut fetch = Fetch::new(self.context.clone(), segment);
         fetch.allow(
             blocks.start,
             Credit {
@@ -167,14 +167,17 @@ impl StreamBlocks {
                 wanted: blocks.end,
             },
         );
+        let mut found = Vec::new();
         for block in blocks.start.0..blocks.end.0 {
             found.push(fetch.gather(BlockNumber(block)).await?);
         }
         Ok(found)
     }
 
-    /// Stores the fragments that `home` has of the blocks of one run. Returns their size. With none,
-    /// it returns once all that the disk lists is durable.
+    /// Writes the fragments of `blocks` that belong in `home`, and returns their size in bytes. The
+    /// blocks must lie in one run.
+    ///
+    /// With no blocks it is a barrier: it returns once all that the disk lists is durable.
     pub async fn put(
         &self,
         home: &Home,
@@ -186,27 +189,28 @@ impl StreamBlocks {
         } else {
             &self.index.ticket
         };
-        let (strand, take) = (&*home.strand, &*home.strand.take);
-        let own = |(info, whole): &(BlockInfo, Bytes)| {
-            Some(fragment(
-                info,
-                parity::split(whole, take.layout.redundancy())
-                    .swap_remove(strand.fragment_of(info.number)?),
-            ))
+        let strand = &*home.strand;
+        let take = &*strand.take;
+        let own_fragment = |(info, whole): &(BlockInfo, Bytes)| {
+            let number = strand.fragment_of(info.number)?;
+            let mut fragments = parity::split(whole, take.layout.redundancy());
+            Some(fragment(info, fragments.swap_remove(number)))
         };
-        let (mut left, mut total) = (blocks.iter().filter_map(own).peekable(), 0);
+        let mut left = blocks.iter().filter_map(own_fragment).peekable();
+        let mut total = 0;
         loop {
             let mut bytes = 0;
-            let next = || {
-                left.next_if(|_| bytes < MAX_PUT_BYTES)
-                    .inspect(|fragment| bytes += fragment.payload.len())
-            };
+            let mut fragments = Vec::new();
+            while let Some(fragment) = left.next_if(|_| bytes < MAX_PUT_BYTES) {
+                bytes += fragment.payload.len();
+                fragments.push(fragment);
+            }
             let request = v1::PutRequest {
                 ticket: ticket.clone(),
                 disk: home.disk.0,
                 take: Some(take.into()),
                 strand: Some(strand.into()),
-                fragments: std::iter::from_fn(next).collect(),
+                fragments,
                 is_surplus: false,
             };
             self.context.cluster.put(request).await?;
@@ -217,7 +221,8 @@ impl StreamBlocks {
         }
     }
 
-    /// Puts the blocks of one run back on the disks. The archive is their redundancy.
+    /// Caches archived `blocks`, which must lie in one run, on the disks. Only data fragments are
+    /// written, as the archive is their redundancy.
     pub async fn stage(&self, take: TakeId, blocks: &[(BlockInfo, Bytes)]) -> Result<(), Error> {
         let take = &self.stored(take)?.take;
         let running: Vec<_> = self
@@ -238,15 +243,12 @@ impl StreamBlocks {
             let disk = Some(take.layout.ring()[place])
                 .filter(|disk| running.contains(disk))
                 .unwrap_or(running[place % running.len()]);
-            self.put(
-                &Home {
-                    disk,
-                    strand: Strand::new(take.clone(), place, &laps)?.staged().into(),
-                },
-                blocks,
-                false,
-            )
-            .await?;
+            let strand = Strand::new(take.clone(), place, &laps)?.staged();
+            let home = Home {
+                disk,
+                strand: strand.into(),
+            };
+            self.put(&home, blocks, false).await?;
         }
         Ok(())
     }

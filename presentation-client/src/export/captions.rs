@@ -1,4 +1,5 @@
-//! The subtitles and chapters that show, in any player, when a file's footage is from and what it lacks.
+//! The subtitles and chapters that show, in any player, when a file's footage is from and what it
+//! lacks.
 
 use std::ops::Range;
 
@@ -7,20 +8,32 @@ use stagger_media::container::Caption;
 use stagger_model::WallTime;
 use stagger_model::footage::export::Absence;
 
+/// One second, in nanoseconds.
 const SECOND: i64 = 1_000_000_000;
 /// How long a subtitle tells of a gap.
 const NOTICE_NANOS: i64 = 3 * SECOND;
-/// A clock that is slewing may reach a whole second this much late, which is worth no subtitle of its own.
+/// A clock that is slewing may reach a whole second this much late, which is not worth a subtitle
+/// of its own.
 const SLEW_TOLERANCE_NANOS: i64 = 5_000_000;
 
-/// Knows where a file's gaps are. All its times are nanoseconds on the file's own timeline.
+/// Missing footage, and where in the file it would have been.
+#[derive(Clone, Copy, Debug)]
+struct Marker {
+    /// The time on the file's timeline, in nanoseconds.
+    at: i64,
+    absence: Absence,
+}
+
+/// Makes a file's subtitles and chapters from its gaps. Every `i64` time is in nanoseconds on the
+/// file's own timeline.
 #[derive(Clone, Debug)]
 pub struct Captioner {
+    /// The time zone that wall times are shown in.
     zone: TimeZone,
-    /// What is absent before each time, in order.
-    gaps: Vec<(i64, Absence)>,
-    /// The file's end, if something is absent after that.
-    ending: Option<(i64, Absence)>,
+    /// The footage that is missing before or within the file, in order.
+    gaps: Vec<Marker>,
+    /// The footage that is missing after the file's end, if any is.
+    ending: Option<Marker>,
 }
 
 impl Default for Captioner {
@@ -34,36 +47,41 @@ impl Default for Captioner {
 }
 
 impl Captioner {
+    /// Notes that `absence` lies just before the time `at`. Gaps must be added in order.
     pub fn add_gap(&mut self, at: i64, absence: Absence) {
-        self.gaps.push((at, absence));
+        self.gaps.push(Marker { at, absence });
     }
 
+    /// Notes that the file ends at `at`, and that `absence` follows.
     pub fn end_with(&mut self, at: i64, absence: Absence) {
-        self.ending = Some((at, absence));
+        self.ending = Some(Marker { at, absence });
     }
 
+    /// How many absences have been noted, counting one after the end.
     pub fn count_absences(&self) -> usize {
         self.gaps.len() + usize::from(self.ending.is_some())
     }
 
-    /// The subtitle from the start of `span`, which was recorded at `time`, to the next whole second.
+    /// Makes the subtitle from the start of `span`, which was recorded at `time`, to the next whole
+    /// second of wall time.
     pub fn caption(&self, span: Range<i64>, time: WallTime) -> Caption {
         let shown = time.shifted(SLEW_TOLERANCE_NANOS);
         let left = SECOND + SLEW_TOLERANCE_NANOS - shown.0.rem_euclid(SECOND);
         let span = span.start..span.end.min(span.start.saturating_add(left));
         let mut text = self.show(shown);
-        let begun = self.gaps.partition_point(|(at, _)| *at < span.end);
+        let begun = self.gaps.partition_point(|gap| gap.at < span.end);
         let last = self.gaps[..begun].last();
-        if let Some((_, absence)) = last.filter(|(at, _)| span.start < at + NOTICE_NANOS) {
-            text = format!("{text}\n{}", notice(absence, "before this"));
+        if let Some(gap) = last.filter(|gap| span.start < gap.at + NOTICE_NANOS) {
+            text = format!("{text}\n{}", notice(&gap.absence, "before this"));
         }
-        if let Some((_, absence)) = self.ending.filter(|(at, _)| at - SECOND < span.end) {
-            text = format!("{text}\n{}", notice(&absence, "after this"));
+        if let Some(ending) = self.ending.filter(|ending| ending.at - SECOND < span.end) {
+            text = format!("{text}\n{}", notice(&ending.absence, "after this"));
         }
         Caption { span, text }
     }
 
-    /// The subtitles for all of `span`, which begins at `time` and has no gap within it.
+    /// Makes the subtitles for all of `span`, which was recorded from `time` on and has no gap
+    /// within it.
     pub fn captions(&self, mut span: Range<i64>, mut time: WallTime) -> Vec<Caption> {
         let mut captions = Vec::new();
         while !span.is_empty() {
@@ -75,43 +93,41 @@ impl Captioner {
         captions
     }
 
-    /// A chapter for each gap, in a file that begins at `time` and has this `length`. A whole file has none.
+    /// Makes a chapter for each gap, in a file that was recorded from `time` on and has this
+    /// `length`. A file with no gaps has no chapters.
     pub fn chapters(&self, time: WallTime, length: i64) -> Vec<Caption> {
-        let mut starts = vec![(0, self.show(time))];
-        for (at, absence) in &self.gaps {
+        if self.count_absences() == 0 {
+            return Vec::new();
+        }
+        // Each chapter runs to the end of the file, until a later one cuts it short.
+        let chapter = |start, text| Caption {
+            span: start..length,
+            text,
+        };
+        let mut chapters = vec![chapter(0, self.show(time))];
+        for Marker { at, absence } in &self.gaps {
             let title = format!(
                 "{}, {}",
                 self.show(absence.to),
                 notice(absence, "before this")
             );
-            starts.pop_if(|last| *at <= last.0);
-            starts.push((*at.max(&0), title));
+            chapters.pop_if(|last| *at <= last.span.start);
+            chapters.push(chapter(*at.max(&0), title));
         }
-        if let Some((_, absence)) = &self.ending {
-            let last_start = starts.last().map_or(0, |last| last.0);
+        if let Some(Marker { absence, .. }) = &self.ending {
+            let last_start = chapters.last().map_or(0, |last| last.span.start);
             let title = format!(
                 "{}, {}",
                 self.show(absence.from),
                 notice(absence, "after this")
             );
-            starts.push(((length - SECOND).max(last_start.midpoint(length)), title));
+            let start = (length - SECOND).max(last_start.midpoint(length));
+            chapters.push(chapter(start, title));
         }
-        let ends: Vec<_> = starts
-            .iter()
-            .skip(1)
-            .map(|next| next.0)
-            .chain([length])
-            .collect();
-        let chapters = starts
-            .into_iter()
-            .zip(ends)
-            .filter(|_| self.count_absences() > 0);
+        for next in 1..chapters.len() {
+            chapters[next - 1].span.end = chapters[next].span.start;
+        }
         chapters
-            .map(|((start, text), end)| Caption {
-                span: start..end,
-                text,
-            })
-            .collect()
     }
 
     fn show(&self, time: WallTime) -> String {

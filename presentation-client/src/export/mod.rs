@@ -1,8 +1,9 @@
-//! Writes a range of footage as files that never seem to be more than they are.
+//! Exports a range of footage as files that state their camera, their times and their gaps.
 //!
-//! A file states its camera, its times and its gaps itself. Players follow only the first track of a
-//! kind, so a change of codec begins another file, and sound that the format cannot carry is refused.
-//! The command and the gateway both export through this.
+//! Players follow only the first track of a kind, so a change of codec begins another file, and
+//! audio that the format cannot carry is refused. The command and the gateway each own an
+//! [`Export`], and drive it one frame at a time. After an error the file is unfinished, and its
+//! owner discards it.
 
 mod captions;
 mod source;
@@ -22,19 +23,26 @@ use self::source::Source;
 use crate::play::range_summary::RangeSummary;
 use crate::{Client, Error, Event, Frame, Pace, PlayOptions, Position, Span, Stamp};
 
-/// A stream that changes its codec more often than this is flapping, and nobody wants a file for each.
+/// The most files in one export. A stream that changes its codec more often is flapping, and nobody
+/// wants a file for each change.
 const MAX_PARTS: u32 = 100;
-/// How long a frame is taken to last if it does not say.
+/// How long a frame is taken to last if it does not say, in nanoseconds.
 const DEFAULT_FRAME_NANOS: i64 = 40_000_000;
 
+/// What to export, and in which format.
 #[derive(Clone, Copy, Debug)]
 pub struct ExportOptions {
+    /// The start of the range, or `None` for the oldest footage.
     pub from: Option<Position>,
+    /// The end of the range, or `None` for the newest footage.
     pub to: Option<Position>,
+    /// The container to write.
     pub format: Format,
+    /// Whether to leave out the audio tracks.
     pub omits_sound: bool,
 }
 
+/// A running export, which yields one file, or several if the codec changes.
 #[derive(Debug)]
 pub struct Export {
     stream: String,
@@ -45,12 +53,14 @@ pub struct Export {
     span: Span,
     starts_clip: bool,
     is_incomplete: bool,
-    /// What is absent before the next frame, whichever file that goes in.
+    /// The footage that is missing before the next frame, whichever file that goes in.
     absent: Vec<Absence>,
+    /// How many files have been begun.
     parts: u32,
 }
 
 impl Export {
+    /// Starts reading the range, by best effort. Fails as [`Client::play`] does.
     pub async fn start(
         client: &Client,
         stream: &str,
@@ -82,6 +92,7 @@ impl Export {
         })
     }
 
+    /// The id of the stream that is being exported.
     pub fn stream(&self) -> StreamId {
         self.range_summary.stream
     }
@@ -119,25 +130,32 @@ impl Export {
     }
 }
 
-/// One file that is being written. Times on its own timeline are in nanoseconds.
+/// One file of an export, while it is being written. Every `i64` time is in nanoseconds on the
+/// file's own timeline.
 pub struct ExportFile<'a> {
     export: &'a mut Export,
     muxer: Box<dyn Muxer>,
     splicer: Splicer,
     captioner: Captioner,
+    /// The time up to which subtitles have been written.
     captioned_until: i64,
-    /// When the frames that are written were recorded.
+    /// When the frames that have been written were recorded.
     span: Option<Span>,
+    /// The time at which the last frame so far ends.
     length: i64,
+    /// The missing footage that the file states.
     absences: Vec<Absence>,
     has_video: bool,
+    /// Whether any audio has been left out.
     lacks_audio: bool,
-    /// A track that has changed between two key frames, so that the file ends at the second.
+    /// Describes a track that has changed between two key frames, so that the file must end at the
+    /// second.
     overdue_change: Option<String>,
-    /// What the stream changes to, once the file has ended for that.
+    /// Describes the track that the stream changes to, once the file has ended for that.
     change: Option<String>,
 }
 
+/// The wall time at which `frame` stops being shown.
 fn end_of(frame: &Frame, stamp: &Stamp) -> WallTime {
     let stated = frame.track.nanos(frame.duration.into());
     stamp.time.shifted(if stated > 0 {
@@ -181,7 +199,8 @@ impl ExportFile<'_> {
         frame.is_video() || !self.export.options.omits_sound
     }
 
-    /// The track that the file cannot go on with, if the next frame is the place to begin another.
+    /// Describes the track that the file cannot go on with, if the next frame is the place to begin
+    /// another file.
     fn change_ahead(&self) -> Option<String> {
         let mut frames = self
             .export
@@ -201,7 +220,8 @@ impl ExportFile<'_> {
             let changed = Some(first).filter(|_| !self.has_video).filter(is_changed);
             return changed.map(|frame| frame.track.to_string());
         }
-        // Sound may come before the first key picture or after it, and goes with that picture.
+        // Audio may come before or after the first key frame, and goes in the same file as that
+        // frame.
         let mut keys = usize::from(is_key_frame(first));
         let opening = frames.take_while(|frame| {
             keys += usize::from(is_key_frame(frame));
@@ -213,6 +233,7 @@ impl ExportFile<'_> {
             .or(self.overdue_change.clone())
     }
 
+    /// Writes a frame, with the gaps before it and the subtitles that are due.
     fn write(&mut self, frame: Frame, stamp: Stamp) -> Result<(), Error> {
         self.check_carried(&frame)?;
         if self.muxer.would_split(&frame.track) {
@@ -241,7 +262,7 @@ impl ExportFile<'_> {
         self.add_captions(at, at, &frame, &stamp)?;
 
         let lasts = frame.track.nanos(frame.duration.into());
-        // What primes a decoder is not shown.
+        // Frames before the file's zero only prime the decoder, and are not shown.
         let from = stamp.time.shifted((-at).max(0));
         let to = stamp.time.shifted(lasts).max(from);
         let span = self.span.get_or_insert(Span { from, to });
@@ -254,6 +275,7 @@ impl ExportFile<'_> {
         Ok(())
     }
 
+    /// Fails unless the file's format can carry `frame`.
     fn check_carried(&self, frame: &Frame) -> Result<(), Error> {
         let format = self.export.options.format;
         if format.carries(frame) {
@@ -277,7 +299,8 @@ impl ExportFile<'_> {
         Err(Error::new(Code::FailedPrecondition, why))
     }
 
-    /// Adds the subtitles that begin by `due`. The `frame` that is being written is shown `at` that time.
+    /// Writes the subtitles that begin by `due`. The `frame` that is being written is shown at the
+    /// time `at`.
     fn add_captions(
         &mut self,
         due: i64,
@@ -298,12 +321,9 @@ impl ExportFile<'_> {
         }
         let end = at.saturating_add(unbroken_until.0 - stamp.time.0);
         if source.has_ended() && rest.clone().all(|event| matches!(event, Event::Gap(_))) {
-            let last_gap = rest.find_map(|event| {
-                if let Event::Gap(gap) = event {
-                    Some(*gap)
-                } else {
-                    None
-                }
+            let last_gap = rest.find_map(|event| match event {
+                Event::Gap(gap) => Some(*gap),
+                Event::Frame(..) => None,
             });
             if let Some(absence) =
                 last_gap
@@ -322,7 +342,8 @@ impl ExportFile<'_> {
         Ok(())
     }
 
-    /// Completes the file, once [`Self::advance`] has returned false.
+    /// Completes the file, once [`Self::advance`] has returned false, and returns what it holds.
+    /// Fails if it has no frames.
     pub fn finish(mut self) -> Result<Contents, Error> {
         let export = &mut *self.export;
         let Some(span) = self.span else {
@@ -330,12 +351,13 @@ impl ExportFile<'_> {
                 .absent
                 .first()
                 .map(|absence| format!(" ({})", absence.cause));
-            let why = match self.lacks_audio {
-                true => "there is only sound in that range; export it without --no-sound".into(),
-                false => format!(
+            let why = if self.lacks_audio {
+                "there is only sound in that range; export it without --no-sound".into()
+            } else {
+                format!(
                     "no frame in that range could be read{}; see `stagger ls NAME` and `stagger status`",
                     cause.unwrap_or_default()
-                ),
+                )
             };
             return Err(Error::new(Code::FailedPrecondition, why));
         };

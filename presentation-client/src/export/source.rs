@@ -1,4 +1,7 @@
 //! The frames and gaps of an export, read a little ahead so that its writer can see what is coming.
+//!
+//! An export owns the [`Source`], whose queue is bounded in time, events and bytes. An error of the
+//! playback ends the export.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -7,30 +10,37 @@ use stagger_model::WallTime;
 
 use crate::{Client, Error, Event, Pace, PlayOptions, Playback, Position, Stamp};
 
-/// It is longer than a subtitle lasts, and than a camera's sound comes after its first picture.
+/// How far ahead to read. It is longer than a subtitle lasts, and than a camera's audio starts
+/// after its video.
 const LOOK_AHEAD: Duration = Duration::from_secs(2);
+/// Reading ahead stops early at this many events.
 const MAX_EVENTS: usize = 2000;
+/// Reading ahead stops early at this many bytes of frames.
 const MAX_BYTES: usize = 16 << 20;
-/// No picture waits longer than this for those that are shown before it.
+/// No video frame is decoded longer than this before the frames that are shown before it.
 const MAX_REORDERING: Duration = Duration::from_millis(500);
+/// How often to check whether a running recording has stored its next block.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
-/// By so many looks, a running recording has stored its next block.
+/// How many such checks are made before the export goes on without that block.
 const MAX_POLLS: usize = 15;
 
+/// A playback with a queue of the events that come next.
 #[derive(Debug)]
 pub struct Source {
     client: Client,
     stream: String,
-    /// `None` once all of it is in `events`.
+    /// `None` once all its events are in `events`.
     playback: Option<Playback>,
-    /// The playback ends where a running recording has got to.
+    /// Whether the playback ends where a running recording has got to.
     is_growing: bool,
     pub events: VecDeque<Event>,
+    /// The size of the frames in `events`.
     bytes: usize,
-    /// The last frame that has been read.
+    /// The stamp of the last frame that has been read.
     last: Option<Stamp>,
+    /// The latest wall time of any video frame that has been read.
     latest_video: WallTime,
-    /// The stream has B-frames.
+    /// Whether the stream has B-frames.
     is_reordered: bool,
 }
 
@@ -49,6 +59,7 @@ impl Source {
         }
     }
 
+    /// Whether `events` holds all that is left of the export.
     pub fn has_ended(&self) -> bool {
         self.playback.is_none()
     }
@@ -61,6 +72,7 @@ impl Source {
         Some(event)
     }
 
+    /// Reads on until the queue is far enough ahead, or the playback ends.
     pub async fn fill(&mut self) -> Result<(), Error> {
         while !self.has_enough()
             && let Some(playback) = &mut self.playback
@@ -102,7 +114,8 @@ impl Source {
         self.events.push_back(event);
     }
 
-    /// Waits for the recording's next block, which may have pictures that are shown before the last one.
+    /// Waits for the recording's next block, and adds its video frames that are shown before the
+    /// latest one so far.
     async fn add_late_frames(&mut self, stored_until: WallTime) -> Result<(), Error> {
         let Some(last) = self.last else { return Ok(()) };
         let from = Some(Position::At(self.latest_video - MAX_REORDERING));

@@ -1,4 +1,8 @@
 //! Turns blocks into the frames and gaps that a playback hands out.
+//!
+//! The task behind a playback owns the [`FrameFilter`], which does no IO. It drops the frames
+//! before the first key frame and after the range, and those that two takes both hold, so that each
+//! frame comes once. A gap is held back until the frame that ends it.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -13,30 +17,41 @@ use stagger_model::{BlockInfo, GapReason, SessionId, WallTime};
 use super::Event;
 use crate::{Gap, Span, Stamp};
 
-/// Two gateways date the same frame about this closely, which is less than a frame apart.
+/// How closely two gateways date the same frame. It is less than the time between frames.
 const JITTER: Duration = Duration::from_millis(15);
-/// No more than so many overlap in time.
+/// How many sessions are remembered. No more than this many overlap in time.
 const MAX_SESSIONS: usize = 64;
 
+/// A position in the frames of a session.
+#[derive(Clone, Copy, Debug)]
+struct SessionCursor {
+    session: SessionId,
+    sequence: u64,
+}
+
+/// Decides which frames a playback hands out, and where it reports gaps.
 #[derive(Debug)]
 pub struct FrameFilter {
+    /// The range that was asked for.
     range: Span,
-    /// Until the first key frame is found: see [`super::seek::SeekPoint::key_by`].
+    /// Set until the first key frame is found: see [`super::seek::SeekPoint::key_by`].
     pub key_by: Option<WallTime>,
-    /// Timestamps before the first key frame's, which cannot be decoded or are not wanted.
+    /// The timestamp of that key frame, in nanoseconds. Frames before it cannot be decoded or are
+    /// not wanted.
     floor: Option<i64>,
-    /// The latest time of any picture that has been handed out. Those that are shown before it are wanted
-    /// too, even if they are decoded after the range.
+    /// The latest time of any video frame that has been handed out. Frames that are shown before it
+    /// are wanted too, even if they are decoded after the range.
     latest_video: WallTime,
     /// Where the footage that has been handed out ends.
     pub end: Option<WallTime>,
-    /// Why what comes next does not follow on from that.
+    /// Why the next frame does not follow on from `end`, if it does not.
     gap: Option<GapReason>,
-    /// Of each session, the first frame that has not been handed out, with the latest session last. A
-    /// take may be superseded after it is played.
-    next: VecDeque<(SessionId, u64)>,
-    /// The frame after those that were last read, and why any that it skips would be absent.
-    expected: Option<(SessionId, u64)>,
+    /// For each session, the first frame that has not been handed out, with the latest session
+    /// last. A take may be superseded after it is played, and its frames then come again.
+    next: VecDeque<SessionCursor>,
+    /// The frame after the last block that was read.
+    expected: Option<SessionCursor>,
+    /// The reason to give for footage that is absent with no reason recorded.
     why_absent: GapReason,
 }
 
@@ -55,7 +70,8 @@ impl FrameFilter {
         }
     }
 
-    /// `is_whole` is false for the rest of a stretch that has been begun.
+    /// Notes that the next blocks are those of `block_range`. `is_whole` is false for the rest of a
+    /// range that has been begun, and `hidden` says that offline disks may hold footage.
     pub fn enter(&mut self, block_range: &Stretch, is_whole: bool, hidden: bool) {
         self.why_absent = why_absent(hidden);
         let before = self.end.filter(|_| is_whole);
@@ -64,41 +80,46 @@ impl FrameFilter {
             .or(before.and_then(|end| gap_between(end, block_range, self.why_absent)));
     }
 
-    /// Notes that the block at `time` could not be had.
+    /// Notes that the block at `time` could not be read.
     pub fn miss(&mut self, time: WallTime, reason: GapReason) {
         self.end.get_or_insert(time);
         self.gap = self.gap.filter(|gap| gap.is_unreadable()).or(Some(reason));
     }
 
-    /// `None` if all of `block` is in a later take as well.
+    /// Returns the events of `block`, or `None` if a later take has all its frames, and so the rest
+    /// of this take is not needed.
     pub fn filter(
         &mut self,
         info: &BlockInfo,
         block: Block,
         stored: &StoredTake,
     ) -> Option<Vec<Event>> {
-        let (superseded_from, superseded_at) =
-            (stored.superseded.from, stored.superseded.at - JITTER);
+        let superseded_from = stored.superseded.from;
+        let superseded_at = stored.superseded.at - JITTER;
         if superseded_from <= block.first_sequence || superseded_at <= info.from {
-            // A hole before frames that were sent again is filled by those.
+            // The frames that were sent again fill any hole before them.
             self.gap = self.gap.filter(|&gap| gap != GapReason::Missing);
             return None;
         }
-        let (origin, session) = (WallTime(block.origin), stored.take.session);
+        let origin = WallTime(block.origin);
+        let session = stored.take.session;
         // Where sessions overlap in time their takes alternate, and each claims to follow on.
-        if self.next.back().is_some_and(|next| next.0 != session) {
+        if self.next.back().is_some_and(|next| next.session != session) {
             self.gap.get_or_insert(GapReason::ClockStepped);
         }
-        self.follow_on(session, &block, superseded_from);
-        let known = self.next.iter().rposition(|next| next.0 == session);
-        let (unseen, mut last) = (known.map_or(0, |at| self.next[at].1), None);
-        let (is_entry, skipped) = (self.key_by.is_some(), self.find_key(&block));
+        self.check_sequence(session, &block, superseded_from);
+        let known = self.next.iter().rposition(|next| next.session == session);
+        let unseen = known.map_or(0, |at| self.next[at].sequence);
+        // Read first, as finding the key frame clears `key_by`.
+        let is_entry = self.key_by.is_some();
+        let skipped = self.find_key(&block);
+        let mut last = None;
         let mut events = Vec::with_capacity(block.frames.len() + 1);
         for (at, frame) in block.frames.into_iter().enumerate() {
             let sequence = block.first_sequence.saturating_add(at as u64);
-            if frame.key && frame.is_video() && at > skipped
-                || self.gap.is_some() && self.end.is_some() && !is_entry
-            {
+            let is_later_key = frame.key && frame.is_video() && at > skipped;
+            let follows_gap = self.gap.is_some() && self.end.is_some() && !is_entry;
+            if is_later_key || follows_gap {
                 self.floor = None;
             }
             let time = origin.shifted(frame.pts_nanos());
@@ -118,22 +139,21 @@ impl FrameFilter {
             }
         }
         if let Some(last) = last {
-            if let Some(at) = known.or((self.next.len() == MAX_SESSIONS).then_some(0)) {
+            if let Some(at) = known {
                 self.next.remove(at);
+            } else if self.next.len() == MAX_SESSIONS {
+                self.next.pop_front();
             }
-            self.next.push_back((session, last.saturating_add(1)));
+            self.next.push_back(SessionCursor {
+                session,
+                sequence: last.saturating_add(1),
+            });
         }
         if !events.is_empty()
             && let Some((reason, from)) = self.gap.take().zip(self.end)
         {
-            events.insert(
-                0,
-                Event::Gap(Gap {
-                    from,
-                    to: info.from.max(from),
-                    reason,
-                }),
-            );
+            let to = info.from.max(from);
+            events.insert(0, Event::Gap(Gap { from, to, reason }));
         }
         if self.gap.is_none() {
             self.end = Some(info.to.min(superseded_at));
@@ -141,22 +161,25 @@ impl FrameFilter {
         Some(events)
     }
 
-    /// The end of a take may be absent for too short a time for that to show, but its frames' numbers do.
-    fn follow_on(&mut self, session: SessionId, block: &Block, superseded_from: u64) {
+    /// Notes a gap if `block` skips frames of its session. The missing end of a take may be too
+    /// short to show in the times, but it shows in the sequence numbers.
+    fn check_sequence(&mut self, session: SessionId, block: &Block, superseded_from: u64) {
         let expected = self
             .expected
-            .filter(|expected| expected.0 == session)
-            .map(|own| own.1);
+            .filter(|expected| expected.session == session)
+            .map(|expected| expected.sequence);
         if expected.is_some_and(|expected| expected < block.first_sequence) {
             self.gap.get_or_insert(self.why_absent);
         }
         let end = block
             .first_sequence
             .saturating_add(block.frames.len() as u64);
-        self.expected = Some((session, end.min(superseded_from).max(expected.unwrap_or(0))));
+        let sequence = end.min(superseded_from).max(expected.unwrap_or(0));
+        self.expected = Some(SessionCursor { session, sequence });
     }
 
-    /// How many of the first block's frames come before the key frame to start at.
+    /// Looks in `block` for the key frame to start at, if that is still to be found. Returns how
+    /// many of its frames to skip.
     fn find_key(&mut self, block: &Block) -> usize {
         let Some(by) = self.key_by else { return 0 };
         let has_video = block.frames.iter().any(Frame::is_video);
@@ -171,11 +194,13 @@ impl FrameFilter {
         let Some((at, key)) = by_then.or(keys.next()) else {
             return block.frames.len();
         };
-        (self.key_by, self.floor) = (None, Some(key.pts_nanos()));
+        self.key_by = None;
+        self.floor = Some(key.pts_nanos());
         at
     }
 
-    /// Blocks that could not be read at the very end have no later frame to be reported before.
+    /// The gap to report at the end of the playback, if its last blocks could not be read and so no
+    /// frame followed them.
     pub fn last_gap(&self, stored_until: Option<WallTime>) -> Option<Gap> {
         let (reason, from) = self.gap.zip(self.end)?;
         Some(Gap {

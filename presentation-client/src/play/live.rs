@@ -24,24 +24,27 @@ type Events = BoxStream<'static, Result<Event, Error>>;
 
 /// The streams that a gateway is recording, as frames in its memory.
 pub trait Memory: std::fmt::Debug + Send + Sync {
-    /// Subscribes to the frames of `stream` as they arrive. `None` if this gateway is not recording it.
+    /// Subscribes to the frames of `stream` as they arrive. `None` if this gateway is not recording
+    /// it.
     fn watch(&self, stream: StreamId) -> Option<BoxStream<'static, Event>>;
 }
 
-/// `None` if no gateway has the stream in memory. The disks then give it, a little later.
+/// Subscribes to a stream's live frames, in this gateway's memory or in another's. Returns `None`
+/// if no gateway has them; the disks then give them, a little later.
 pub async fn connect(client: &Client, index: &StreamIndex) -> Result<Option<Events>, Error> {
     let Some(own) = client
-        .memory
+        .live_source
         .as_ref()
-        .and_then(|memory| memory.watch(StreamId(index.stream.id)))
+        .and_then(|source| source.watch(StreamId(index.stream.id)))
     else {
         let Some(events) = from_gateway(client, index).await else {
             return Ok(None);
         };
-        // The other gateway sends this much that has not been asked for yet.
+        // The other gateway sends up to a window of bytes that have not been read yet.
         let window = client
             .budget
             .reserve(Priority::Viewer, STREAM_WINDOW.into())?;
+        // The closure owns the reservation, so that it lasts as long as the stream.
         let hold_window = move |_: &_| _ = &window;
         return Ok(Some(events.inspect(hold_window).boxed()));
     };
@@ -56,6 +59,8 @@ pub async fn connect(client: &Client, index: &StreamIndex) -> Result<Option<Even
     Ok(Some(own.map(Ok).boxed()))
 }
 
+/// Plays a stream live from the gateway that records it. Returns `None` if there is no other such
+/// gateway, or the call fails.
 async fn from_gateway(client: &Client, index: &StreamIndex) -> Option<Events> {
     if index.live_url.is_empty() || index.live_url == client.live_url {
         return None;
@@ -68,32 +73,28 @@ async fn from_gateway(client: &Client, index: &StreamIndex) -> Option<Events> {
     let mut gateway = links
         .gateway(&links.relay().unwrap_or(index.live_url.clone()))
         .ok()?;
-    let (replies, mut tracks) = (
-        gateway.play(request).await.ok()?.into_inner(),
-        HashMap::new(),
-    );
-    Some(
-        replies
-            .err_into()
-            .try_filter_map(move |reply| ready(decode(reply, &mut tracks)))
-            .boxed(),
-    )
+    let replies = gateway.play(request).await.ok()?.into_inner();
+    let mut tracks = HashMap::new();
+    let events = replies
+        .err_into()
+        .try_filter_map(move |reply| ready(decode(reply, &mut tracks)));
+    Some(events.boxed())
 }
 
+/// The task behind a live playback: passes `events` on until they end or fail, or the playback is
+/// dropped.
 pub async fn relay(mut events: Events, batches: Batches) {
     while let Some(event) = events.next().await {
         let failed = event.is_err();
-        if batches
-            .send(event.map(|event| Batch::Events(vec![event])))
-            .await
-            .is_err()
-            || failed
-        {
+        let batch = event.map(|event| Batch::Events(vec![event]));
+        if batches.send(batch).await.is_err() || failed {
             return;
         }
     }
 }
 
+/// Decodes one reply of a gateway's `Play` call. A track is remembered in `tracks`, and is no
+/// event.
 fn decode(
     reply: v1::PlayReply,
     tracks: &mut HashMap<u32, Arc<Track>>,

@@ -1,4 +1,10 @@
 //! Playback: from a range of time to a sequence of frames and gaps.
+//!
+//! [`Client::play`] finds the footage (`nearby`) and the key frame to start at (`seek`), plans the
+//! reads (`read_plan`) and has them admitted (`reservation`). A task (`task`) then fetches the
+//! blocks, and turns them into events (`frame_filter`). The [`Playback`] owns that task, and hands
+//! its events out on time (`pace`). Footage that cannot be read is a gap; any other failure ends
+//! the playback with an error.
 
 pub(crate) mod block_reader;
 mod frame_filter;
@@ -35,39 +41,46 @@ use self::reader::{Batch, ReadTask};
 use self::reservation::{Reservation, ReserveRequest};
 use crate::{Client, Error, Gap, GapReason, Span, Stamp, Transport};
 
-/// A moment of a stream.
+/// A point in a stream's footage, given as one end of a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Position {
-    /// A wall time.
+    /// An absolute time.
     At(WallTime),
-    /// So long after the oldest footage that is stored.
+    /// An offset from the oldest footage that the stream has stored.
     AfterStart(Duration),
 }
 
-/// How fast frames come.
+/// How fast a [`Playback`] yields its frames.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Pace {
-    /// At this multiple of real time, each frame a little before it is due. The rate is reserved.
-    /// A stream that is being recorded is followed as it grows.
+    /// At this multiple of real time, from 1/64 to 64. Each frame comes a little before it is due.
+    ///
+    /// The disk time is reserved, and a stream that is being recorded is followed as it grows.
     Speed(f64),
-    /// As fast as idle disks allow, with no reservation, and only what is stored by now.
+    /// As fast as idle disks allow. No disk time is reserved, and the playback ends with the
+    /// footage that is stored when it starts.
     BestEffort,
 }
 
-/// What to play.
+/// The options of [`Client::play`].
+///
+/// Start from [`PlayOptions::default`] and set the fields that you need. The default plays a stream
+/// live if it is being recorded, and otherwise plays all of it, in real time.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PlayOptions {
-    /// Playback starts at the key frame at or before this. With no range, a paced playback of a
-    /// stream that is being recorded is live, and any other starts at the oldest footage.
+    /// The start of the range. Playback begins at the key frame at or before it.
+    ///
+    /// With neither `from` nor `to`, a paced playback of a stream that is being recorded is live.
+    /// In any other case, `None` means the oldest footage.
     pub from: Option<Position>,
-    /// Where to stop.
+    /// The end of the range. With `None`, playback goes on to the end of the footage.
     pub to: Option<Position>,
-    /// Real time, unless set.
+    /// How fast to play. The default is real time.
     pub pace: Pace,
-    /// For stored footage. Live viewing comes from a gateway, over gRPC.
+    /// How the disks send stored footage. Live frames always come from a gateway, over gRPC.
     pub transport: Transport,
-    /// Queue for a place if there is none, rather than be refused.
+    /// Whether to queue until the disks have room for the playback, rather than be refused.
     pub wait: bool,
 }
 
@@ -83,45 +96,63 @@ impl Default for PlayOptions {
     }
 }
 
-/// What a playback yields.
+/// An item of a [`Playback`] or a [`Viewing`](crate::Viewing).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// A frame, exactly as it was recorded.
+    /// A frame, and its place in the recording. Frames come in decode order.
     Frame(Frame, Stamp),
-    /// Footage is missing here, and the timestamps after it may start anew.
+    /// Footage is missing here. In a [`Playback`], the timestamps of later frames may start anew.
     Gap(Gap),
 }
 
-/// A running playback. Dropping it ends it.
+/// A running playback, which yields frames exactly as they were recorded. [`Client::play`] starts
+/// one.
 ///
-/// One that is not read for a few seconds is paused, as by [`Self::pause`].
+/// It reads a few seconds ahead, in a task of its own. A paced playback that is not read for a few
+/// seconds is paused, as by [`Self::pause`]. Dropping it ends it, and frees its reservation in the
+/// background; [`Self::close`] waits for that.
 #[derive(Debug)]
 pub struct Playback {
+    /// What the task has read ahead.
     batches: mpsc::Receiver<Result<Batch, Error>>,
+    /// The events that are left of the current batch.
     batch: std::vec::IntoIter<Event>,
+    /// Cancelled once the task has buffered enough to start. `None` after that.
     primed: Option<CancellationToken>,
+    /// `None` if events are handed out as soon as they are read.
     pacer: Option<pace::Pacer>,
     span: Span,
-    /// `None` for a live one.
+    /// `None` for a playback that is relayed from a gateway's memory.
     #[cfg(feature = "internal")]
     pub(crate) range_summary: Option<range_summary::RangeSummary>,
     starts_clip: bool,
     incomplete: bool,
     client: Client,
     stream: String,
+    /// `None` for a playback that is relayed from a gateway's memory.
     reservation: Option<Reservation>,
     paused: watch::Sender<bool>,
     task: AbortOnDropHandle<()>,
-    /// It covers `batches`, which may outlast the task.
+    /// The memory reserved for `batches`, which may outlast the task.
     _read_ahead: ReadAhead,
 }
 
 impl Client {
-    /// Starts playing `stream`, if it has footage in the range and admission allows.
+    /// Starts playing `stream`, live or from the disks.
+    ///
+    /// # Errors
+    ///
+    /// - [`NotFound`](crate::ErrorKind::NotFound): no such stream, or no footage in the range.
+    /// - [`Refused`](crate::ErrorKind::Refused): the disks cannot carry another playback.
+    /// - [`Invalid`](crate::ErrorKind::Invalid): the range is empty, or the speed is out of range.
+    /// - [`Denied`](crate::ErrorKind::Denied): the token does not allow it.
+    /// - [`Unavailable`](crate::ErrorKind::Unavailable): the scheduler or the disks are offline.
     pub async fn play(&self, stream: &str, options: PlayOptions) -> Result<Playback, Error> {
         self.play_replacing(Bytes::new(), stream, options).await
     }
 
+    /// Starts a playback that takes over the reservation of the ticket `replaces`, if that is not
+    /// empty.
     async fn play_replacing(
         &self,
         replaces: Bytes,
@@ -163,13 +194,12 @@ impl Client {
         };
         if is_live && let Some(events) = live::connect(self, &index).await? {
             read_ahead.reserve(&index, ReadMode::Live, u64::MAX)?;
-            return Ok(playback(
-                tokio::spawn(live::relay(events, sender)),
-                Span {
-                    from: now(),
-                    to: WallTime::MAX,
-                },
-            ));
+            let task = tokio::spawn(live::relay(events, sender));
+            let span = Span {
+                from: now(),
+                to: WallTime::MAX,
+            };
+            return Ok(playback(task, span));
         }
 
         let from = if is_live {
@@ -187,35 +217,17 @@ impl Client {
         let segments = next
             .map(|next| read_plan::plan(&index, next, &entry_points, range, speed.unwrap_or(1.0)))
             .unwrap_or_default();
-        // If the footage is yet to be stored, it is not known how far back its key frame is.
-        let from = start.map_or(
-            range.from - Take::PERIOD * seek::MAX_SEARCH_BLOCKS as u32,
-            |start| start.time.min(range.from),
-        );
-        // The audit log shows what a ticket covers, so that ends where the footage does.
-        let from = start
-            .filter(|_| range.from < span.from)
-            .map_or(from, |start| start.time.min(span.from));
-        // A clip may be decoded for some periods before it is shown.
-        let from = segments.front().map_or(from, |segment| {
-            from.min(
-                segment
-                    .stored
-                    .take
-                    .time_of(segment.block_range.blocks.start),
-            )
-        });
+        let from = ticket_start(start, segments.front(), range, span);
         let to = if follows { range.to } else { span.to };
         let reservation = Reservation::new(self.clone(), Span { from, to }, speed, options.wait);
-        let granted = reservation
-            .reserve(ReserveRequest {
-                index: &index,
-                segments: &segments,
-                follows,
-                running: None,
-                replaces,
-            })
-            .await?;
+        let request = ReserveRequest {
+            index: &index,
+            segments: &segments,
+            follows,
+            running: None,
+            replaces,
+        };
+        let granted = reservation.reserve(request).await?;
 
         let is_clip = index.stream.kind() == v1::StreamKind::Clip;
         let starts_clip = is_clip && start.is_some_and(|start| start.key_by.is_none());
@@ -228,9 +240,9 @@ impl Client {
         let cut_off = segments.front().filter(|segment| {
             is_clip && options.from.is_none() && segment.block_range.gap == Some(GapReason::Missing)
         });
-        cut_off
-            .into_iter()
-            .for_each(|segment| frame_filter.miss(segment.stored.take.start, GapReason::Missing));
+        if let Some(segment) = cut_off {
+            frame_filter.miss(segment.stored.take.start, GapReason::Missing);
+        }
         let context = FetchContext::new(
             self.cluster.clone(),
             granted.lease_state,
@@ -257,21 +269,45 @@ impl Client {
             next,
             extend_at: granted.extend_at,
         };
-        let (pacer, reservation) = (speed.map(pace::Pacer::new), Some(reservation));
         Ok(Playback {
             primed: Some(primed),
-            pacer,
+            pacer: speed.map(pace::Pacer::new),
             #[cfg(feature = "internal")]
             range_summary,
             starts_clip,
             incomplete,
-            reservation,
+            reservation: Some(reservation),
             ..playback(tokio::spawn(task.run()), span)
         })
     }
 }
 
-/// The range that was asked for, and the part of it that has footage now.
+/// The earliest time that a playback's ticket must cover. `range` is what was asked for, and `span`
+/// the part of it that has footage.
+fn ticket_start(
+    start: Option<seek::SeekPoint>,
+    first: Option<&stagger_blocks::PlanSegment>,
+    range: Span,
+    span: Span,
+) -> WallTime {
+    let from = match start {
+        // The footage is yet to be stored, so it is not known how far back its key frame is.
+        None => range.from - Take::PERIOD * seek::MAX_SEARCH_BLOCKS as u32,
+        // The audit log shows what a ticket covers, so the ticket begins where the footage does.
+        Some(start) if range.from < span.from => start.time.min(span.from),
+        Some(start) => start.time.min(range.from),
+    };
+    // A clip may be decoded for some periods before it is shown.
+    first.map_or(from, |first| {
+        from.min(first.stored.take.time_of(first.block_range.blocks.start))
+    })
+}
+
+/// Turns the positions in `options` into times. Returns the range that was asked for, and the part
+/// of it that has footage now, or an error that says why there is none.
+///
+/// `follows` says that footage still to be recorded counts, and `is_live` that an open start means
+/// the live edge rather than the oldest footage.
 pub(crate) fn resolve(
     index: &StreamIndex,
     options: &PlayOptions,
@@ -280,7 +316,8 @@ pub(crate) fn resolve(
 ) -> Result<(Span, Span), Error> {
     let timeline = index.timeline();
     let name = &index.stream.name;
-    let (first, last) = (timeline.spans.first(), timeline.spans.last());
+    let first = timeline.spans.first();
+    let last = timeline.spans.last();
     let stored = Span {
         from: first.map_or_else(now, |s| s.from),
         to: last.map_or_else(now, |s| s.to),
@@ -320,17 +357,12 @@ pub(crate) fn resolve(
         let why = format!("the disks that hold \"{name}\" are offline; see `stagger status`");
         return Err(Error::new(Code::Unavailable, why));
     }
-    let cause = match timeline
-        .gaps
-        .iter()
-        .find(|gap| gap.from <= range.from && range.to <= gap.to)
-    {
-        _ if first.is_none() => {
-            return Err(Error::new(
-                Code::NotFound,
-                format!("\"{name}\" has no footage; see `stagger status`"),
-            ));
-        }
+    if first.is_none() {
+        let why = format!("\"{name}\" has no footage; see `stagger status`");
+        return Err(Error::new(Code::NotFound, why));
+    }
+    let covers_range = |gap: &&Gap| gap.from <= range.from && range.to <= gap.to;
+    let cause = match timeline.gaps.iter().find(covers_range) {
         Some(gap) => gap.reason.to_string(),
         None if stored.to <= range.from => {
             format!(
@@ -350,7 +382,14 @@ pub(crate) fn resolve(
 }
 
 impl Playback {
-    /// The next frame or gap, or `None` at the end. It is safe to cancel, and nothing is lost.
+    /// Waits for the next frame or gap. Returns `None` at the end of the range.
+    ///
+    /// It is safe to cancel, as in `tokio::select!`: no event is lost.
+    ///
+    /// # Errors
+    ///
+    /// An error ends the playback: for instance, its ticket was revoked, or it was refused after a
+    /// pause. Footage that cannot be read is not an error, but an [`Event::Gap`].
     pub async fn next(&mut self) -> Result<Option<Event>, Error> {
         self.paused.send_if_modified(std::mem::take);
         if let Some(primed) = &self.primed {
@@ -371,15 +410,23 @@ impl Playback {
         Ok(self.batch.next())
     }
 
-    /// Gives up the reservation until [`Self::next`] is called again. That goes on with the very
-    /// next frame, and is admitted anew: it may be refused, or wait.
+    /// Gives up the reservation until [`Self::next`] is called again.
+    ///
+    /// Playback then goes on with the very next frame. It must be admitted anew, so it may be
+    /// refused or, with [`PlayOptions::wait`], be queued.
     pub fn pause(&mut self) {
         self.paused.send_replace(true);
-        self.pacer.iter_mut().for_each(pace::Pacer::restart);
+        if let Some(pacer) = &mut self.pacer {
+            pacer.restart();
+        }
     }
 
-    /// Goes to another range or speed of the same stream, which takes over the reservation. If that
-    /// is refused, the playback goes on as it was.
+    /// Moves to another range or speed of the same stream. The new playback takes over this one's
+    /// reservation, so it needs no room for both.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Client::play`] does. The playback then goes on as it was.
     pub async fn seek(&mut self, options: PlayOptions) -> Result<(), Error> {
         let replaces = self
             .reservation
@@ -393,7 +440,7 @@ impl Playback {
         Ok(())
     }
 
-    /// Has frames come as soon as they are read, for a user that paces them itself.
+    /// Has frames come as soon as they are read, for a caller that paces them itself.
     pub(crate) fn unpaced(self) -> Self {
         Self {
             pacer: None,
@@ -401,23 +448,25 @@ impl Playback {
         }
     }
 
-    /// Whether its frames come from a recorder's memory.
+    /// Whether the frames come from the memory of the gateway that records them.
     pub(crate) fn is_relayed(&self) -> bool {
         self.reservation.is_none()
     }
 
-    /// From the first to the last footage in the range, when the playback began.
+    /// The time from the first to the last footage in the range, as of when the playback began. For
+    /// a live playback the end may be [`WallTime::MAX`].
     pub fn span(&self) -> Span {
         self.span
     }
 
-    /// Whether this is an imported clip from its very beginning, so that its timestamp zero is
-    /// where presentation starts.
+    /// Whether the playback starts at the very beginning of an imported clip. If so, presentation
+    /// starts at timestamp zero, and earlier frames only prime the decoder.
     pub fn starts_clip(&self) -> bool {
         self.starts_clip
     }
 
-    /// Whether disks that do not answer may hold the only copy of further footage in the range.
+    /// Whether, when the playback began, disks that did not answer may have held the only copy of
+    /// further footage in the range.
     pub fn is_incomplete(&self) -> bool {
         self.incomplete
     }

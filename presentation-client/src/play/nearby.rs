@@ -1,7 +1,7 @@
-//! Surveys only the takes that a range of time needs.
+//! Queries the disks for only the takes that a range of time needs.
 //!
-//! What the disks say of a stream grows with its gaps, and a poor camera has millions in a year. So a
-//! range is surveyed with just enough around it to know the nearest footage on either side.
+//! A disk's listing of a stream grows with its gaps, and a poor camera has millions in a year. So a
+//! range is queried with just enough around it to know the nearest footage on either side.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -14,15 +14,15 @@ use crate::{Position, Span};
 /// Frames may lie this far outside their take, and a key frame this far before a range.
 const MARGIN: Duration = Duration::from_secs(3600);
 
-/// The places of the takes that may have footage of `range`, among `starts`, which are in order.
+/// The positions of the takes that may have footage of `range`, given their `starts` in order.
 fn overlapping(starts: &[WallTime], range: Span) -> Range<usize> {
     let first = starts.partition_point(|&start| start + Take::LONGEST + MARGIN < range.from);
     let end = starts.partition_point(|&start| start - MARGIN < range.to);
     first..end.max(first)
 }
 
-/// Surveys the takes of `range`, and further ones until there is footage on each side or none is left.
-/// The other takes are left out of the result.
+/// Queries the takes of `range`, and further ones until there is footage on each side or no take is
+/// left. The other takes are left out of the result.
 pub async fn query_range(mut located: StreamIndex, range: Span, is_urgent: bool) -> StreamIndex {
     let all = std::mem::take(&mut located.takes);
     let starts = Vec::from_iter(all.iter().map(|stored| stored.take.start));
@@ -55,8 +55,8 @@ pub async fn query_range(mut located: StreamIndex, range: Span, is_urgent: bool)
     }
 }
 
-/// The same, for a range as it is asked for. An offset counts from the oldest footage, so a range
-/// with one needs all the takes before it too.
+/// Does what [`query_range`] does, for a range as a caller gives it. An offset counts from the
+/// oldest footage, so a range with one needs all the takes before it too.
 pub async fn query_positions(
     located: StreamIndex,
     from: Option<Position>,

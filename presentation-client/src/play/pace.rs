@@ -7,18 +7,34 @@ use tokio::time::Instant;
 
 use super::Event;
 
-/// Frames go out in small bursts, between these two leads, which saves waking for each.
-const LEAD: (Duration, Duration) = (Duration::from_millis(250), Duration::from_millis(500));
-/// A consumer that has paused for longer goes on from where it is, and does not race to catch up.
+/// A wait ends this long before its frame is due.
+const MIN_LEAD: Duration = Duration::from_millis(250);
+/// A frame goes out at once if it is due within this. So frames go in small bursts, which saves
+/// waking for each.
+const MAX_LEAD: Duration = Duration::from_millis(500);
+/// A consumer that is later than this has paused. It goes on from where it is, and does not race to
+/// catch up.
 const MAX_LATENESS: Duration = Duration::from_secs(2);
 
+/// The newest frame that has been paced.
+#[derive(Clone, Copy, Debug)]
+struct Paced {
+    /// The wall time at which the frame is decoded.
+    time: WallTime,
+    due: Instant,
+}
+
+/// Delays events until they are nearly due. Video sets the pace, if there is any, and gaps take no
+/// time.
 #[derive(Debug)]
 pub struct Pacer {
+    /// The multiple of real time.
     speed: f64,
-    lead: (Duration, Duration),
+    min_lead: Duration,
+    max_lead: Duration,
     has_video: bool,
-    /// The newest decode time so far, and when it is due.
-    last: Option<(WallTime, Instant)>,
+    last: Option<Paced>,
+    /// Whether a gap has passed since the last frame.
     after_gap: bool,
 }
 
@@ -26,24 +42,27 @@ impl Pacer {
     pub fn new(speed: f64) -> Self {
         Self {
             speed,
-            lead: LEAD,
+            min_lead: MIN_LEAD,
+            max_lead: MAX_LEAD,
             has_video: false,
             last: None,
             after_gap: false,
         }
     }
 
-    /// For frames that are timed already to play at `speed`. Slow motion gets as many in hand as
-    /// normal play does, since a decoder holds some back.
+    /// Creates a pacer for frames whose timestamps are already scaled to `speed`. In slow motion
+    /// the lead is longer, so that a decoder, which holds some frames back, has as many in hand as
+    /// at normal speed.
     pub fn retimed(speed: f64) -> Self {
         let slowness = 1.0 / speed.abs().min(1.0);
         Self {
-            lead: (LEAD.0.mul_f64(slowness), LEAD.1.mul_f64(slowness)),
+            min_lead: MIN_LEAD.mul_f64(slowness),
+            max_lead: MAX_LEAD.mul_f64(slowness),
             ..Self::new(1.0)
         }
     }
 
-    /// The next frame is due at once.
+    /// Makes the next frame due at once.
     pub fn restart(&mut self) {
         self.last = None;
     }
@@ -51,7 +70,8 @@ impl Pacer {
     /// Returns when `event` should go out. Calling it again for the same event changes nothing.
     pub async fn wait_for(&mut self, event: &Event) {
         let Event::Frame(frame, stamp) = event else {
-            return self.after_gap = true;
+            self.after_gap = true;
+            return;
         };
         self.has_video |= frame.is_video();
         if self.has_video && !frame.is_video() {
@@ -61,15 +81,24 @@ impl Pacer {
         let time = stamp
             .time
             .shifted(frame.dts_nanos().saturating_sub(frame.pts_nanos()));
-        let (newest, due) = match self.last {
-            Some((_, due)) if std::mem::take(&mut self.after_gap) => (time, due),
-            Some((last, due)) => (last.max(time), due + time.since(last).div_f64(self.speed)),
-            None => (time, now),
+        let mut paced = match self.last {
+            Some(last) if self.after_gap => Paced {
+                time,
+                due: last.due,
+            },
+            Some(last) => Paced {
+                time: last.time.max(time),
+                due: last.due + time.since(last.time).div_f64(self.speed),
+            },
+            None => Paced { time, due: now },
         };
-        let due = if due + MAX_LATENESS < now { now } else { due };
-        (self.last, self.after_gap) = (Some((newest, due)), false);
-        if now + self.lead.1 < due {
-            tokio::time::sleep_until(due - self.lead.0).await;
+        if paced.due + MAX_LATENESS < now {
+            paced.due = now;
+        }
+        self.last = Some(paced);
+        self.after_gap = false;
+        if now + self.max_lead < paced.due {
+            tokio::time::sleep_until(paced.due - self.min_lead).await;
         }
     }
 }
@@ -96,7 +125,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn frames_are_never_late_nor_far_ahead_and_gaps_take_no_time() {
-        let (mut pacer, start) = (Pacer::new(2.0), Instant::now());
+        let mut pacer = Pacer::new(2.0);
+        let start = Instant::now();
         for frame in 0..500 {
             if frame == 250 {
                 let gap = Gap {

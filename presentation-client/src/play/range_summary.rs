@@ -6,16 +6,17 @@ use stagger_model::{StreamId, Take, TakeId, WallTime};
 
 use crate::Span;
 
-/// What the disks said of a playback's range when it began.
+/// What was stored in and around a playback's range when it began.
 #[derive(Debug)]
 pub struct RangeSummary {
     pub stream: StreamId,
     /// The range that was asked for.
     pub range: Span,
+    /// What the range lacks before its first footage and after its last.
     pub ends: Ends,
-    /// The stream is being recorded, and the range reaches to its newest footage.
+    /// Whether the stream is being recorded, and the range reaches to its newest footage.
     pub is_growing: bool,
-    /// When each take in and near the range has footage.
+    /// The span of the footage of each take in and near the range.
     pub takes: Vec<(TakeId, Span)>,
 }
 

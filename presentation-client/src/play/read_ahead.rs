@@ -1,7 +1,9 @@
 //! Reserves the memory for the blocks that a playback has read, or asked for, ahead of its viewer.
 //!
-//! The reservation is made before any block is read, from the stream's rate. It then follows the sizes
-//! of the blocks themselves, as a source may have sent much more than it said it would.
+//! A playback and its task share one [`ReadAhead`]. The reservation is made before any block is
+//! read, from the stream's rate. It then follows the sizes of the blocks themselves, as a source
+//! may have sent much more than it said it would. If the budget has no room, the playback is
+//! refused.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -14,42 +16,44 @@ use stagger_rpc::lock;
 use crate::Error;
 use crate::budget::{Budget, Priority, Reservation};
 
-/// What a playback holds whatever its blocks: its tasks, its route, and its connection's buffer.
+/// The bytes that any playback holds: its tasks, its plan, and its connection's buffer.
 const BASE_BYTES: u64 = 512 << 10;
-/// What a playback keeps for each stretch of its footage.
+/// The bytes that a playback keeps for each unbroken range of its footage.
 const BLOCK_RANGE_BYTES: u64 = 256;
-/// The blocks between a playback's buffer and its viewer's socket.
+/// How many blocks may be between a playback's buffer and its viewer's socket.
 const BLOCKS_IN_TRANSIT: u64 = 3;
 /// The mean size of the blocks is taken over about this many.
 const MEAN_WINDOW: u64 = 8;
 
-/// How a playback reads.
+/// How a playback reads, which decides how many blocks it holds.
 #[derive(Clone, Copy, Debug)]
 pub enum ReadMode {
     /// Frames as they happen, from a recorder's memory.
     Live,
-    /// At this many blocks a second.
+    /// From the disks, at this many blocks a second.
     Paced(f64),
+    /// From the disks, as fast as their idle time allows.
     BestEffort,
 }
 
 impl ReadMode {
+    /// The mode for stored footage at `speed` blocks a second, or by best effort if that is `None`.
     pub fn at(speed: Option<f64>) -> Self {
         speed.map_or(Self::BestEffort, Self::Paced)
     }
 }
 
-/// How many blocks a playback at `speed` holds at a watermark.
+/// How many blocks a playback at `speed` holds when its buffer is at `watermark`.
 pub fn blocks_in(watermark: Duration, speed: f64) -> usize {
     (watermark.div_duration_f64(Take::PERIOD) * speed.max(0.5)).ceil() as usize
 }
 
-/// The blocks that best effort asks the disks for at once.
+/// How many blocks a best-effort playback asks the disks for at once.
 pub fn window_blocks(layout: &Layout) -> u64 {
     layout.ring().len().clamp(2, 4) as u64 * u64::from(layout.run_blocks())
 }
 
-/// Clones share one reservation, which lasts until the last is dropped.
+/// A playback's memory reservation. Clones share it, and it lasts until the last is dropped.
 #[derive(Clone, Debug)]
 pub struct ReadAhead(Arc<Mutex<State>>);
 
@@ -57,17 +61,22 @@ pub struct ReadAhead(Arc<Mutex<State>>);
 struct State {
     reservation: Reservation,
     priority: Priority,
+    /// The bytes that are held whatever the size of the blocks.
     fixed_bytes: u64,
+    /// How many blocks the playback may hold at once.
     blocks: u64,
-    /// The size of a block: by the stream's rate, as it is reserved, and as measured.
+    /// The size of one block, by the stream's rate.
     stated_bytes: u64,
+    /// The size of one block that is reserved now.
     reserved_bytes: u64,
+    /// The moving mean of the sizes of the blocks that have been read.
     mean_bytes: u64,
+    /// How many blocks that mean is over, up to [`MEAN_WINDOW`].
     measured_blocks: u64,
 }
 
 impl ReadAhead {
-    /// It reserves nothing yet.
+    /// Creates a reservation of zero bytes.
     pub fn new(budget: &Budget) -> Self {
         Self(Arc::new(Mutex::new(State {
             reservation: budget.empty(),
@@ -81,8 +90,8 @@ impl ReadAhead {
         })))
     }
 
-    /// Reserves for reading up to `max_blocks` of `index`, in place of what it had. If that is
-    /// refused, it keeps what it had.
+    /// Resizes the reservation for reading up to `max_blocks` blocks of the stream in `index`. If
+    /// that is refused, the reservation stays as it was.
     pub fn reserve(
         &self,
         index: &StreamIndex,
@@ -125,8 +134,9 @@ impl ReadAhead {
         Ok(())
     }
 
-    /// Takes in the size of a block that has been read. It fails only if blocks are over twice as large
-    /// as is reserved, and there is no room for that: a busy scene must not end an admitted playback.
+    /// Adapts the reservation to the size of a block that has been read. It fails only if over
+    /// twice the reserved memory is needed and there is no room for it: a busy scene must not end
+    /// an admitted playback.
     pub fn observe(&self, bytes: u64) -> Result<(), Error> {
         let state = &mut *lock(&self.0);
         state.measured_blocks = MEAN_WINDOW.min(state.measured_blocks + 1);
@@ -146,6 +156,7 @@ impl ReadAhead {
         Ok(())
     }
 
+    /// Returns all the memory to the budget.
     #[cfg(feature = "internal")]
     pub fn release(&self) {
         lock(&self.0).reservation.shrink_to(0);

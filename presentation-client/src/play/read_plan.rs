@@ -1,4 +1,5 @@
-//! The way through the footage: which blocks are read, from where, and when. Admission books it.
+//! Read plans: which blocks a playback reads, from which disks, and when. Admission reserves disk
+//! time for a plan.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -18,24 +19,30 @@ use super::seek::SeekPoint;
 use super::start_position::StartPosition;
 use crate::Span;
 
-/// Frames are stored in decode order, and sound a little apart, so blocks are read this far on.
+/// How far past the end of a range blocks are read, as frames are stored in decode order, and audio
+/// a little apart from its video.
 pub const OVERSHOOT: Duration = Duration::from_millis(500);
-/// A route through more gaps than this is planned in parts.
+/// The most segments in one plan. A range with more gaps is planned in parts.
 pub const MAX_SEGMENTS: usize = 1024;
 
-/// The footage in `range` from a departure on, with some takes begun at `entry_points`. Gaps take no time.
+/// The segments that a playback reads, in order. Their timetables count from one start.
+pub type ReadPlan = VecDeque<PlanSegment>;
+
+/// Plans the footage in `range`, forwards from `from`, at `speed` times real time. A take that has
+/// one of `entry_points` is entered there. Gaps take no time.
 pub fn plan(
     index: &StreamIndex,
     from: StartPosition,
     entry_points: &[SeekPoint],
     range: Span,
     speed: f64,
-) -> VecDeque<PlanSegment> {
+) -> ReadPlan {
     let takes = index
         .takes
         .iter()
         .skip_while(|stored| stored.take.id != from.take);
-    // The key frame may be several takes before the range, and its pictures need all that lies between.
+    // The key frame may be several takes before the range, and decoding needs all that lies
+    // between.
     let lead_in = takes
         .clone()
         .next()
@@ -60,12 +67,17 @@ pub fn plan(
         };
         is_ahead && block_range.from < range.to
     });
-    let (mut after, mut time) = (from.after, from.time);
-    let segment = |(stored, block_range): (&StoredTake, &Stretch)| {
-        let (take, mut block_range) = (&stored.take, block_range.clone());
+    let mut plan = ReadPlan::new();
+    let mut after = from.after;
+    // Only the first segment can begin within a block.
+    let mut time = from.time;
+    for (stored, block_range) in ahead.take(MAX_SEGMENTS) {
+        let take = &stored.take;
+        let mut block_range = block_range.clone();
         if take.id == from.take && block_range.blocks.start < from.block {
-            (block_range.blocks.start, block_range.from, block_range.gap) =
-                (from.block, take.time_of(from.block), None);
+            block_range.blocks.start = from.block;
+            block_range.from = take.time_of(from.block);
+            block_range.gap = None;
         }
         let is_entry = |entry: &&SeekPoint| {
             entry.take == take.id
@@ -74,22 +86,20 @@ pub fn plan(
         };
         let entry = entry_points.iter().find(is_entry);
         if let Some(entry) = entry {
-            (block_range.blocks.start, block_range.from) = (entry.block, entry.time);
+            block_range.blocks.start = entry.block;
+            block_range.from = entry.time;
             block_range.gap = Some(GapReason::ClockStepped);
         }
         // Late frames are in later blocks than their time says; the next plan goes on to those.
-        let likely_end = take
+        let likely_last = take
             .block_at(range.to + OVERSHOOT)
-            .max(block_range.blocks.start)
-            + 1;
-        block_range.blocks.end = block_range.blocks.end.min(likely_end);
-        let skipped = time
-            .take()
-            .unwrap_or(block_range.from)
-            .since(take.time_of(block_range.blocks.start));
-        let first = after - skipped.min(take.period).as_secs_f64() / speed;
+            .max(block_range.blocks.start);
+        block_range.blocks.end = block_range.blocks.end.min(likely_last + 1);
+
+        let begins = time.take().unwrap_or(block_range.from);
+        let skipped = begins.since(take.time_of(block_range.blocks.start));
         let timetable = Timetable {
-            first,
+            first: after - skipped.min(take.period).as_secs_f64() / speed,
             step: take.period.as_secs_f64() / speed,
         };
         let segment = PlanSegment {
@@ -99,13 +109,14 @@ pub fn plan(
             key_by: entry.and_then(|entry| entry.key_by),
         };
         after = segment.end().max(after);
-        segment
-    };
-    ahead.take(MAX_SEGMENTS).map(segment).collect()
+        plan.push_back(segment);
+    }
+    plan
 }
 
-/// The footage in `range` from its end back, a run at a time. Each is read forwards.
-pub fn plan_back(index: &StreamIndex, range: Span, speed: f64) -> VecDeque<PlanSegment> {
+/// Plans the footage in `range` backwards from its end, with one segment for each run. Each run is
+/// read forwards.
+pub fn plan_back(index: &StreamIndex, range: Span, speed: f64) -> ReadPlan {
     let block_ranges = index.takes.iter().rev().flat_map(|stored| {
         stored
             .readable
@@ -116,7 +127,8 @@ pub fn plan_back(index: &StreamIndex, range: Span, speed: f64) -> VecDeque<PlanS
     let within = block_ranges
         .filter(|(_, block_range)| block_range.from < range.to && range.from < block_range.to);
     let runs = within.flat_map(|(stored, block_range)| {
-        let (take, blocks) = (&stored.take, &block_range.blocks);
+        let take = &stored.take;
+        let blocks = &block_range.blocks;
         let first = take.block_at(range.from).max(blocks.start);
         let before = move |end: BlockNumber| {
             (first < end).then(|| take.layout.run_of(end.back(1)).start.max(first)..end)
@@ -127,18 +139,17 @@ pub fn plan_back(index: &StreamIndex, range: Span, speed: f64) -> VecDeque<PlanS
         )
         .map(move |run| (stored, run))
     });
+    let mut plan = ReadPlan::new();
     let mut after = 0.0;
-    let segment = |(stored, blocks): (&StoredTake, Range<BlockNumber>)| {
-        let (from, to) = (
-            stored.take.time_of(blocks.start),
-            stored.take.time_of(blocks.end).min(range.to),
-        );
+    for (stored, blocks) in runs.take(MAX_SEGMENTS) {
+        let from = stored.take.time_of(blocks.start);
+        let to = stored.take.time_of(blocks.end).min(range.to);
         let timetable = Timetable {
             first: after,
             step: stored.take.period.as_secs_f64() / speed,
         };
         after += to.since(from).as_secs_f64() / speed;
-        PlanSegment {
+        plan.push_back(PlanSegment {
             stored: stored.clone(),
             block_range: Stretch {
                 blocks,
@@ -148,24 +159,23 @@ pub fn plan_back(index: &StreamIndex, range: Span, speed: f64) -> VecDeque<PlanS
             },
             timetable,
             key_by: None,
-        }
-    };
-    runs.take(MAX_SEGMENTS).map(segment).collect()
+        });
+    }
+    plan
 }
 
+/// The read of one fragment of one run, from one disk.
 struct RunRead<'a> {
     segment: &'a PlanSegment,
     blocks: Range<BlockNumber>,
     source: Source,
-    /// It is read only if another source fails.
+    /// Whether it is made only if another source fails.
     is_standby: bool,
 }
 
-fn runs_to_reserve(
-    segments: &VecDeque<PlanSegment>,
-    now: f64,
-    earliest: f64,
-) -> (Vec<RunRead<'_>>, bool) {
+/// Lists the reads of `segments` that admission reserves, and returns whether the plan goes on
+/// beyond them. The times are as in [`planned_reads`].
+fn runs_to_reserve(segments: &ReadPlan, now: f64, earliest: f64) -> (Vec<RunRead<'_>>, bool) {
     let mut runs = Vec::new();
     for segment in segments {
         let data = segment.stored.take.layout.redundancy().data() as usize;
@@ -186,7 +196,8 @@ fn runs_to_reserve(
                 .filter(|_| due >= earliest)
                 .collect();
             sources.dedup_by_key(|source| source.fragment);
-            // An opening is over before a failure could be noticed.
+            // A playback's opening is over before a failure could be noticed, so it needs no
+            // standby.
             let count = if due < OPENING.as_secs_f64() {
                 data
             } else {
@@ -204,102 +215,90 @@ fn runs_to_reserve(
     (runs, segments.len() == MAX_SEGMENTS)
 }
 
-/// The runs of `segments` that are due from `earliest` seconds after `now` on, as far as admission
-/// books them, and whether there are more. `now` is in the route's seconds.
-pub async fn visits(
+/// Describes for admission the reads of `segments` that are due at least `earliest` seconds after
+/// `now`, as far ahead as it reserves. Also returns whether the plan goes on beyond them.
+///
+/// `now` is in seconds from the start of the plan. The disks are asked where each run lies.
+pub async fn planned_reads(
     index: &StreamIndex,
-    segments: &VecDeque<PlanSegment>,
+    segments: &ReadPlan,
     now: f64,
     earliest: f64,
 ) -> (Vec<v1::Visit>, bool) {
     let (runs, has_more) = runs_to_reserve(segments, now, earliest);
-    let (span, disks) = {
-        let block_ranges = || {
-            runs.iter().map(|run| {
-                (
-                    &run.segment.block_range,
-                    run.segment.stored.take.time_of(run.blocks.end),
-                )
+    let starts = runs.iter().map(|run| run.segment.block_range.from);
+    let ends = runs.iter().map(|run| {
+        let run_end = run.segment.stored.take.time_of(run.blocks.end);
+        run_end.min(run.segment.block_range.to)
+    });
+    let span = Span {
+        from: starts.min().unwrap_or_default(),
+        to: ends.max().unwrap_or_default(),
+    };
+    let disks: BTreeSet<_> = runs.iter().map(|run| run.source.disk).collect();
+    let query = async |disk| (disk, index.places(disk, span).await);
+    let places = HashMap::<_, _>::from_iter(join_all(disks.into_iter().map(query)).await);
+
+    // For each disk, the extent and the first block of its last read.
+    let mut last_reads = HashMap::<DiskId, _>::new();
+    let mut reads = Vec::with_capacity(runs.len());
+    for RunRead {
+        segment,
+        blocks,
+        source,
+        is_standby,
+    } in runs
+    {
+        let Source { disk, strand, .. } = source;
+        let take = &segment.stored.take;
+        let layout = &take.layout;
+        let first = blocks.start.0;
+        let end = blocks.end.0;
+
+        let extents = || {
+            places[&disk].extents.iter().filter(|extent| {
+                extent.strand == strand.0 && extent.first < end && first < extent.end
             })
         };
-        let from = block_ranges()
-            .map(|(block_range, _)| block_range.from)
-            .min()
-            .unwrap_or_default();
-        let to = block_ranges()
-            .map(|(block_range, end)| end.min(block_range.to))
-            .max()
-            .unwrap_or_default();
-        (
-            Span { from, to },
-            runs.iter()
-                .map(|run| run.source.disk)
-                .collect::<BTreeSet<_>>(),
-        )
-    };
-    let ask = async |disk| (disk, index.places(disk, span).await);
-    let places: HashMap<_, _> = join_all(disks.into_iter().map(ask))
-        .await
-        .into_iter()
-        .collect();
-
-    let mut last_extents = HashMap::<DiskId, _>::new();
-    let visit = |RunRead {
-                     segment,
-                     blocks: run,
-                     source: Source { disk, strand, .. },
-                     is_standby,
-                 }| {
-        let (take, layout) = (&segment.stored.take, &segment.stored.take.layout);
-        let extents = || {
-            places[&disk]
-                .extents
-                .iter()
-                .filter(|e| e.strand == strand.0 && e.first < run.end.0 && run.start.0 < e.end)
-        };
-        let usual = BytesPerSecond(index.stream.bytes_per_second)
-            .bytes_in(Take::PERIOD * layout.run_blocks())
-            / u64::from(layout.redundancy().data());
-        let part = |bytes: Option<u64>| {
-            bytes
-                .unwrap_or(usual)
-                .saturating_mul(run.end.0 - run.start.0)
-                / u64::from(layout.run_blocks())
-        };
-        let extent = extents()
-            .next()
-            .filter(|_| extents().count() == 1)
-            .map(|extent| (extent.strand, extent.first));
+        // A run that is split between two extents is counted as if it could be anywhere.
+        let only_extent = extents().next().filter(|_| extents().count() == 1);
+        let extent_id = only_extent.map(|extent| (extent.strand, extent.first));
+        let last = last_reads.insert(disk, (extent_id, first));
         // With copies, the runs of another fragment lie in between.
-        let last = last_extents.insert(disk, (extent, run.start));
-        let adjoins = last.is_some_and(|last| last.0 == extent && last.1 < run.start)
-            && extent.is_some()
-            && layout.redundancy().width() == 1;
-        let mut name = DefaultHasher::new();
-        (take.id, &run).hash(&mut name);
-        let visit = Visit {
-            disk,
-            due: Duration::from_secs_f64((segment.due(run.start) - now).max(0.0)),
-            mean_bytes: part(extents().map(|extent| extent.mean_run_bytes).max()),
-            peak_bytes: part(extents().map(|extent| extent.peak_run_bytes).max()),
-            // A run that is split between two is counted as if it were anywhere.
-            place: extents()
-                .next()
-                .filter(|_| extent.is_some())
-                .map(|extent| Place(extent.place)),
-            run: name.finish(),
-            blocks: (run.end.0 - run.start.0) as u32,
-            lap: run.start.0 / layout.turn_blocks(),
-            adjoins,
-            is_cached: places[&disk]
-                .cached
-                .iter()
-                .any(|c| c.strand == strand.0 && c.first <= run.start.0 && run.end.0 <= c.end),
+        let adjoins = extent_id.is_some()
+            && layout.redundancy().width() == 1
+            && last.is_some_and(|(last_id, last_first)| last_id == extent_id && last_first < first);
+        let is_cached = places[&disk]
+            .cached
+            .iter()
+            .any(|cached| cached.strand == strand.0 && cached.first <= first && end <= cached.end);
+
+        let rate = BytesPerSecond(index.stream.bytes_per_second);
+        let usual_run_bytes = rate.bytes_in(Take::PERIOD * layout.run_blocks())
+            / u64::from(layout.redundancy().data());
+        let bytes_read = |run_bytes: Option<u64>| {
+            let run_bytes = run_bytes.unwrap_or(usual_run_bytes);
+            run_bytes.saturating_mul(end - first) / u64::from(layout.run_blocks())
         };
-        v1::Visit {
+
+        let mut run_id = DefaultHasher::new();
+        (take.id, &blocks).hash(&mut run_id);
+        let read = Visit {
+            disk,
+            due: Duration::from_secs_f64((segment.due(blocks.start) - now).max(0.0)),
+            mean_bytes: bytes_read(extents().map(|extent| extent.mean_run_bytes).max()),
+            peak_bytes: bytes_read(extents().map(|extent| extent.peak_run_bytes).max()),
+            place: only_extent.map(|extent| Place(extent.place)),
+            run: run_id.finish(),
+            blocks: (end - first) as u32,
+            lap: first / layout.turn_blocks(),
+            adjoins,
+            is_cached,
+        };
+        reads.push(v1::Visit {
             is_standby,
-            ..(&visit).into()
-        }
-    };
-    (runs.into_iter().map(visit).collect(), has_more)
+            ..(&read).into()
+        });
+    }
+    (reads, has_more)
 }

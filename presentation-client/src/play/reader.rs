@@ -1,4 +1,9 @@
-//! The task behind a playback: follows its route, and keeps its buffer between two watermarks.
+//! The task behind a playback or a block reader: follows a read plan, and keeps a buffer between
+//! two watermarks.
+//!
+//! Its owner holds the other end of the buffer, and aborts the task when it is dropped. At the end
+//! of the plan, a task that follows a recording polls the disks for more. On an error it releases
+//! its reservation, sends the error as its last item, and ends.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -15,59 +20,75 @@ use tonic::Code;
 
 use super::frame_filter::FrameFilter;
 use super::read_ahead::{ReadAhead, blocks_in, window_blocks};
-use super::read_plan::{self, OVERSHOOT};
-use super::reservation::{Reservation, ReserveRequest};
+use super::read_plan::{self, OVERSHOOT, ReadPlan};
+use super::reservation::{Reservation, ReserveRequest, Running};
 use super::start_position::StartPosition;
 use super::{Event, seek};
 use crate::{Error, ErrorKind, Gap, Span};
 
 /// How often a playback that has caught up with the recorder asks the disks for more.
 const POLL_INTERVAL: Duration = Duration::from_millis(300);
-/// When they have had nothing for this long, the recorder may have stopped or begun a new take.
+/// When the disks have had nothing new for this long, the recorder may have stopped or begun a new
+/// take.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// One block of a plan, as a block reader yields it.
 #[derive(Debug)]
 pub struct ReadBlock {
     #[cfg(feature = "internal")]
     pub take: TakeId,
     #[cfg(feature = "internal")]
     pub number: BlockNumber,
+    /// The decoded block, or the gap that stands for it if it could not be read.
     pub block: Result<Block, Gap>,
+    /// Whether this is the last block of its segment.
     pub ends_segment: bool,
-    /// The periods of its leg, up to its own.
+    /// The time from the start of the block's segment to the end of the block's own period.
     pub read: Span,
 }
 
+/// One item of a task's buffer, which holds about one block.
 #[derive(Debug)]
 pub enum Batch {
+    /// The frames and gaps of one block, for a playback.
     Events(Vec<Event>),
+    /// One whole block, for a block reader.
     Block(ReadBlock),
 }
 
+/// The task's end of its buffer.
 pub type Batches = mpsc::Sender<Result<Batch, Error>>;
 
+/// The state of the task. Its owner fills in every field, and spawns [`Self::run`].
 pub struct ReadTask {
     pub context: FetchContext,
     pub reservation: Reservation,
+    /// What was last known of the stream's takes and blocks.
     pub index: StreamIndex,
+    /// The range that was asked for.
     pub range: Span,
-    /// In blocks a second. `None` is best effort.
+    /// The rate in blocks a second, or `None` for best effort.
     pub speed: Option<f64>,
+    /// Whether to wait for new footage at the end of the plan.
     pub follows: bool,
-    /// It hands out whole blocks, and ends with its first route or at its first pause.
+    /// Whether it hands out whole blocks. If so, it ends with its first plan or at its first pause.
     pub yields_blocks: bool,
     pub paused: watch::Receiver<bool>,
     pub batches: Batches,
     pub read_ahead: ReadAhead,
-    /// Dropped once the first read is here. Starting on less could stall within it.
+    /// Dropped once the first read is buffered, which lets the playback start. Starting on less
+    /// could stall at once.
     pub priming: Option<DropGuard>,
     pub frame_filter: FrameFilter,
+    /// Where to enter the takes of other sessions that overlap the start of the range.
     pub entry_points: Vec<seek::SeekPoint>,
-    pub segments: VecDeque<PlanSegment>,
-    /// For the first few of those.
+    /// What is left of the plan.
+    pub segments: ReadPlan,
+    /// The fetches of the first few of `segments`, in the same order.
     pub fetches: VecDeque<Fetch>,
-    /// Where the route goes on from, once there is any footage.
+    /// Where the next plan begins. `None` until there is any footage.
     pub next: Option<StartPosition>,
+    /// When to extend the reservation, in seconds from the start of the plan.
     pub extend_at: Option<f64>,
 }
 
@@ -77,13 +98,15 @@ impl ReadTask {
             self.priming = None;
             self.fetches.clear();
             self.reservation.release().await;
-            drop(self.batches.send(Err(error)).await);
+            let _ = self.batches.send(Err(error)).await;
         }
     }
 
+    /// Reads segment after segment, until the range or the recording ends.
     async fn read(&mut self) -> Result<(), Error> {
-        let (mut last_progress, mut last_poll, mut last_located) =
-            (Instant::now(), Instant::now(), Instant::now());
+        let mut last_progress = Instant::now();
+        let mut last_poll = last_progress;
+        let mut last_located = last_progress;
         loop {
             if self.segments.is_empty() {
                 self.plan();
@@ -108,35 +131,32 @@ impl ReadTask {
                 <= self.frame_filter.end.unwrap_or(WallTime::MIN) + OVERSHOOT
                 || self.range.to + IDLE_TIMEOUT * 2 < now();
             if !self.follows || is_over {
-                let gap = self
-                    .frame_filter
-                    .last_gap(self.index.timeline().spans.last().map(|last| last.to));
-                drop(
-                    self.batches
-                        .send(Ok(Batch::Events(gap.map(Event::Gap).into_iter().collect())))
-                        .await,
-                );
+                let stored_until = self.index.timeline().spans.last().map(|last| last.to);
+                let gap = self.frame_filter.last_gap(stored_until);
+                let events = Vec::from_iter(gap.map(Event::Gap));
+                let _ = self.batches.send(Ok(Batch::Events(events))).await;
                 self.reservation.release().await;
                 return Ok(());
             }
             self.check_grant()?;
             tokio::time::sleep_until(last_poll + POLL_INTERVAL).await;
             last_poll = Instant::now();
-            // One that is well behind the recorder has no time to wait for a new take.
+            // A playback that is well behind the recorder has no time to wait for a new take.
             let is_behind = self
                 .frame_filter
                 .end
                 .is_some_and(|end| end + IDLE_TIMEOUT * 2 < now());
             if is_settled || is_behind && last_located.elapsed() > IDLE_TIMEOUT {
-                (last_progress, last_located) = (
-                    if is_settled { last_poll } else { last_progress },
-                    last_poll,
-                );
+                if is_settled {
+                    last_progress = last_poll;
+                }
+                last_located = last_poll;
                 // Without a scheduler, the takes that are known still play.
                 let locating = StreamIndex::locate(&self.context.cluster, &self.index.stream.name);
                 if let Ok(Ok(located)) = timeout(IDLE_TIMEOUT / 2, locating).await {
                     self.follows = located.is_live() && located.stream.id == self.index.stream.id;
-                    // It goes on from the takes that it has, so it needs none from before those.
+                    // The playback only moves forwards, so it needs no takes from before those that
+                    // it has.
                     let oldest = self.index.takes.first().map(|stored| stored.take.start);
                     self.index = located;
                     self.index.takes.retain(|stored| {
@@ -148,7 +168,8 @@ impl ReadTask {
             }
             self.index = self.index.clone().query_disks(true).await;
             self.segments.clear();
-            // If the take that was playing has become void, look for the place anew. The sieve drops what its session sends twice.
+            // If the take that was playing has become void, seek again. The frame filter drops what
+            // its session sends twice.
             let void = || self.index.takes.iter().filter(|stored| stored.is_void());
             self.next
                 .take_if(|next| void().any(|stored| stored.take.id == next.take));
@@ -160,17 +181,18 @@ impl ReadTask {
             if self.next.is_none()
                 && let Some(start) = seek::start(&self.index, reached).await
             {
-                (self.next, self.frame_filter.key_by) =
-                    (Some(start.start_position()), start.key_by);
+                self.next = Some(start.start_position());
+                self.frame_filter.key_by = start.key_by;
             }
         }
     }
 
-    /// In the route's seconds.
+    /// The time since the start of the plan, in seconds.
     fn elapsed(&self) -> f64 {
         self.context.origin.elapsed().as_secs_f64()
     }
 
+    /// Replaces the plan with one that begins at `next`.
     fn plan(&mut self) {
         self.fetches.clear();
         if let Some(next) = self.next {
@@ -188,6 +210,7 @@ impl ReadTask {
         }
     }
 
+    /// Notes where a new plan would begin: at `block`, due `after` that many seconds.
     fn resume_at(&mut self, take: TakeId, block: BlockNumber, after: f64) {
         self.next = (!self.yields_blocks).then_some(StartPosition {
             take,
@@ -197,13 +220,17 @@ impl ReadTask {
         });
     }
 
+    /// Fails if the scheduler has revoked the playback's grant.
     fn check_grant(&self) -> Result<(), Error> {
         let revoked = self.context.lease_state.borrow().revoked.clone();
         revoked.map_or(Ok(()), |why| Err(Error::new(Code::Aborted, why)))
     }
 
+    /// Reads `segment`, the first of the plan, into the buffer. It returns early after a pause,
+    /// which makes a new plan.
     async fn read_segment(&mut self, segment: PlanSegment) -> Result<(), Error> {
-        let (take, blocks) = (&segment.stored.take, segment.block_range.blocks.clone());
+        let take = &segment.stored.take;
+        let blocks = segment.block_range.blocks.clone();
         let readable = &segment.stored.readable;
         let is_whole = readable
             .binary_search_by_key(&blocks.start, |block_range| block_range.blocks.start)
@@ -217,11 +244,12 @@ impl ReadTask {
         let mut until = blocks.start;
         for number in (blocks.start.0..blocks.end.0).map(BlockNumber) {
             self.check_grant()?;
-            self.priming.take_if(|_| {
-                self.speed.is_none()
-                    || segment.due(number) >= FIRST_READ.as_secs_f64()
-                    || self.batches.capacity() == 0
-            });
+            let is_primed = self.speed.is_none()
+                || segment.due(number) >= FIRST_READ.as_secs_f64()
+                || self.batches.capacity() == 0;
+            if is_primed {
+                self.priming = None;
+            }
             if until <= number || *self.paused.borrow() {
                 self.resume_at(take.id, number, segment.due(number));
                 if !self.wait_for_room(segment.due(number)).await {
@@ -261,7 +289,7 @@ impl ReadTask {
                     read,
                     ends_segment: number + 1 == blocks.end,
                 };
-                drop(self.batches.send(Ok(Batch::Block(whole))).await);
+                let _ = self.batches.send(Ok(Batch::Block(whole))).await;
                 continue;
             }
             let events = match fetched {
@@ -269,7 +297,7 @@ impl ReadTask {
                     let events =
                         self.frame_filter
                             .filter(&info, Block::decode(payload)?, &segment.stored);
-                    // A picture may last far beyond its block, while sound goes on in the next.
+                    // A video frame may last far beyond its block, while audio goes on in the next.
                     let until = info.to.min(take.time_of(number + 1));
                     events.map(|events| (events, self.range.to + OVERSHOOT <= until))
                 }
@@ -281,7 +309,7 @@ impl ReadTask {
             };
             let (events, is_last) = events.unwrap_or((Vec::new(), true));
             if !events.is_empty() {
-                drop(self.batches.send(Ok(Batch::Events(events))).await);
+                let _ = self.batches.send(Ok(Batch::Events(events))).await;
             }
             if is_last {
                 self.resume_at(take.id, BlockNumber::LIMIT, segment.due(number));
@@ -295,8 +323,8 @@ impl ReadTask {
         Ok(())
     }
 
-    /// Lets the disks send what the buffer has room for, and read what will be needed after that.
-    /// Returns the block at which to do so again.
+    /// Lets the disks send the blocks from `next` on that the buffer has room for, and read ahead
+    /// those that will be needed after that. Returns the block at which to call this again.
     fn allow(&mut self, segment: &PlanSegment, next: BlockNumber) -> BlockNumber {
         let layout = &segment.stored.take.layout;
         let (room, reach) = match self.speed {
@@ -310,12 +338,11 @@ impl ReadTask {
             }
         };
         let horizon = segment.due(next) + reach;
-        for (at, segment) in self
-            .segments
-            .iter()
-            .enumerate()
-            .take_while(|(at, segment)| *at == 0 || segment.timetable.first < horizon)
-        {
+        for (at, segment) in self.segments.iter().enumerate() {
+            let is_within_reach = at == 0 || segment.timetable.first < horizon;
+            if !is_within_reach {
+                break;
+            }
             if self.fetches.len() == at {
                 self.fetches
                     .push_back(Fetch::new(self.context.clone(), segment.clone()));
@@ -340,15 +367,15 @@ impl ReadTask {
     }
 
     /// Waits for the buffer to fall to its low watermark. Returns false if the viewer pauses, or
-    /// has not played so far by the time that the next block is `due`.
+    /// has not played that far when the next block is `due`, in seconds from the start of the plan.
     async fn wait_for_room(&mut self, due: f64) -> bool {
         let Some(speed) = self.speed else { return true };
-        let patience = Duration::from_secs_f64((due - self.elapsed()).max(0.0));
+        let limit = Duration::from_secs_f64((due - self.elapsed()).max(0.0));
         let room = self.batches.max_capacity() - blocks_in(WATERMARKS.start, speed);
         tokio::select! {
             biased;
             Ok(_) = self.paused.wait_for(|&paused| paused) => false,
-            waited = timeout(patience, self.batches.reserve_many(room.max(1))) => waited.is_ok(),
+            waited = timeout(limit, self.batches.reserve_many(room.max(1))) => waited.is_ok(),
         }
     }
 
@@ -361,57 +388,51 @@ impl ReadTask {
             self.segments.clear();
             return Ok(());
         }
-        drop(self.paused.wait_for(|&paused| !paused).await);
+        let _ = self.paused.wait_for(|&paused| !paused).await;
         let room =
             self.batches.max_capacity() - blocks_in(WATERMARKS.start, self.speed.unwrap_or(1.0));
-        drop(self.batches.reserve_many(room.max(1)).await);
+        let _ = self.batches.reserve_many(room.max(1)).await;
 
-        let lease_state = (self.batches.max_capacity() - self.batches.capacity()) as f64;
-        let after = lease_state * Take::PERIOD.as_secs_f64() / self.speed.unwrap_or(1.0);
+        let buffered = (self.batches.max_capacity() - self.batches.capacity()) as f64;
+        let after = buffered * Take::PERIOD.as_secs_f64() / self.speed.unwrap_or(1.0);
         self.next = self.next.map(|next| StartPosition { after, ..next });
         self.context.origin = Instant::now();
         self.plan();
-        let granted = self.reserve(None).await;
+        let reserved = self.reserve(None).await;
         self.context.origin = Instant::now();
         // A playback that is running does not need the scheduler.
-        granted.or_else(|error| {
-            if error.kind() == ErrorKind::Unavailable {
-                Ok(())
-            } else {
-                Err(error)
-            }
-        })
+        match reserved {
+            Err(error) if error.kind() == ErrorKind::Unavailable => Ok(()),
+            other => other,
+        }
     }
 
-    /// Books further, long before what is booked runs out. Failing that, the playback goes on
-    /// with the even share of its ring that it has held all along, and tries again.
+    /// Extends the reservation, long before it runs out. If that fails, the playback goes on with
+    /// the even share of its ring that it has held all along, and tries again in a minute.
     async fn extend(&mut self) {
         let now = self.elapsed();
         if self.extend_at.is_some_and(|at| at < now) {
             self.extend_at = Some(now + 60.0);
-            drop(
-                timeout(
-                    WATERMARKS.start / 2,
-                    self.reserve(Some((now, OPENING.as_secs_f64()))),
-                )
-                .await,
-            );
+            let running = Running {
+                elapsed: now,
+                read_ahead: OPENING.as_secs_f64(),
+            };
+            let _ = timeout(WATERMARKS.start / 2, self.reserve(Some(running))).await;
         }
     }
 
-    async fn reserve(&mut self, running: Option<(f64, f64)>) -> Result<(), Error> {
-        let (follows, replaces) = (self.follows, self.reservation.ticket());
-        let granted = self
-            .reservation
-            .reserve(ReserveRequest {
-                index: &self.index,
-                segments: &self.segments,
-                follows,
-                running,
-                replaces,
-            })
-            .await?;
-        (self.context.lease_state, self.extend_at) = (granted.lease_state, granted.extend_at);
+    /// Has the rest of the plan admitted, in place of the current reservation.
+    async fn reserve(&mut self, running: Option<Running>) -> Result<(), Error> {
+        let request = ReserveRequest {
+            index: &self.index,
+            segments: &self.segments,
+            follows: self.follows,
+            running,
+            replaces: self.reservation.ticket(),
+        };
+        let granted = self.reservation.reserve(request).await?;
+        self.context.lease_state = granted.lease_state;
+        self.extend_at = granted.extend_at;
         Ok(())
     }
 }

@@ -1,52 +1,71 @@
-//! A playback's reservation: made at its start, given up while it is paused, and made again.
+//! A playback's reservation of disk time: made at its start, given up while it is paused, and made
+//! again.
+//!
+//! A playback and the task behind it share one. It holds the lease, which ends when it is released
+//! or the last clone is dropped. A request that is refused leaves the current lease in place.
 
-use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use stagger_blocks::{Lease, LeaseState, PlanSegment, StoredTake, StreamIndex};
+use stagger_blocks::{Lease, LeaseState, StoredTake, StreamIndex};
 use stagger_proto::v1;
 use stagger_rpc::{ask, lock};
 use tokio::sync::watch;
 
 use super::read_plan;
+use super::read_plan::ReadPlan;
 use crate::{Client, Error, Span};
 
-/// Shared by a playback and the task behind it.
+/// The terms on which a playback asks to be admitted, and its lease once it is. Clones share the
+/// lease.
 #[derive(Clone, Debug)]
 pub struct Reservation {
     client: Client,
-    /// What its tickets cover.
+    /// The footage that the playback's tickets cover.
     range: Span,
-    /// In blocks a second. `None` is best effort.
+    /// The rate in blocks a second, or `None` for best effort.
     speed: Option<f64>,
+    /// Whether to queue for admission rather than be refused.
     wait: bool,
-    /// Set for a fast scan: the seconds of footage that go by in a second.
+    /// For a fast scan, the seconds of footage that go by in a second. Otherwise 0.
     pub scan_speed: f64,
+    /// `None` before admission, and while the playback is paused.
     lease: Arc<Mutex<Option<Lease>>>,
 }
 
-/// What to book.
+/// The reads for which to reserve disk time.
 #[derive(Clone, Debug)]
 pub struct ReserveRequest<'a> {
     pub index: &'a StreamIndex,
-    pub segments: &'a VecDeque<PlanSegment>,
-    /// The stream is growing, and is to be followed.
+    pub segments: &'a ReadPlan,
+    /// Whether the stream is growing, and is to be followed past the end of `segments`.
     pub follows: bool,
-    /// For a playback that is running: how far it is into its route, and how much further it has
-    /// already been read.
-    pub running: Option<(f64, f64)>,
+    /// Set for a playback that is already reading.
+    pub running: Option<Running>,
+    /// The ticket whose reservation this one takes over, or empty.
     pub replaces: Bytes,
 }
 
+/// How far a running playback has got, in seconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Running {
+    /// The time since the start of the plan.
+    pub elapsed: f64,
+    /// How far beyond `elapsed` the plan has already been read.
+    pub read_ahead: f64,
+}
+
+/// What admission has granted.
 #[derive(Debug)]
 pub struct Granted {
     pub lease_state: watch::Receiver<LeaseState>,
-    /// When in the route to book further, if it goes on beyond what is booked.
+    /// When to reserve further, in seconds from the start of the plan, if the plan goes on beyond
+    /// what is reserved.
     pub extend_at: Option<f64>,
 }
 
 impl Reservation {
+    /// Creates a reservation that holds nothing yet.
     pub fn new(client: Client, range: Span, speed: Option<f64>, wait: bool) -> Self {
         Self {
             client,
@@ -58,6 +77,7 @@ impl Reservation {
         }
     }
 
+    /// The current ticket, or empty if nothing is reserved.
     pub fn ticket(&self) -> Bytes {
         lock(&self.lease)
             .as_ref()
@@ -65,39 +85,43 @@ impl Reservation {
             .unwrap_or_default()
     }
 
-    pub async fn reserve(
-        &self,
-        ReserveRequest {
+    /// Asks the scheduler to admit the reads of `request`, and holds the lease in place of any
+    /// earlier one.
+    pub async fn reserve(&self, request: ReserveRequest<'_>) -> Result<Granted, Error> {
+        let ReserveRequest {
             index,
             segments,
             follows,
             running,
             replaces,
-        }: ReserveRequest<'_>,
-    ) -> Result<Granted, Error> {
-        let (now, earliest) = running.unwrap_or((0.0, f64::MIN));
-        let (visits, has_more) = match self.speed {
-            Some(_) => read_plan::visits(index, segments, now, earliest).await,
-            None => Default::default(),
+        } = request;
+        let now = running.map_or(0.0, |running| running.elapsed);
+        let earliest = running.map_or(f64::MIN, |running| running.read_ahead);
+        let (reads, has_more) = match self.speed {
+            Some(_) => read_plan::planned_reads(index, segments, now, earliest).await,
+            None => (Vec::new(), false),
         };
-        let booked = visits
+        let reserved_seconds = reads
             .last()
             .map_or(0.0, |last| f64::from(last.due_millis) / 1e3);
-        let beyond = segments
+        // Past the listed reads, the scheduler reserves an even share of one take's ring: the take
+        // where the list ends, or else the newest.
+        let cut_off = segments
             .iter()
-            .rfind(|segment| segment.timetable.first <= now + booked + 1.0)
+            .rfind(|segment| segment.timetable.first <= now + reserved_seconds + 1.0)
             .filter(|_| has_more);
-        let beyond = beyond.map(|segment| &segment.stored).or(index
+        let newest = index
             .valid_takes()
             .next_back()
-            .filter(|_| follows || has_more));
+            .filter(|_| follows || has_more);
+        let beyond = cut_off.map(|segment| &segment.stored).or(newest);
         let data = |stored: &StoredTake| stored.take.layout.redundancy().data();
         let request = v1::StartPlaybackRequest {
             stream: index.stream.id,
             from: self.range.from.0,
             to: self.range.to.0,
             speed: self.speed.unwrap_or(0.0),
-            visits,
+            visits: reads,
             data: segments
                 .iter()
                 .map(|segment| &segment.stored)
@@ -116,24 +140,23 @@ impl Reservation {
             request
         )
         .await?;
-        let lease = self.client.leases.create(
-            grant,
-            v1::Lease {
-                scan_speed: self.scan_speed,
-                ..Default::default()
-            },
-        )?;
+        let report = v1::Lease {
+            scan_speed: self.scan_speed,
+            ..Default::default()
+        };
+        let lease = self.client.leases.create(grant, report)?;
         let lease_state = lease.watch();
         *lock(&self.lease) = Some(lease);
-        // Near a recorder the footage is in memory, and there is nothing to book.
-        let extend_at = beyond.filter(|_| booked > 60.0).map(|_| now + booked / 2.0);
+        // A playback that is close behind a recorder lists few reads, and has nothing to extend.
+        let extend_at =
+            (beyond.is_some() && reserved_seconds > 60.0).then_some(now + reserved_seconds / 2.0);
         Ok(Granted {
             lease_state,
             extend_at,
         })
     }
 
-    /// Tells the audit log, through the lease, that a viewer has been sent this `index`.
+    /// Tells the audit log, through the lease, that a viewer has been sent the footage of `span`.
     pub fn note_sent(&self, span: Span) {
         let is_viewing = match self.client.purpose {
             v1::Purpose::Unspecified => self.speed.is_some(),
@@ -155,11 +178,11 @@ impl Reservation {
         }
     }
 
-    /// Returns once the reservation is free for others.
+    /// Ends the lease, and returns once its disk time is free for others.
     pub async fn release(&self) {
         let released = lock(&self.lease).take().map(|lease| lease.release(true));
         if let Some(released) = released {
-            drop(released.await);
+            let _ = released.await;
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Finds the block in which to start, from the index alone.
+//! Finds the block in which a playback starts, from the disks' indexes alone.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -10,24 +10,26 @@ use stagger_model::{BlockInfo, BlockNumber, GapReason, TakeId, WallTime};
 
 use super::start_position::StartPosition;
 
-/// People copy times from listings, which round them.
+/// A key frame this little after the wanted time still counts as at it, as people copy times from
+/// listings, which round them.
 const ROUNDING: Duration = Duration::from_millis(1);
-/// How far to look for a key frame. A stream with none so near is played without.
+/// How many blocks are searched for a key frame. A stream with none so near is played without one.
 pub const MAX_SEARCH_BLOCKS: u64 = 1000;
 
-/// Where reading begins.
+/// The block at which reading begins, and the frame in it.
 #[derive(Clone, Copy, Debug)]
 pub struct SeekPoint {
     pub take: TakeId,
     pub block: BlockNumber,
-    /// When that block begins.
+    /// When the block begins.
     pub time: WallTime,
-    /// Begin at the block's last key frame by this time, or failing that its first. Without it,
-    /// begin at its first frame.
+    /// If set, playback begins at the block's last key frame by this time, or failing that at its
+    /// first key frame. Otherwise it begins at the block's first frame.
     pub key_by: Option<WallTime>,
 }
 
 impl SeekPoint {
+    /// The start of a plan that plays from this point at once.
     pub fn start_position(&self) -> StartPosition {
         StartPosition {
             take: self.take,
@@ -38,7 +40,8 @@ impl SeekPoint {
     }
 }
 
-/// The key frame at or before `from`, or the first footage after it. `None` if there is none yet.
+/// Finds the key frame at or before `from`, or else the first footage after it. Returns `None` if
+/// no footage is stored at or after `from`.
 pub async fn start(index: &StreamIndex, from: WallTime) -> Option<SeekPoint> {
     let block_ranges = || {
         index
@@ -63,7 +66,7 @@ pub async fn start(index: &StreamIndex, from: WallTime) -> Option<SeekPoint> {
     if let Some(start) = key_before(index, stored, block_range, by).await {
         return Some(start);
     }
-    // A stretch whose timestamps follow on from another's may begin between key frames.
+    // A range of blocks whose timestamps follow on from another's may begin between key frames.
     let mut later = block_range;
     for (stored, before) in block_ranges()
         .take(at)
@@ -112,8 +115,8 @@ pub async fn start(index: &StreamIndex, from: WallTime) -> Option<SeekPoint> {
     })
 }
 
-/// Where to enter the takes of other sessions that hold the time `from` as well as that of `first`,
-/// as they do once a clock has been stepped back.
+/// Finds where to enter the takes of other sessions than that of `first` that also hold the time
+/// `from`. Sessions overlap once a clock has been stepped back.
 pub async fn overlaps(
     index: &StreamIndex,
     first: Option<SeekPoint>,
@@ -123,7 +126,8 @@ pub async fn overlaps(
         .takes
         .iter()
         .skip_while(|stored| Some(stored.take.id) != first.map(|first| first.take));
-    let (session, mut entries) = (later.next().map(|stored| stored.take.session), Vec::new());
+    let session = later.next().map(|stored| stored.take.session);
+    let mut entries = Vec::new();
     for stored in later.filter(|stored| Some(stored.take.session) != session) {
         if let Some(block_range) = stored
             .readable
@@ -136,6 +140,8 @@ pub async fn overlaps(
     entries
 }
 
+/// Searches `block_range` for the last key frame by the time `by`, in a window of blocks that
+/// grows.
 async fn key_before(
     index: &StreamIndex,
     stored: &StoredTake,
@@ -149,7 +155,8 @@ async fn key_before(
         blocks.start.max(block_range.blocks.start)..blocks.end.min(block_range.blocks.end)
     };
     let near = stored.take.block_at(by).min(block_range.blocks.end.back(1));
-    let (mut back, mut ahead) = (4, 2);
+    let mut back = 4;
+    let mut ahead = 2;
     loop {
         let window = within(near.back(back)..near + ahead);
         let entries = index.block_infos(stored, window.clone()).await;
@@ -162,7 +169,7 @@ async fn key_before(
         let can_look_back = window.start > block_range.blocks.start && back < MAX_SEARCH_BLOCKS / 4;
         match found {
             _ if may_be_later && ahead < MAX_SEARCH_BLOCKS / 4 => ahead *= 4,
-            // The picture may only be standing still.
+            // There may be video further back, and only no new frame of it in this window.
             Some(_) if can_look_back && !entries.iter().any(has_video) => back *= 4,
             Some(info) => {
                 return Some(SeekPoint {
@@ -178,8 +185,8 @@ async fn key_before(
     }
 }
 
-/// The first time in a block at which decoding can start: a key picture, or any sound if neither
-/// it nor the blocks `around` it have pictures.
+/// The first time in a block at which decoding can start: at a video key frame, or at any audio if
+/// none of the blocks `around` it has video.
 fn entry_point(info: &BlockInfo, around: &[BlockInfo]) -> Option<WallTime> {
     match Summary::from_bytes(&info.summary).unwrap_or_default() {
         Summary {

@@ -2,12 +2,13 @@
 
 use stagger_model::{BlockNumber, TakeId, WallTime};
 
-/// Where a route begins: a block, and the moment of footage in it that plays `after` seconds.
+/// The first block of a read plan, and when it is due.
 #[derive(Clone, Copy, Debug)]
 pub struct StartPosition {
     pub take: TakeId,
     pub block: BlockNumber,
-    /// Or else the block's own beginning.
+    /// The moment of footage at which playing begins, or `None` for the beginning of the block.
     pub time: Option<WallTime>,
+    /// When that moment plays, in seconds from the start of the plan.
     pub after: f64,
 }

@@ -1,29 +1,40 @@
 //! Measures how far a live recording is behind, so that status can say so.
 //!
 //! The measure is the age of the oldest footage that is not yet durable. It is taken on the
-//! recorder's own clock, so that no skew between machines shows as a lag.
+//! recorder's own clock, so that skew between machines does not show as a lag. A recorder's writer
+//! owns the [`Lag`], which does no IO.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use stagger_model::sched::timing::Moment;
 
-/// Footage is normally durable within two seconds. A recording is behind at three times that.
+/// A recording counts as behind from this lag on. Footage is normally durable within two seconds.
 const LAG_THRESHOLD: Duration = Duration::from_secs(6);
-/// A lag is reported for this long, so that the scheduler hears of one that comes in bursts.
+/// A lag is reported for at least this long, so that the scheduler hears of one that comes in
+/// bursts.
 const MIN_REPORT_TIME: Duration = Duration::from_secs(3);
 
+/// How old some footage was at one moment.
+#[derive(Clone, Copy, Debug)]
+struct Sample {
+    at: Moment,
+    age: Duration,
+}
+
+/// Tracks the blocks of one recording from when they are sealed until they are durable.
 #[derive(Debug, Default)]
 pub struct Lag {
-    /// For each block that is not yet durable: when it was finished, and how old it was by then.
-    unstored: VecDeque<(Moment, Duration)>,
-    /// When the recording was last seen to be behind, and by how much.
-    last_behind: Option<(Moment, Duration)>,
+    /// The age of each block that is not yet durable, when it was sealed.
+    unstored: VecDeque<Sample>,
+    /// The lag when the recording was last seen to be behind.
+    last_behind: Option<Sample>,
 }
 
 impl Lag {
+    /// Notes a block that is sealed `now`, and whose footage is already `age` old.
     pub fn add_block(&mut self, now: Moment, age: Duration) {
-        self.unstored.push_back((now, age));
+        self.unstored.push_back(Sample { at: now, age });
     }
 
     /// Notes that the oldest `blocks` are durable.
@@ -38,16 +49,15 @@ impl Lag {
 
     /// How far the recording is behind, or zero if it is keeping up.
     pub fn measure(&mut self, now: Moment) -> Duration {
-        let lag = self
-            .unstored
-            .front()
-            .map(|&(finished, age)| age + now.saturating_sub(finished));
-        if let Some(lag) = lag.filter(|&lag| lag >= LAG_THRESHOLD) {
-            self.last_behind = Some((now, lag));
+        if let Some(oldest) = self.unstored.front() {
+            let age = oldest.age + now.saturating_sub(oldest.at);
+            if age >= LAG_THRESHOLD {
+                self.last_behind = Some(Sample { at: now, age });
+            }
         }
         self.last_behind
-            .take_if(|(seen, _)| *seen + MIN_REPORT_TIME <= now);
-        self.last_behind.map_or(Duration::ZERO, |(_, lag)| lag)
+            .take_if(|last| last.at + MIN_REPORT_TIME <= now);
+        self.last_behind.map_or(Duration::ZERO, |last| last.age)
     }
 }
 

@@ -1,4 +1,9 @@
 //! Recording: the handle that takes frames, and never keeps its source waiting unless asked to.
+//!
+//! A [`Recorder`] adds frames to a segmenter, which it shares with a task (`writer`). That task
+//! batches the sealed blocks (`outbox`), sends them to the disks, and moves them if disks go
+//! (`relocation`). The buffer between the two is bounded. If the task fails, the recorder's next
+//! call returns its error.
 
 mod lag;
 mod levels;
@@ -31,126 +36,165 @@ use tonic::Code;
 use self::segmenter::{FRAME_OVERHEAD, Segmenter};
 use crate::{Client, Error, Stamp};
 
-/// A recorder holds this much footage that is not yet durable, but see [`BUFFER_BYTES`].
+/// How much footage that is not yet durable a recorder holds, within the two limits below.
 const BUFFER_DURATION: Duration = Duration::from_secs(20);
-/// The least holds a full block. The most gives way to a fifth of that time.
-const BUFFER_BYTES: (u64, u64) = (40 << 20, 256 << 20);
+/// The minimum buffer for each data fragment, which holds a block of the maximum size.
+const MIN_BUFFER_BYTES: u64 = 40 << 20;
+/// The maximum buffer. It is raised if it would hold under a fifth of [`BUFFER_DURATION`].
+const MAX_BUFFER_BYTES: u64 = 256 << 20;
 
-/// A disk commits an import when it has written nearly all that may be sent, and that costs two seeks. So an
-/// import may send about what was stored in the last second, up to this. Many at once then hold no more than one.
+/// The size to which an import's buffer may grow.
+///
+/// A disk commits an import when it has written nearly all that may be sent, and that costs two
+/// seeks. So an import may have in flight about what it stored in the last second. Many imports at
+/// once then hold no more than one would.
 const MAX_CLIP_BUFFER_BYTES: usize = 128 << 20;
 
-/// A disagreement between the two clocks that no slewing explains.
+/// A difference between the wall clock and the monotonic clock beyond this is a step, and not
+/// slewing.
 const MIN_CLOCK_STEP: Duration = Duration::from_secs(1);
-/// A step of the clock is followed at a key frame, so that the footage on each side plays alone, but
-/// after no longer than this.
+/// A step of the clock is followed at a key frame, so that the footage on each side plays alone.
+/// This is the longest wait for one.
 const KEY_FRAME_TIMEOUT: Duration = Duration::from_secs(10);
-/// A source that keeps losing packets gets no more than a gap in this time.
+/// A source that keeps losing packets gets at most one gap in this time.
 const LOSS_INTERVAL: Duration = Duration::from_secs(10);
 
-/// What is being recorded.
+/// What [`Client::record`] records, and into which stream.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Source {
-    /// Frames as they happen, added to the stream of this name. Its rate is reserved.
+    /// Live frames, added to the stream of this name, which is created if it is new.
+    ///
+    /// Disk time is reserved for the stream's rate, and frames are dated by this machine's clock.
     Feed(String),
-    /// A file, as a new stream of this name, written as fast as idle disks allow.
+    /// A file, imported as a new stream of this name.
+    ///
+    /// It is written as fast as idle disks allow, and dated from [`RecordOptions::start`] by its
+    /// own timestamps.
     Clip(String),
-    /// A camera that the scheduler has given to this gateway.
+    /// A camera that the scheduler has assigned to this gateway.
     #[cfg(feature = "internal")]
     Camera(StreamId),
-    /// A layer for fast scan of the stream that another recorder has.
+    /// A fast-scan layer of a stream that is being recorded. A [`Recorder`] writes these by itself,
+    /// so other programs have no use for this variant.
     Level(StreamId, Level),
 }
 
-/// How to record. What is left out keeps the stream's setting, or takes the cluster's default.
+/// The options of [`Client::record`].
+///
+/// Start from [`RecordOptions::default`] and set the fields that you need. A setting that is `None`
+/// keeps the stream's value or, for a new stream, takes the cluster's default.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct RecordOptions {
-    /// The rate to reserve for a feed, or to reserve for each viewer of a clip.
+    /// The data rate to reserve: for a feed's recording, or for each viewer of a clip.
     pub rate: Option<BytesPerSecond>,
-    /// How many copies, or how much parity, to keep.
+    /// How many copies, or how much parity, to store.
     pub redundancy: Option<Redundancy>,
-    /// Footage older than this is deleted.
+    /// How long to keep footage. Older footage is deleted.
     pub keep: Option<Duration>,
+    /// The session to start or resume, or `None` for a new random one.
+    ///
     /// Recording a feed again with the same session goes on from its last durable frame: see
     /// [`Recorder::next_sequence`].
     pub session: Option<SessionId>,
-    /// A clip's size, so that one that the disks cannot hold is refused at once.
+    /// A clip's size in bytes, or 0 if it is not known. With it, a clip that the disks cannot hold
+    /// is refused at once.
     pub expected_bytes: u64,
-    /// A clip may delete the oldest footage of other streams, where the disks are full. Without this it
-    /// gets only free room. A token that is limited to streams cannot ask for it.
+    /// Whether a clip may delete the oldest footage of other streams where the disks are full.
+    /// Otherwise it gets only free space. A token that is limited to certain streams cannot set
+    /// this.
     pub may_delete: bool,
-    /// The time at which a clip begins, if not now.
+    /// The wall time of a clip's timestamp zero. The default is now.
     pub start: Option<WallTime>,
-    /// Why the stream has no footage just before this, if not because nothing was recording it.
+    /// Why a feed has no footage just before this recording. The default is
+    /// [`GapReason::NotRecording`].
     pub gap: Option<GapReason>,
-    /// Queue for a place if there is none, rather than be refused.
+    /// Whether to queue until the disks have room for the recording, rather than be refused.
     pub wait: bool,
-    /// Finish blocks at a moment of each second that goes by the stream's name. Cameras that begin
-    /// together would else finish theirs together, and all be copied in memory at once.
+    /// Whether to end blocks at an offset in each second that is derived from the stream's name.
+    /// Cameras that start together would otherwise end their blocks together, and all be copied in
+    /// memory at once.
     #[cfg(feature = "internal")]
     pub is_staggered: bool,
-    /// The stream's further settings.
+    /// The stream's other settings. `rate`, `keep` and `redundancy` replace their counterparts
+    /// here.
     #[cfg(feature = "internal")]
     pub settings: v1::StreamSettings,
 }
 
-/// How far a recording is on stable storage.
+/// How much of a recording is durable, which means on stable storage. See [`Recorder::progress`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
-    /// Every frame with a lower sequence is, apart from any that overflowed.
+    /// All frames below this sequence number are durable, except those dropped on overflow.
     pub sequence: u64,
-    /// The last frames that had to do without some of their copies or parity were below this
-    /// sequence. Until a repair makes those up, a further fault can lose them.
+    /// The sequence number after the last frame that was stored with fewer copies, or less parity,
+    /// than it should have; 0 if there is none. Until repair makes those up, one more failure can
+    /// lose such frames.
     pub exposed_below: u64,
-    /// The wall time up to which footage is, once any is.
+    /// The end time of the durable footage; `None` until the first block is durable.
     pub until: Option<WallTime>,
-    /// The size of all that this recorder has stored, counting one copy.
+    /// The bytes that this recorder has stored, counting one copy.
     pub bytes: u64,
 }
 
-/// What the handle and its writer share.
+/// What a recorder and its writer share.
 #[derive(Debug)]
 struct Shared {
     state: Mutex<State>,
     lease: Lease,
-    /// Wakes the writer.
+    /// Wakes the writer when there are blocks to send, or a new deadline.
     work: Notify,
-    /// Wakes a sender that waits for room.
+    /// Wakes a sender that waits for room in the buffer.
     room: Notify,
-    /// The source has ended.
+    /// Cancelled once the source has ended.
     ending: CancellationToken,
 }
 
+/// A reading of the wall clock and the monotonic clock at the same moment.
+#[derive(Clone, Copy, Debug)]
+struct Epoch {
+    wall: WallTime,
+    instant: Instant,
+}
+
+/// The part of [`Shared`] that is under its lock.
 #[derive(Debug)]
 struct State {
     segmenter: Segmenter,
-    /// The wall clock at one moment of the monotonic one, so that a step is seen and not suffered.
-    epoch: (WallTime, Instant),
-    /// When the two were last compared. For a clip they never are.
+    /// Frames are dated by the monotonic time since this, so that a step of the wall clock is
+    /// noticed before it is followed.
+    epoch: Epoch,
+    /// When the two clocks were last compared. `None` for a clip, for which they never are.
     compared: Option<WallTime>,
-    /// Of the frames that were taken and are not yet durable.
+    /// The bytes of the frames that were accepted and are not yet durable.
     buffered: usize,
-    /// The bytes that have become durable, fading over a second, and when the last did.
-    stored: (f64, Instant),
+    /// The bytes that had recently become durable as of `stored_at`. They decay over about a
+    /// second.
+    recently_stored: f64,
+    /// When bytes last became durable.
+    stored_at: Instant,
+    /// The error that ended the writer, if one has.
     failure: Option<Error>,
 }
 
 impl State {
+    /// Frees `bytes` of the buffer, which have become durable.
     fn count_stored(&mut self, bytes: usize) {
-        let faded = self.stored.0 * (-self.stored.1.elapsed().as_secs_f64()).exp();
-        (self.buffered, self.stored) = (
-            self.buffered - bytes,
-            (faded + bytes as f64, Instant::now()),
-        );
+        let decay = (-self.stored_at.elapsed().as_secs_f64()).exp();
+        self.buffered -= bytes;
+        self.recently_stored = self.recently_stored * decay + bytes as f64;
+        self.stored_at = Instant::now();
     }
 
+    /// The recorder's time, which never steps by itself.
     fn now(&self) -> WallTime {
-        self.epoch.0 + self.epoch.1.elapsed()
+        self.epoch.wall + self.epoch.instant.elapsed()
     }
 
+    /// Follows a step of the wall clock, at a key frame or once [`KEY_FRAME_TIMEOUT`] has passed
+    /// without one.
     fn follow_clock(&mut self, is_key: bool) {
         let expected = self.now();
         if self
@@ -158,35 +202,57 @@ impl State {
             .is_some_and(|last| is_key || expected.since(last) > KEY_FRAME_TIMEOUT)
         {
             let wall = now();
-            // Read again, as the process may have been held up in between.
+            // The recorder's time is read again, as the process may have been held up in between.
             if wall.since(self.now()).max(expected.since(wall)) > MIN_CLOCK_STEP {
                 self.segmenter.step_clock(wall < expected);
-                self.epoch = (wall, Instant::now());
+                self.epoch = Epoch {
+                    wall,
+                    instant: Instant::now(),
+                };
             }
             self.compared = Some(self.now());
         }
     }
 }
 
-/// A running recording. Dropping it still stores what it has taken, but reports nothing.
+/// A running recording. [`Client::record`] starts one.
+///
+/// Give it the frames of all tracks, in decode order: with [`Self::push`] if the source cannot
+/// wait, as a camera cannot, and with [`Self::send`] if it can. A task of its own writes them to
+/// the disks. A live feed's frames are normally durable within two seconds; [`Self::progress`] says
+/// which are.
+///
+/// End it with [`Self::finish`]. A recorder that is dropped still stores the frames that it has
+/// accepted, for as long as the runtime lives, but cannot report a failure.
 #[derive(Debug)]
 pub struct Recorder {
     shared: Arc<Shared>,
     levels: levels::Levels,
+    /// The writer's task. Only [`Self::finish`] takes it.
     writer: Option<JoinHandle<Result<Progress, Error>>>,
     progress: watch::Receiver<Progress>,
     stream: StreamId,
+    /// The sequence number of the next frame.
     sequence: u64,
+    /// When lost packets last made a gap.
     last_loss: Option<Instant>,
-    /// The least, and the most that it may grow to.
-    buffer_bytes: (usize, usize),
+    /// The size of the buffer. A clip's grows with its speed, up to `max_buffer_bytes`.
+    min_buffer_bytes: usize,
+    max_buffer_bytes: usize,
     has_video: bool,
-    /// Frames are being dropped until there is room, and a key frame.
+    /// Whether frames are being dropped, until there is room and a key frame comes.
     overflowing: bool,
 }
 
 impl Client {
-    /// Starts recording, if admission allows. The stream is created if it is new.
+    /// Starts recording a live feed, or importing a clip.
+    ///
+    /// # Errors
+    ///
+    /// - [`Refused`](crate::ErrorKind::Refused): the disks lack the time or the space.
+    /// - [`Invalid`](crate::ErrorKind::Invalid): the stream's name or a setting is not valid.
+    /// - [`Denied`](crate::ErrorKind::Denied): the token does not allow it.
+    /// - [`Unavailable`](crate::ErrorKind::Unavailable): no scheduler answers.
     pub async fn record(&self, source: Source, options: RecordOptions) -> Result<Recorder, Error> {
         let session = options.session.unwrap_or_else(|| SessionId(random_id()));
         let is_clip = matches!(source, Source::Clip(_) | Source::Level(..));
@@ -251,28 +317,27 @@ impl Client {
             first_sequence: 0,
             generation: lease_state.claims.admitted.since(WallTime(0)).as_millis() as u64,
         };
-        let (mut progress, name) = (Progress::default(), template.stream_name.clone());
-        let mut segmenter = match is_clip {
-            true => Segmenter::clip(template, options.start.unwrap_or_else(now)),
-            false => Segmenter::live(
-                template,
-                lease_state.claims.slot,
-                options.gap.unwrap_or(GapReason::NotRecording),
-            ),
+        let mut progress = Progress::default();
+        let name = template.stream_name.clone();
+        let mut segmenter = if is_clip {
+            Segmenter::clip(template, options.start.unwrap_or_else(now))
+        } else {
+            let gap = options.gap.unwrap_or(GapReason::NotRecording);
+            Segmenter::live(template, lease_state.claims.slot, gap)
         };
         #[cfg(feature = "internal")]
         let is_staggered = options.is_staggered;
         #[cfg(not(feature = "internal"))]
         let is_staggered = false;
         if is_staggered {
-            segmenter.align(WallTime(
-                crc_fast::crc32_iscsi(name.family().as_str().as_bytes()).into(),
-            ));
+            let name_hash = crc_fast::crc32_iscsi(name.family().as_str().as_bytes());
+            segmenter.align(WallTime(name_hash.into()));
         } else if name.label().is_some() && level.is_none() {
-            let head = self.locate(name.family().as_str()).await?;
-            head.valid_takes()
-                .next_back()
-                .inspect(|stored| segmenter.align(stored.take.start));
+            // A lower resolution ends its blocks together with the stream itself.
+            let main = self.locate(name.family().as_str()).await?;
+            if let Some(stored) = main.valid_takes().next_back() {
+                segmenter.align(stored.take.start);
+            }
         }
         if options.session.is_some() {
             let earlier = resume::earlier_takes(self, segmenter.template()).await?;
@@ -284,29 +349,38 @@ impl Client {
             segmenter.template().generation = listed.max(segmenter.template().generation);
             if let Some(point) = resume::find(&earlier).await? {
                 segmenter.resume(point.origin, point.end);
-                (progress.sequence, progress.until) = (point.sequence, Some(point.end));
+                progress.sequence = point.sequence;
+                progress.until = Some(point.end);
             }
         }
 
-        let epoch = (now(), Instant::now());
+        let epoch = Epoch {
+            wall: now(),
+            instant: Instant::now(),
+        };
         let state = Mutex::new(State {
             segmenter,
             epoch,
-            compared: (!is_clip).then_some(epoch.0),
+            compared: (!is_clip).then_some(epoch.wall),
             buffered: 0,
-            stored: (0.0, epoch.1),
+            recently_stored: 0.0,
+            stored_at: epoch.instant,
             failure: None,
         });
-        let (work, room, ending) = Default::default();
         let shared = Arc::new(Shared {
             state,
             lease,
-            work,
-            room,
-            ending,
+            work: Notify::new(),
+            room: Notify::new(),
+            ending: CancellationToken::new(),
         });
         let (sender, receiver) = watch::channel(progress);
-        let least = buffer_bytes(&lease_state.claims);
+        let min_buffer_bytes = buffer_bytes(&lease_state.claims);
+        let max_buffer_bytes = if is_clip {
+            min_buffer_bytes.max(MAX_CLIP_BUFFER_BYTES)
+        } else {
+            min_buffer_bytes
+        };
         let writer = writer::Writer::new(self.clone(), shared.clone(), sender, is_clip);
         Ok(Recorder {
             levels: levels::Levels::new(self.clone(), shared.lease.watch()),
@@ -315,14 +389,8 @@ impl Client {
             progress: receiver,
             stream: lease_state.claims.stream,
             sequence: progress.sequence,
-            buffer_bytes: (
-                least,
-                if is_clip {
-                    least.max(MAX_CLIP_BUFFER_BYTES)
-                } else {
-                    least
-                },
-            ),
+            min_buffer_bytes,
+            max_buffer_bytes,
             last_loss: None,
             has_video: false,
             overflowing: false,
@@ -330,21 +398,31 @@ impl Client {
     }
 }
 
+/// The size of the buffer for a recording at the rate and redundancy in `claims`.
 fn buffer_bytes(claims: &Terms) -> usize {
     let data = claims
         .layout
         .as_ref()
         .map_or(1, |layout| layout.redundancy().data());
-    let (wanted, least) = (
-        claims.rate.bytes_in(BUFFER_DURATION),
-        BUFFER_BYTES.0 * u64::from(data),
-    );
-    wanted.min(BUFFER_BYTES.1.max(wanted / 5)).max(least) as usize
+    let wanted = claims.rate.bytes_in(BUFFER_DURATION);
+    let min = MIN_BUFFER_BYTES * u64::from(data);
+    let max = MAX_BUFFER_BYTES.max(wanted / 5);
+    wanted.min(max).max(min) as usize
 }
 
 impl Recorder {
-    /// Takes a frame without waiting, for a source that cannot. If the disks are too far behind,
-    /// frames are dropped up to a later key frame, and the footage has a gap that says so.
+    /// Accepts a frame without waiting, and returns its place in the recording.
+    ///
+    /// If the disks are so far behind that the buffer is full, frames are dropped up to a later key
+    /// frame, and the footage gets a gap with the reason [`GapReason::Overflow`]. That is not an
+    /// error. For the first moments of a feed, the time in the stamp is only that of the frame's
+    /// arrival.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Invalid`](crate::ErrorKind::Invalid) if the frame is over 16 MiB, and the
+    /// recording goes on. Any other error has ended the recording, and every later call returns it
+    /// too.
     pub fn push(&mut self, frame: Frame) -> Result<Stamp, Error> {
         if frame.data.len() > MAX_FRAME_BYTES {
             return Err(Error::new(
@@ -353,15 +431,18 @@ impl Recorder {
             ));
         }
         let mut state = lock(&self.shared.state);
-        state.failure.clone().map_or(Ok(()), Err)?;
+        if let Some(failure) = &state.failure {
+            return Err(failure.clone());
+        }
 
         self.has_video |= frame.is_video();
         let can_restart = frame.key && frame.is_video() == self.has_video;
         state.follow_clock(can_restart);
-        let (now, sequence) = (state.now(), self.sequence);
+        let now = state.now();
+        let sequence = self.sequence;
         self.sequence = sequence.saturating_add(1);
         self.overflowing =
-            state.buffered >= self.buffer_bytes.1 || self.overflowing && !can_restart;
+            state.buffered >= self.max_buffer_bytes || self.overflowing && !can_restart;
 
         let was_idle = state.segmenter.deadline().is_none();
         let known = state.segmenter.time_of(&frame);
@@ -380,12 +461,17 @@ impl Recorder {
         Ok(Stamp { sequence, time })
     }
 
-    /// Takes a frame, waiting for room if the disks are behind. Nothing is ever dropped.
+    /// Accepts a frame, waiting for room in the buffer if the disks are behind, so that no frame is
+    /// dropped. Returns the frame's place in the recording.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Self::push`] does.
     pub async fn send(&mut self, frame: Frame) -> Result<Stamp, Error> {
-        let (least, most) = self.buffer_bytes;
         let is_full = |state: &State| {
-            state.buffered >= (state.stored.0 as usize).clamp(least, most)
-                && state.failure.is_none()
+            let limit = (state.recently_stored as usize)
+                .clamp(self.min_buffer_bytes, self.max_buffer_bytes);
+            state.buffered >= limit && state.failure.is_none()
         };
         while is_full(&lock(&self.shared.state)) {
             self.shared.room.notified().await;
@@ -394,13 +480,17 @@ impl Recorder {
         self.push(frame)
     }
 
-    /// The sequence that the next frame will have. After resuming a session, the source should
-    /// leave out the frames below this: they are stored.
+    /// The sequence number that the next frame will get.
+    ///
+    /// After resuming a session, the frames below this number are already stored, and the source
+    /// should leave them out.
     pub fn next_sequence(&self) -> u64 {
         self.sequence
     }
 
-    /// Gives the next frame this `sequence`, if that is higher than it would have had.
+    /// Gives the next frame the number `sequence`, for a source that has left frames out. It does
+    /// nothing unless that is higher than [`Self::next_sequence`]. Once frames have been recorded,
+    /// a skip makes a gap.
     pub fn skip_to(&mut self, sequence: u64) {
         if self.sequence < sequence {
             self.sequence = sequence;
@@ -408,13 +498,16 @@ impl Recorder {
         }
     }
 
-    /// Says that the source has stopped, and that its timestamps will start anew when it returns.
+    /// Reports that the source has stopped, and that its timestamps will start anew when it
+    /// returns. The footage gets a gap with this `reason`.
     pub fn interrupt(&mut self, reason: GapReason) {
         self.with_segmenter(|segmenter| segmenter.restart(reason));
     }
 
-    /// Says that frames were lost on their way here, and that the timestamps go on. Returns whether
-    /// that makes a gap of its own, or is covered by one of the last ten seconds.
+    /// Reports that frames were lost on their way to the recorder, and that the timestamps go on.
+    ///
+    /// Returns true if this makes a new gap, and false if a loss in the last ten seconds has
+    /// already made one.
     pub fn note_loss(&mut self) -> bool {
         let is_new = self
             .last_loss
@@ -426,30 +519,40 @@ impl Recorder {
         is_new
     }
 
-    /// Has status show why no frames are coming, or that they are again.
+    /// Sets the text that `stagger status` shows for why no frames are coming. `None` clears it.
     pub fn set_problem(&mut self, problem: Option<&str>) {
         self.shared
             .lease
             .report(|report| report.source_problem = problem.unwrap_or("").into());
     }
 
-    /// The stream that is being recorded.
+    /// The id of the stream that is being recorded.
     pub fn stream(&self) -> StreamId {
         self.stream
     }
 
-    /// With this, another recorder can go on from where this one ends.
+    /// The id of the recording session. Pass it as [`RecordOptions::session`] to have another
+    /// recorder go on from where this one ends.
+    ///
+    /// The id changes if this machine's clock is stepped back.
     pub fn session(&self) -> SessionId {
         lock(&self.shared.state).segmenter.template().session
     }
 
-    /// Follows how far the recording is durable. Its sender is dropped when the recording ends,
-    /// and then [`Self::finish`] says why.
+    /// Returns a receiver that follows how much of the recording is durable.
+    ///
+    /// The channel closes when the recording ends, and [`Self::finish`] then says why.
     pub fn progress(&self) -> watch::Receiver<Progress> {
         self.progress.clone()
     }
 
-    /// Stores all that has been taken, and ends the recording.
+    /// Stores all the frames that have been accepted, ends the recording, and returns its final
+    /// progress.
+    ///
+    /// # Errors
+    ///
+    /// Fails if some frames could not be stored, or if no scheduler could be told of them. The last
+    /// value of [`Self::progress`] says which frames are safe.
     pub async fn finish(mut self) -> Result<Progress, Error> {
         self.stop();
         let writer = self.writer.take().expect("only this takes the writer");
@@ -466,11 +569,14 @@ impl Recorder {
         }
     }
 
+    /// Applies `change` to the segmenter, and wakes the writer to collect any blocks that it
+    /// sealed.
     fn with_segmenter(&self, change: impl FnOnce(&mut Segmenter)) {
         change(&mut lock(&self.shared.state).segmenter);
         self.shared.work.notify_one();
     }
 
+    /// Seals the remaining frames, and tells the writer that no more will come.
     fn stop(&self) {
         self.with_segmenter(Segmenter::flush);
         self.shared.ending.cancel();

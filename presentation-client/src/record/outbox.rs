@@ -1,8 +1,10 @@
-//! Decides which of a recorder's finished blocks go to the disks in one message, and when.
+//! Decides which of a recorder's sealed blocks go to the disks in one message, and when.
 //!
-//! A message on its way costs several kilobytes and some timers at each end, whatever it carries.
-//! A feed that keeps up sends each block at once. One that is behind gathers its small blocks into
+//! A message in flight costs several kilobytes and some timers at each end, whatever it carries. A
+//! feed that keeps up sends each block at once. One that is behind gathers its small blocks into
 //! runs, so that its backlog costs little more than its size, and is worked off in fewer calls.
+//!
+//! A recorder's writer owns the [`Outbox`], which does no IO. The recorder's buffer bounds it.
 
 use std::collections::VecDeque;
 
@@ -13,16 +15,17 @@ use stagger_rpc::bulk::aligned;
 
 use super::segmenter::SealedBlock;
 
-/// A clip's run goes in more than one message if each disk's part is larger than this.
+/// A clip's run goes in more than one message if each disk's part has more bytes than this.
 const MAX_CLIP_MESSAGE_BYTES: usize = 16 << 20;
-/// The same for a feed, whose messages a disk journals without a break.
+/// The most bytes for each disk in a feed's message of several blocks. A disk journals a message
+/// without a break.
 const MAX_FEED_MESSAGE_BYTES: usize = 256 << 10;
-/// The messages of a clip, or the blocks of a feed, that may be on their way at once. The rest wait
-/// their turn, within the recorder's buffer.
+/// How many messages of a clip, or blocks of a feed, may be in flight at once. The rest wait in the
+/// recorder's buffer.
 const MAX_IN_FLIGHT: usize = 64;
-/// A feed with this many messages on their way is behind, and sends only full ones.
+/// A feed with this many messages in flight is behind, and sends only full ones.
 const MAX_EAGER_MESSAGES: usize = 3;
-/// A disk copies a block that is smaller than this anyway, so aligning it would only waste a sector.
+/// A disk copies a block of fewer bytes than this anyway, so aligning it would only waste a sector.
 const MIN_ALIGNED_BYTES: usize = 64 << 10;
 
 /// What has been sent and is not yet acknowledged.
@@ -32,6 +35,7 @@ pub struct InFlight {
     pub blocks: usize,
 }
 
+/// The sealed blocks that have not been sent yet, oldest first.
 #[derive(Debug, Default)]
 pub struct Outbox {
     waiting: VecDeque<(SealedBlock, WriteKind)>,
@@ -42,17 +46,17 @@ impl Outbox {
         self.waiting.push_back((sealed, kind));
     }
 
-    /// The next message, if one should be sent now. `finishing` says that no more blocks will come.
+    /// Removes and encodes the next batch, if one should be sent now. `finishing` says that no more
+    /// blocks will come.
     pub fn pop(&mut self, in_flight: InFlight, finishing: bool) -> Option<WriteBatch> {
         let &(ref first, kind) = self.waiting.front()?;
         let is_clip = kind == WriteKind::Clip;
-        if MAX_IN_FLIGHT
-            <= if is_clip {
-                in_flight.messages
-            } else {
-                in_flight.blocks
-            }
-        {
+        let load = if is_clip {
+            in_flight.messages
+        } else {
+            in_flight.blocks
+        };
+        if load >= MAX_IN_FLIGHT {
             return None;
         }
         let layout = &first.take.layout;
@@ -117,6 +121,7 @@ fn encode(sealed: SealedBlock) -> EncodedBlock {
     }
 }
 
+/// Allocates the buffer for a block of `bytes`, aligned for direct IO if the block is large.
 fn allocate(bytes: usize) -> BytesMut {
     if bytes < MIN_ALIGNED_BYTES {
         BytesMut::with_capacity(bytes)
@@ -135,7 +140,8 @@ mod tests {
     use super::super::segmenter::tests::template;
     use super::*;
 
-    /// Offers blocks of `bytes` each, of which none is acknowledged. Returns the blocks in each message.
+    /// Offers blocks of `bytes` each, of which none is acknowledged. Returns the blocks in each
+    /// message.
     fn sent(outbox: &mut Outbox, kind: WriteKind, blocks: u64, bytes: usize) -> Vec<usize> {
         let take = Arc::new(template());
         let mut sizes = Vec::new();

@@ -6,18 +6,22 @@ use stagger_model::{BlockNumber, GapReason, Take, WallTime};
 
 use crate::{Client, Error};
 
-/// No recorder has more blocks than this unacknowledged, so any before them were complete.
+/// No recorder has more blocks than this unacknowledged, so any block before the last so many was
+/// complete.
 const MAX_UNACKNOWLEDGED_BLOCKS: u64 = 128;
 
+/// Where a session goes on.
 #[derive(Debug)]
 pub struct ResumePoint {
-    /// The first frame that is not stored as it should be.
+    /// The sequence number of the first frame that is not stored as it should be.
     pub sequence: u64,
+    /// The wall time of the session's timestamp zero.
     pub origin: WallTime,
+    /// When the footage before that frame ends.
     pub end: WallTime,
 }
 
-/// The takes of the session that `template` goes on with, in the order of their recorders.
+/// Finds the stored takes of the session of `template`, in the order of their recorders.
 pub async fn earlier_takes(client: &Client, template: &Take) -> Result<StreamIndex, Error> {
     let mut index = client.locate(template.stream_name.as_str()).await?;
     index
@@ -28,6 +32,8 @@ pub async fn earlier_takes(client: &Client, template: &Take) -> Result<StreamInd
     Ok(index)
 }
 
+/// Finds where to resume, given the result of [`earlier_takes`]. Returns `None` if the session has
+/// no footage.
 pub async fn find(index: &StreamIndex) -> Result<Option<ResumePoint>, Error> {
     let last = index
         .takes
@@ -46,10 +52,8 @@ pub async fn find(index: &StreamIndex) -> Result<Option<ResumePoint>, Error> {
         .find(|&block| is_unsettled(stored, block))
         .unwrap_or(end);
     let entries = index.block_infos(stored, window).await;
-    let point = match (
-        entries.iter().rfind(|info| info.number < settled),
-        entries.first(),
-    ) {
+    let last_settled = entries.iter().rfind(|info| info.number < settled);
+    let point = match (last_settled, entries.first()) {
         (Some(info), _) => {
             let summary = Summary::from_bytes(&info.summary)?;
             let sequence = summary.first_sequence.saturating_add(summary.frames.into());

@@ -1,4 +1,8 @@
-//! The task behind a recorder: sends finished blocks, registers takes, and reports progress.
+//! The task behind a recorder: sends sealed blocks, registers takes, and reports progress.
+//!
+//! It outlives a dropped recorder, until all that was accepted is stored. When the ticket brings a
+//! new layout, it sends again whatever was waiting for disks that have gone. If blocks cannot be
+//! stored, or the grant is revoked, it leaves the error for the recorder and ends.
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
@@ -24,7 +28,7 @@ use super::segmenter::SealedBlock;
 use super::{Progress, Shared};
 use crate::{Client, Error, ErrorKind};
 
-/// How long the end of a recording waits for a scheduler to register its takes with.
+/// How long the end of a recording waits for a scheduler to register its takes.
 const REGISTER_TIMEOUT: Duration = Duration::from_secs(15);
 /// How often the lag is measured when nothing else wakes the writer.
 const LAG_INTERVAL: Duration = Duration::from_secs(2);
@@ -32,6 +36,14 @@ const LAG_INTERVAL: Duration = Duration::from_secs(2);
 /// A problem is shown for at least this long, so that the scheduler is sure to hear of it.
 const MIN_PROBLEM_TIME: Duration = Duration::from_secs(2);
 
+/// A batch whose write has not been acknowledged.
+struct Unacknowledged {
+    batch: Arc<WriteBatch>,
+    /// The take that the batch is being stored in: its own, or a relocation.
+    take: Arc<Take>,
+}
+
+/// The state of the task.
 pub struct Writer {
     client: Client,
     shared: Arc<Shared>,
@@ -44,19 +56,25 @@ pub struct Writer {
     /// When the recorder's clock had last been stepped, as of the last blocks that were collected.
     clock_set_at: Instant,
     block_writer: BlockWriter,
+    /// The writes in flight, which complete in order. Each yields a problem if it lacks fragments.
     puts: FuturesOrdered<BoxFuture<'static, Result<Option<String>, stagger_blocks::Error>>>,
-    /// What each of those is storing, and in which take.
-    unacknowledged: VecDeque<(Arc<WriteBatch>, Arc<Take>)>,
+    /// What each of `puts` is storing.
+    unacknowledged: VecDeque<Unacknowledged>,
     relocations: Relocations,
-    /// The terms that it is following, and the disks of those that are in service. They change only
-    /// together with all that is unacknowledged, or a bridge could begin after a block that needs it.
+    /// The claims of the ticket that is being followed. They and `usable` change only together with
+    /// all that is unacknowledged, or a relocation could begin after a block that needs it.
     claims: Arc<Terms>,
+    /// The disks of the ticket's layout that are in service.
     usable: HashSet<DiskId>,
-    /// When blocks last had to do without a disk.
+    /// When blocks last had to do without a disk, while status still shows that.
     degraded_at: Option<Instant>,
+    /// The take of the last batch, which has been or is being registered.
     last_take: Option<TakeId>,
+    /// Measures the stream's rate.
     meter: Meter,
+    /// Tells whether a feed's blocks come faster than real time.
     faster_than_real_time: Haste,
+    /// The calls that are entering takes in the catalog.
     registrations: FuturesUnordered<BoxFuture<'static, Result<(), Error>>>,
     /// What the disks have. It is announced only once the catalog has its takes, as nobody could
     /// find it before.
@@ -74,7 +92,7 @@ impl Writer {
         let stored = *announced.borrow();
         let lease_state = shared.lease.watch();
         let claims = lease_state.borrow().claims.clone();
-        let clock_set_at = lock(&shared.state).epoch.1;
+        let clock_set_at = lock(&shared.state).epoch.instant;
         Self {
             block_writer: BlockWriter::new(
                 client.cluster.clone(),
@@ -104,6 +122,7 @@ impl Writer {
         }
     }
 
+    /// Writes until the recording ends, and returns what was stored.
     pub async fn run(mut self) -> Result<Progress, Error> {
         let outcome = self.write().await;
         if let Err(error) = &outcome {
@@ -114,16 +133,17 @@ impl Writer {
     }
 
     async fn write(&mut self) -> Result<(), Error> {
-        // The cutter has the first terms, which may have changed already.
+        // The segmenter has the first ticket's layout, which may have changed already.
         self.follow_grant()?;
         loop {
             let (deadline, finishing) = self.collect();
             self.dispatch(finishing);
             self.report_lag();
-            let deadline = deadline.or(self
+            let lag_deadline = self
                 .lag
                 .is_changing()
-                .then(|| Instant::now() + LAG_INTERVAL));
+                .then(|| Instant::now() + LAG_INTERVAL);
+            let deadline = deadline.or(lag_deadline);
             let only_takes_left = finishing && self.puts.is_empty();
             if only_takes_left && self.registrations.is_empty() {
                 return Ok(());
@@ -152,8 +172,8 @@ impl Writer {
         }
     }
 
-    /// Takes over the blocks that are finished. Returns when to look again, and whether the
-    /// source has ended.
+    /// Moves the sealed blocks to the outbox. Returns when the segmenter next needs a tick, and
+    /// whether the source has ended.
     fn collect(&mut self) -> (Option<Instant>, bool) {
         let is_ending = self.shared.ending.is_cancelled();
         let mut state = lock(&self.shared.state);
@@ -164,34 +184,34 @@ impl Writer {
             .segmenter
             .deadline()
             .map(|deadline| Instant::now() + deadline.since(now));
-        let was_stepped = std::mem::replace(&mut self.clock_set_at, state.epoch.1) != state.epoch.1;
+        let was_stepped = self.clock_set_at != state.epoch.instant;
+        self.clock_set_at = state.epoch.instant;
         drop(state);
         for sealed in sealed_blocks {
             self.measure(&sealed);
-            // Empty blocks come together and late, for the time in which a slow source had no frame.
+            // Empty blocks come together and late, for the time in which a slow source had no
+            // frame.
             let is_empty = sealed.bytes == 0;
-            let kind = match self.is_clip {
-                true => WriteKind::Clip,
-                // This goes by when a block comes, so that a backlog is still live when it is sent.
-                false if !is_empty && self.faster_than_real_time.add_block(moment()) => {
-                    WriteKind::Backfill
-                }
-                false => WriteKind::Live,
+            // A block is classed as it arrives, so that a backlog is still live when it is sent.
+            let kind = if self.is_clip {
+                WriteKind::Clip
+            } else if !is_empty && self.faster_than_real_time.add_block(moment()) {
+                WriteKind::Backfill
+            } else {
+                WriteKind::Live
             };
-            let has_age = !is_empty && !was_stepped;
-            self.lag.add_block(
-                moment(),
-                if has_age {
-                    now.since(sealed.to)
-                } else {
-                    Duration::ZERO
-                },
-            );
+            let age = if is_empty || was_stepped {
+                Duration::ZERO
+            } else {
+                now.since(sealed.to)
+            };
+            self.lag.add_block(moment(), age);
             self.outbox.push(sealed, kind);
         }
         (deadline, is_ending)
     }
 
+    /// Sends every batch that the outbox lets go.
     fn dispatch(&mut self, finishing: bool) {
         while let Some(batch) = self.outbox.pop(self.in_flight(), finishing) {
             self.put(batch.into());
@@ -202,7 +222,7 @@ impl Writer {
         let blocks = self
             .unacknowledged
             .iter()
-            .map(|(batch, _)| batch.block_count())
+            .map(|sent| sent.batch.block_count())
             .sum();
         InFlight {
             messages: self.unacknowledged.len(),
@@ -210,7 +230,8 @@ impl Writer {
         }
     }
 
-    /// Only real time is promised, so a clip, or a feed that is ahead of the clock, is never behind.
+    /// Tells the scheduler how far the recording is behind. Only real time is promised, so a clip,
+    /// or a feed that is ahead of the clock, is never behind.
     fn report_lag(&mut self) {
         let lag = self.lag.measure(moment()).as_secs();
         let is_ahead = self
@@ -218,20 +239,22 @@ impl Writer {
             .until
             .is_some_and(|until| lock(&self.shared.state).now() < until);
         let lag = if self.is_clip || is_ahead { 0 } else { lag };
-        if std::mem::replace(&mut self.reported_lag, lag) != lag {
+        if lag != self.reported_lag {
+            self.reported_lag = lag;
             self.shared.lease.report(|report| report.lag_seconds = lag);
         }
     }
 
+    /// Starts writing `batch`, relocated if its disks have gone, and registers its take if that is
+    /// new.
     fn put(&mut self, batch: Arc<WriteBatch>) {
-        let (claims, usable) = (&self.claims, &self.usable);
-        let layout = claims.layout.as_ref().unwrap_or(&batch.take.layout);
+        let layout = self.claims.layout.as_ref().unwrap_or(&batch.take.layout);
+        let can_stay = |old: &Layout| is_usable(old, layout, &self.usable);
         let (take, first) = self
             .relocations
-            .route(&batch, (layout, claims.slot), |old| {
-                is_usable(old, layout, usable)
-            });
-        // A bridge numbers its blocks anew, so those of one run may be in two of its runs.
+            .route(&batch, layout, self.claims.slot, can_stay);
+        // A relocation numbers its blocks anew, so the blocks of one run may fall in two of its
+        // runs.
         if take.id != batch.take.id && batch.block_count() > 1 {
             for single in batch.split() {
                 self.put(single.into());
@@ -239,7 +262,8 @@ impl Writer {
             return;
         }
         if self.last_take.replace(take.id) != Some(take.id) {
-            // A live block has just been dated by the clock in question, which may have been set right since.
+            // The scheduler checks the recorder's clock. A live block has just been dated by that
+            // clock, which may have been set right since.
             let recorder_time = if self.is_clip { now() } else { batch.until };
             let registration = register(
                 self.client.clone(),
@@ -252,16 +276,17 @@ impl Writer {
                 .lease
                 .report(|report| report.has_unlisted_take = true);
         }
-        self.puts.push_back(
-            self.block_writer
-                .clone()
-                .store(batch.clone(), take.clone(), first)
-                .boxed(),
-        );
-        self.unacknowledged.push_back((batch, take));
+        let put = self
+            .block_writer
+            .clone()
+            .store(batch.clone(), take.clone(), first);
+        self.puts.push_back(put.boxed());
+        self.unacknowledged
+            .push_back(Unacknowledged { batch, take });
     }
 
-    /// Tells the scheduler the rate after each run, so that it reserves what is really needed.
+    /// Measures the stream's rate, and tells the scheduler after each run, so that it reserves what
+    /// is really needed.
     fn measure(&mut self, sealed: &SealedBlock) {
         self.meter.add_block(
             sealed
@@ -275,14 +300,16 @@ impl Writer {
             && let Some(rates) = self.meter.rates()
         {
             self.shared.lease.report(|report| {
-                (report.mean_bytes_per_second, report.peak_bytes_per_second) =
-                    (rates.mean.0, rates.peak.0)
+                report.mean_bytes_per_second = rates.mean.0;
+                report.peak_bytes_per_second = rates.peak.0;
             });
         }
     }
 
+    /// Counts the oldest unacknowledged batch as stored. `problem` says why it lacks fragments, if
+    /// it does.
     fn acknowledge(&mut self, problem: Option<String>) {
-        let (batch, _) = self
+        let Unacknowledged { batch, .. } = self
             .unacknowledged
             .pop_front()
             .expect("each put has its batch");
@@ -292,7 +319,7 @@ impl Writer {
         if self
             .unacknowledged
             .front()
-            .is_some_and(|(next, _)| next.take.id != batch.take.id)
+            .is_some_and(|next| next.batch.take.id != batch.take.id)
         {
             self.relocations.forget(batch.take.id);
         }
@@ -314,6 +341,8 @@ impl Writer {
         self.stored.bytes += batch.bytes();
     }
 
+    /// Follows the current ticket: its layout for new blocks, and for any unacknowledged ones whose
+    /// disks have gone. Fails if the grant is revoked.
     fn follow_grant(&mut self) -> Result<(), Error> {
         let lease_state = self.lease_state.borrow_and_update().clone();
         if let Some(why) = lease_state.revoked {
@@ -327,11 +356,10 @@ impl Writer {
             segmenter.template().stream_name =
                 stagger_model::StreamName::or_layer(&lease_state.stream_name)?;
             segmenter.set_layout(layout, lease_state.claims.slot);
-            if std::mem::replace(&mut self.claims, lease_state.claims.clone()).epoch
-                != lease_state.claims.epoch
-            {
+            if self.claims.epoch != lease_state.claims.epoch {
                 segmenter.end_take();
             }
+            self.claims = lease_state.claims.clone();
         }
         self.usable = layout
             .ring()
@@ -339,26 +367,26 @@ impl Writer {
             .copied()
             .filter(|&disk| self.client.cluster.is_in_service(disk))
             .collect();
-        if self
-            .unacknowledged
-            .iter()
-            .any(|(_, take)| !is_usable(&take.layout, layout, &self.usable))
-        {
+        let is_stranded =
+            |sent: &Unacknowledged| !is_usable(&sent.take.layout, layout, &self.usable);
+        if self.unacknowledged.iter().any(is_stranded) {
             self.puts.clear();
-            std::mem::take(&mut self.unacknowledged)
-                .into_iter()
-                .for_each(|(batch, _)| self.put(batch));
+            for sent in std::mem::take(&mut self.unacknowledged) {
+                self.put(sent.batch);
+            }
         }
         Ok(())
     }
 }
 
-/// Whether blocks that were cut for `old` can still be stored as they should, now that it is `new`.
+/// Whether blocks that were numbered for the layout `old` can still be stored in it, now that the
+/// ticket has `new`.
 fn is_usable(old: &Layout, new: &Layout, usable: &HashSet<DiskId>) -> bool {
     old == new || old.ring().iter().all(|disk| usable.contains(disk))
 }
 
-/// Tries for as long as the scheduler is away. Recording goes on meanwhile.
+/// Enters `take` in the catalog, and retries for as long as the scheduler is away. Recording goes
+/// on meanwhile.
 async fn register(
     client: Client,
     lease_state: watch::Receiver<LeaseState>,
@@ -373,7 +401,8 @@ async fn register(
             recorder_time: Some((recorder_time + began.elapsed()).0),
         };
         let outcome = ask!(client.cluster.scheduler(), register_take, request).await;
-        // A scheduler whose catalog is lost knows no tokens. The disks refuse one that is really revoked.
+        // A scheduler whose catalog is lost knows no tokens. The disks refuse one that is really
+        // revoked.
         let is_unknown = outcome
             .as_ref()
             .is_err_and(|status| status.code() == Code::Unauthenticated);

@@ -1,5 +1,8 @@
 //! Viewing: playback as a person wants it, at any speed in either direction, from whichever layer
 //! suits, on one timeline that a player can follow.
+//!
+//! A [`Viewing`] owns a task that runs either `normal_play` or `scan`. Both send their frames to a
+//! [`Sink`], which retimes them. An error that neither can get round ends the viewing.
 
 mod normal_play;
 mod scan;
@@ -21,18 +24,22 @@ use self::scan::Scan;
 use crate::play::pace::Pacer;
 use crate::{Client, Error, Event, Gap, Position, Span, Stamp, Transport};
 
-/// Which of a stream's resolutions to show. It is written `main`, `auto`, `lowest`, or as a label.
+/// Which of a stream's resolutions a [`Viewing`] shows.
+///
+/// A stream may have layers at lower resolutions, such as a camera's `sub` stream. A quality parses
+/// from `main`, `auto`, `lowest`, or a layer's label.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Quality {
-    /// The stream itself.
+    /// The stream itself, at its full resolution.
     #[default]
     Main,
-    /// The highest that is admitted and does not stall. It moves back up when there is room.
+    /// The highest resolution that is admitted and does not stall. It moves back up when there is
+    /// room.
     Auto,
-    /// The lowest that has the footage.
+    /// The lowest resolution that has the footage.
     Lowest,
-    /// The layer with this label.
+    /// The layer with this label, such as `sub`.
     Layer(String),
 }
 
@@ -48,10 +55,8 @@ impl FromStr for Quality {
                 Self::Layer(label.into())
             }
             _ => {
-                return Err(Invalid(
-                    "a quality is main, auto, lowest, or a layer's label, such as sub".into(),
-                )
-                .into());
+                let why = "a quality is main, auto, lowest, or a layer's label, such as sub";
+                return Err(Invalid(why.into()).into());
             }
         })
     }
@@ -87,47 +92,48 @@ impl Quality {
             Self::Auto => all.collect(),
             Self::Lowest => all.rev().collect(),
             Self::Layer(wanted) => {
-                vec![
-                    lower()
-                        .find(|layer| label(layer) == wanted)
-                        .ok_or_else(|| {
-                            let known = ["main"]
-                                .into_iter()
-                                .chain(lower().map(label))
-                                .collect::<Vec<_>>()
-                                .join(", ");
-                            Error::new(
-                                Code::NotFound,
-                                format!(
-                                    "\"{}\" has no resolution {wanted}; ask for one of: {known}",
-                                    stream.name
-                                ),
-                            )
-                        })?,
-                ]
+                let Some(layer) = lower().find(|layer| label(layer) == wanted) else {
+                    let known = Vec::from_iter(["main"].into_iter().chain(lower().map(label)));
+                    let why = format!(
+                        "\"{}\" has no resolution {wanted}; ask for one of: {}",
+                        stream.name,
+                        known.join(", ")
+                    );
+                    return Err(Error::new(Code::NotFound, why));
+                };
+                vec![layer]
             }
         })
     }
 }
 
-/// What to view.
+/// The options of [`Client::view`].
+///
+/// Start from [`ViewOptions::default`] and set the fields that you need. The default shows a stream
+/// live if it is being recorded, and otherwise shows all of it, at normal speed.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ViewOptions {
-    /// With no range and at normal speed, a stream that is being recorded is live.
+    /// The earlier end of the range, or `None` for the oldest footage.
+    ///
+    /// With neither `from` nor `to`, and at normal speed, a stream that is being recorded is shown
+    /// live.
     pub from: Option<Position>,
-    /// Backwards, viewing begins here.
+    /// The later end of the range, or `None` for no end. A viewing that runs backwards begins here.
     pub to: Option<Position>,
-    /// From 1/64 to 64, or negative for backwards. Above 2, and backwards, only key frames are
-    /// shown. Only normal speed has sound. A viewer who catches up with a recording goes on live.
+    /// The multiple of real time, from 1/64 to 64, or negative for backwards. The default is 1.
+    ///
+    /// Above 2, and backwards, only key frames are shown. Only normal speed has audio. A viewer who
+    /// catches up with a recording goes on live.
     pub speed: f64,
-    /// The stream itself, unless set.
+    /// Which resolution to show. The default is [`Quality::Main`].
     pub quality: Quality,
-    /// For stored footage.
+    /// How the disks send stored footage.
     pub transport: Transport,
-    /// Queue for a place if there is none, rather than be refused.
+    /// Whether to queue until the disks have room for the viewing, rather than be refused.
     pub wait: bool,
-    /// The frames from the key frame up to `from` come at once, for a player that skips them.
+    /// Whether the frames from the key frame up to `from` come at once, for a player that decodes
+    /// them without showing them.
     #[cfg(feature = "internal")]
     pub skips_lead_in: bool,
 }
@@ -147,36 +153,49 @@ impl Default for ViewOptions {
     }
 }
 
-/// Where frames are coming from.
+/// Where a viewing's frames are coming from.
 #[derive(Clone, Debug, Default)]
 struct Origin {
-    /// The stream or layer.
+    /// The name of the stream or layer.
     name: Arc<str>,
+    /// Whether the frames are shown as they are recorded.
     is_live: bool,
-    /// They come as they happen, and need no pacing.
+    /// Whether the frames come from a gateway's memory as they happen, and so need no pacing.
     is_relayed: bool,
 }
 
-/// A running viewing. Dropping it ends it, and one that is not read for some seconds gives up its
-/// reservation until it is.
+/// A running viewing, which yields frames that are ready for a player. [`Client::view`] starts one.
 ///
-/// Its frames' timestamps start at zero and run on over gaps, at the pace at which to show them.
-/// Their stamps say when they were filmed.
+/// Unlike those of a [`Playback`](crate::Playback), its frames are retimed: their timestamps start
+/// at zero, run on over gaps and changes of resolution, and are scaled to the speed. Their
+/// [`Stamp`]s still say when they were recorded.
+///
+/// Dropping it ends it. If it is not read for some seconds, it gives up its reservation until it is
+/// read again.
 #[derive(Debug)]
 pub struct Viewing {
     events: mpsc::Receiver<Result<(Event, Origin), Error>>,
+    /// The event that is being paced. It is kept here so that [`Self::next`] is safe to cancel.
     next: Option<(Event, Origin)>,
+    /// Where the last event that was handed out came from.
     origin: Origin,
     pacer: Pacer,
     span: Span,
-    /// Where pacing begins: in the footage, and once the first frame has come, in its timestamps.
-    lead_in: (Option<WallTime>, i64),
+    /// The wall time at which the lead-in ends, until the first frame has come.
+    lead_in_until: Option<WallTime>,
+    /// The timestamp at which pacing begins, in nanoseconds. Earlier frames go out at once.
+    paced_from: i64,
     speed: f64,
     _task: AbortOnDropHandle<()>,
 }
 
 impl Client {
-    /// Starts viewing `stream`, if it has footage in the range and admission allows.
+    /// Starts showing `stream`, live or from the disks, at any speed in either direction.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Self::play`] does, and with [`NotFound`](crate::ErrorKind::NotFound) if the
+    /// stream has no layer with the label in [`Quality::Layer`].
     pub async fn view(&self, stream: &str, options: ViewOptions) -> Result<Viewing, Error> {
         let speed = options.speed;
         if !(1.0 / FASTEST..=FASTEST).contains(&speed.abs()) {
@@ -212,37 +231,42 @@ impl Client {
                 tokio::spawn(sink.run(async |sink| normal_play.run(sink).await)),
             )
         };
-        let (pacer, _task) = (Pacer::retimed(speed), AbortOnDropHandle::new(task));
         Ok(Viewing {
             events,
             next: None,
             origin,
-            pacer,
+            pacer: Pacer::retimed(speed),
             span,
-            lead_in: (lead_in, i64::MIN),
+            lead_in_until: lead_in,
+            paced_from: i64::MIN,
             speed,
-            _task,
+            _task: AbortOnDropHandle::new(task),
         })
     }
 }
 
 impl Viewing {
-    /// The next frame or gap, a little before it is due, or `None` at the end. It is safe to cancel.
+    /// Waits for the next frame or gap, which comes a little before it is due. Returns `None` at
+    /// the end of the range.
+    ///
+    /// It is safe to cancel, as in `tokio::select!`: no event is lost.
+    ///
+    /// # Errors
+    ///
+    /// An error ends the viewing. It is [`Unavailable`](crate::ErrorKind::Unavailable) at the end
+    /// of a range of which offline disks may hold more.
     pub async fn next(&mut self) -> Result<Option<Event>, Error> {
         if self.next.is_none() {
             self.next = self.events.recv().await.transpose()?;
         }
-        if let Some((
-            Event::Frame(frame, stamp),
-            Origin {
-                is_relayed: false, ..
-            },
-        )) = &self.next
+        if let Some((Event::Frame(frame, stamp), origin)) = &self.next
+            && !origin.is_relayed
         {
-            if let Some(from) = self.lead_in.0.take() {
-                self.lead_in.1 = from.since(stamp.time).div_f64(self.speed).as_nanos() as i64;
+            if let Some(until) = self.lead_in_until.take() {
+                self.paced_from = until.since(stamp.time).div_f64(self.speed).as_nanos() as i64;
             }
-            let time = WallTime(frame.pts_nanos().max(self.lead_in.1));
+            // The pacer goes by the retimed timestamps, and not by when the frame was recorded.
+            let time = WallTime(frame.pts_nanos().max(self.paced_from));
             self.pacer
                 .wait_for(&Event::Frame(frame.clone(), Stamp { time, ..*stamp }))
                 .await;
@@ -254,75 +278,77 @@ impl Viewing {
         Ok(Some(event))
     }
 
-    /// From the first to the last footage in the range, when the viewing began.
+    /// The time from the first to the last footage in the range, as of when the viewing began.
     pub fn span(&self) -> Span {
         self.span
     }
 
-    /// The label of the layer that the last frame came from, unless that was the stream itself.
+    /// The label of the layer that the last frame came from, or `None` if it came from the stream
+    /// itself.
     pub fn layer(&self) -> Option<&str> {
         self.origin.name.split_once('/').map(|(_, label)| label)
     }
 
-    /// Whether it is showing frames as they are recorded.
+    /// Whether the viewing is showing frames as they are recorded.
     pub fn is_live(&self) -> bool {
         self.origin.is_live
     }
 }
 
-/// The task's end of a viewing: puts frames on its timeline.
+/// The task's end of a viewing: puts frames on the viewing's timeline, and sends them on.
 struct Sink {
     sender: mpsc::Sender<Result<(Event, Origin), Error>>,
     speed: f64,
-    /// Before timestamps are scaled to the speed, and after.
+    /// Joins the footage's timestamps over gaps and changes of source, before they are scaled.
     input: Splicer,
+    /// Scales timestamps to the speed.
     clock: Reclock,
+    /// Joins the scaled timestamps over changes of speed.
     output: Splicer,
 }
 
 impl Sink {
+    /// Runs `source`, and sends its error, if it fails, as the last item.
     async fn run(mut self, source: impl AsyncFnOnce(&mut Self) -> Result<(), Error>) {
         if let Err(error) = source(&mut self).await {
-            drop(self.sender.send(Err(error)).await);
+            let _ = self.sender.send(Err(error)).await;
         }
     }
 
-    /// The next frame's timestamps have nothing to do with the last one's, and are for `speed`.
+    /// Notes that the next frame's timestamps are unrelated to the last one's, and are to play at
+    /// `speed`.
     fn cut(&mut self, speed: f64) {
         self.input.cut();
-        if std::mem::replace(&mut self.speed, speed) != speed {
+        if self.speed != speed {
+            self.speed = speed;
             self.output.cut();
         }
     }
 
+    /// Sends a gap. Timestamps run on over lost packets, and start anew after any other gap.
     async fn gap(&mut self, gap: Gap, origin: &Origin) {
         if gap.reason != GapReason::PacketsLost {
             self.input.cut();
         }
-        drop(
-            self.sender
-                .send(Ok((Event::Gap(gap), origin.clone())))
-                .await,
-        );
+        let _ = self
+            .sender
+            .send(Ok((Event::Gap(gap), origin.clone())))
+            .await;
     }
 
+    /// Retimes and sends a frame. Audio is dropped at any speed but normal.
     async fn frame(&mut self, frame: Frame, stamp: Stamp, origin: &Origin) {
         let frame = match self.speed.abs() {
             1.0 => self.input.splice(frame),
             speed if frame.is_video() => self.clock.at_speed(self.input.splice(frame), speed),
             _ => return,
         };
-        drop(
-            self.sender
-                .send(Ok((
-                    Event::Frame(self.output.splice(frame), stamp),
-                    origin.clone(),
-                )))
-                .await,
-        );
+        let event = Event::Frame(self.output.splice(frame), stamp);
+        let _ = self.sender.send(Ok((event, origin.clone()))).await;
     }
 }
 
+/// The error that ends a viewing of whose range offline disks may hold more.
 fn incomplete() -> Error {
     Error::new(
         Code::Unavailable,

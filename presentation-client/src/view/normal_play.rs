@@ -1,4 +1,9 @@
-//! Shows every frame, and moves between resolutions, and from the disks to live, at key frames.
+//! Normal play: shows every frame, and switches at key frames between resolutions, and from the
+//! disks to live.
+//!
+//! A viewing's task owns the [`NormalPlay`]. With [`Quality::Auto`], a stall or a refusal moves it
+//! down its ladder of resolutions. To move up, or to go live, it preloads the better playback in
+//! another task, and switches when its key frame is due.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,44 +20,57 @@ use super::{Origin, Quality, Sink, ViewOptions, incomplete};
 use crate::play::resolve;
 use crate::{Client, Error, ErrorKind, Event, Pace, PlayOptions, Playback, Position, Span, Stamp};
 
-/// A stored frame that takes so long to come is a stall.
+/// A stored frame that takes this long to come is a stall.
 const STALL_TIMEOUT: Duration = Duration::from_secs(1);
-/// The wait before trying a higher resolution doubles from the first of these to the second.
-const RETRY: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(48));
-/// Footage as new as this may not be on the disks yet.
+/// The first wait before a higher resolution is tried.
+const RETRY_DELAY: Duration = Duration::from_secs(3);
+/// The wait doubles up to this while such tries fail.
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(48);
+/// Footage newer than this may not be on the disks yet.
 pub const LIVE_EDGE: Duration = Duration::from_secs(4);
 
-/// What stays the same throughout.
+/// The resolutions that a viewing may play, and how to open each.
 struct Ladder {
     client: Client,
-    /// The resolutions, in the order in which they are wanted.
+    /// The names of the resolutions, in order of preference.
     rungs: Vec<Arc<str>>,
     options: ViewOptions,
+    /// Whether the stream was being recorded when the viewing began.
     is_recording: bool,
 }
 
+/// An open playback of one resolution.
 struct Playing {
     playback: Playback,
+    /// The resolution's position in the ladder.
     rung: usize,
     origin: Origin,
 }
 
-/// A better playback, and the key frame at which to change to it.
-type Preloaded = (Playing, Frame, Stamp);
+/// A better playback, read up to the key frame at which to switch to it.
+struct Preloaded {
+    playing: Playing,
+    key_frame: Frame,
+    stamp: Stamp,
+}
 
+/// A running viewing that shows every frame.
 pub struct NormalPlay {
     ladder: Arc<Ladder>,
     playing: Playing,
-    /// Of the newest frame that has been shown.
+    /// The wall time of the newest frame that has been shown.
     position: Option<WallTime>,
+    /// The task that is opening a better playback, if one is.
     preload: Option<AbortOnDropHandle<Option<Preloaded>>>,
     preloaded: Option<Preloaded>,
-    /// When to scout again, and how long it has waited.
-    retry: (Instant, Duration),
+    /// When a higher resolution may next be tried.
+    retry_at: Instant,
+    /// The wait between such tries.
+    retry_delay: Duration,
 }
 
 impl Ladder {
-    /// `from` is `None` for live.
+    /// Opens an unpaced playback of `rung`. With no `from`, it is live if the stream is.
     async fn play(
         &self,
         rung: usize,
@@ -68,20 +86,14 @@ impl Ladder {
         let is_live = self.is_recording && from.is_none() && to.is_none();
         let pace = Pace::Speed(if is_live { 1.0 } else { speed });
         let name = self.rungs[rung].clone();
-        let playback = self
-            .client
-            .play(
-                &name,
-                PlayOptions {
-                    from,
-                    to,
-                    pace,
-                    transport,
-                    wait,
-                },
-            )
-            .await?
-            .unpaced();
+        let options = PlayOptions {
+            from,
+            to,
+            pace,
+            transport,
+            wait,
+        };
+        let playback = self.client.play(&name, options).await?.unpaced();
         Ok(Playing {
             origin: Origin {
                 name,
@@ -93,7 +105,8 @@ impl Ladder {
         })
     }
 
-    /// The first rung from `first` on that plays. The error is that of the first.
+    /// Opens the first rung from `first` on that plays. If none does, the error is the first
+    /// refusal, or else the last failure. Returns `None` if there is no such rung.
     async fn descend(
         &self,
         first: usize,
@@ -101,17 +114,13 @@ impl Ladder {
     ) -> Option<Result<Playing, Error>> {
         let mut failure = None;
         for rung in first..self.rungs.len() {
-            match self
-                .play(
-                    rung,
-                    from,
-                    self.options.wait && rung + 1 == self.rungs.len(),
-                )
-                .await
-            {
+            // Only the last rung is worth queuing for.
+            let wait = self.options.wait && rung + 1 == self.rungs.len();
+            match self.play(rung, from, wait).await {
                 Ok(playing) => return Some(Ok(playing)),
                 Err(error) => {
-                    // Asking for the lowest is no leave to take more when that is refused.
+                    // A viewer who asked for the lowest resolution does not get a higher one when
+                    // that is refused.
                     let is_final = self.options.quality == Quality::Lowest
                         && error.kind() == ErrorKind::Refused;
                     failure = failure
@@ -126,7 +135,8 @@ impl Ladder {
         failure.map(Err)
     }
 
-    /// Opens the best of `rungs` that is admitted, and reads on to its first key frame after `time`.
+    /// Opens the best of `rungs` that is admitted, and reads on to its first key frame after
+    /// `time`.
     async fn preload(
         self: Arc<Self>,
         rungs: std::ops::Range<usize>,
@@ -145,7 +155,11 @@ impl Ladder {
                     Event::Frame(frame, stamp)
                         if frame.key && frame.is_video() && time < stamp.time =>
                     {
-                        return Some((playing, frame, stamp));
+                        return Some(Preloaded {
+                            playing,
+                            key_frame: frame,
+                            stamp,
+                        });
                     }
                     _ => {}
                 }
@@ -156,6 +170,7 @@ impl Ladder {
 }
 
 impl NormalPlay {
+    /// Opens the most preferred resolution that plays.
     pub async fn open(
         client: Client,
         index: StreamIndex,
@@ -164,7 +179,8 @@ impl NormalPlay {
         let is_recording = index.is_live();
         let is_live = is_recording && options.from.is_none() && options.to.is_none();
         let rungs = options.quality.candidates(&index.stream)?;
-        // Live, one that has no frames now is left to a scout, which waits for them.
+        // When live, a resolution that has no frames now is left to a preload, which waits for
+        // them.
         let first = rungs
             .iter()
             .position(|rung| is_live && rung.state == "recording")
@@ -198,7 +214,8 @@ impl NormalPlay {
             position: None,
             preload: None,
             preloaded: None,
-            retry: (Instant::now() + RETRY.0, RETRY.0),
+            retry_at: Instant::now() + RETRY_DELAY,
+            retry_delay: RETRY_DELAY,
         })
     }
 
@@ -218,6 +235,7 @@ impl NormalPlay {
         }
     }
 
+    /// Sends frames and gaps to `sink` until the range ends.
     pub async fn run(mut self, sink: &mut Sink) -> Result<(), Error> {
         sink.cut(self.speed());
         loop {
@@ -226,7 +244,7 @@ impl NormalPlay {
             let is_due = |stamp: &Stamp| {
                 self.preloaded
                     .as_ref()
-                    .is_some_and(|preloaded| preloaded.2.time <= stamp.time)
+                    .is_some_and(|preloaded| preloaded.stamp.time <= stamp.time)
             };
             match next {
                 Ok(Ok(Some(Event::Frame(frame, stamp))))
@@ -258,21 +276,21 @@ impl NormalPlay {
                 Err(_)
                     if self.playing.origin.is_live
                         || now() < self.position.unwrap_or(self.span().from) + LIVE_EDGE * 2 => {}
-                Err(_) => drop(self.step_down(sink).await),
+                Err(_) => {
+                    self.step_down(sink).await;
+                }
             }
         }
     }
 
-    /// Has a scout look for a higher resolution, or for live, if either is wanted.
+    /// Collects a finished preload, or starts one if a higher resolution or live is wanted.
     fn poll_preload(&mut self) {
         if let Some(preload) = self.preload.take_if(|preload| preload.is_finished()) {
             self.preloaded = preload.now_or_never().and_then(Result::ok).flatten();
-            self.retry.1 = if self.preloaded.is_some() {
-                self.retry.1
-            } else {
-                RETRY.1.min(self.retry.1 * 2)
-            };
-            self.retry.0 = Instant::now() + self.retry.1;
+            if self.preloaded.is_none() {
+                self.retry_delay = MAX_RETRY_DELAY.min(self.retry_delay * 2);
+            }
+            self.retry_at = Instant::now() + self.retry_delay;
         }
         let Some(position) = self
             .position
@@ -280,22 +298,17 @@ impl NormalPlay {
         else {
             return;
         };
-        let (
-            Ladder {
-                options,
-                is_recording,
-                ..
-            },
-            rung,
-        ) = (&*self.ladder, self.playing.rung);
-        let has_caught_up = *is_recording
-            && options.to.is_none()
+        let rung = self.playing.rung;
+        let has_caught_up = self.ladder.is_recording
+            && self.ladder.options.to.is_none()
             && self.speed() > 1.0
             && now() < position + LIVE_EDGE;
-        let rungs = match () {
-            () if has_caught_up => rung..rung + 1,
-            () if rung > 0 && self.retry.0 <= Instant::now() => 0..rung,
-            () => return,
+        let rungs = if has_caught_up {
+            rung..rung + 1
+        } else if rung > 0 && self.retry_at <= Instant::now() {
+            0..rung
+        } else {
+            return;
         };
         let preload = self.ladder.clone().preload(
             rungs,
@@ -305,39 +318,45 @@ impl NormalPlay {
         self.preload = Some(AbortOnDropHandle::new(tokio::spawn(preload)));
     }
 
+    /// Replaces the current playback, and abandons any preload.
     fn change_to(&mut self, playing: Playing, sink: &mut Sink) {
-        (self.playing, self.preload, self.preloaded) = (playing, None, None);
-        self.retry.0 = Instant::now() + self.retry.1;
+        self.playing = playing;
+        self.preload = None;
+        self.preloaded = None;
+        self.retry_at = Instant::now() + self.retry_delay;
         sink.cut(self.speed());
     }
 
+    /// Switches to the preloaded playback, and shows its key frame.
     async fn step_up(&mut self, sink: &mut Sink) {
-        if let Some((playing, frame, stamp)) = self.preloaded.take() {
-            self.change_to(playing, sink);
-            sink.frame(frame, stamp, &self.playing.origin).await;
+        if let Some(preloaded) = self.preloaded.take() {
+            self.change_to(preloaded.playing, sink);
+            sink.frame(preloaded.key_frame, preloaded.stamp, &self.playing.origin)
+                .await;
         }
     }
 
-    /// Goes on from the key frame before, as evidence had better be shown twice than not at all.
+    /// Switches to a lower resolution, if that is allowed and one plays, and returns whether it
+    /// did. It goes on from the key frame before, as evidence is better shown twice than not at
+    /// all.
     async fn step_down(&mut self, sink: &mut Sink) -> bool {
         let from = self
             .position
             .map(Position::At)
             .or(self.ladder.options.from)
             .filter(|_| !self.playing.origin.is_live);
-        let is_allowed = self.ladder.options.quality == Quality::Auto;
-        let lower = if is_allowed {
-            self.ladder.descend(self.playing.rung + 1, from).await
-        } else {
-            None
+        if self.ladder.options.quality != Quality::Auto {
+            return false;
+        }
+        let Some(Ok(lower)) = self.ladder.descend(self.playing.rung + 1, from).await else {
+            return false;
         };
-        lower
-            .and_then(Result::ok)
-            .map(|lower| self.change_to(lower, sink))
-            .is_some()
+        self.change_to(lower, sink);
+        true
     }
 
-    /// At the end of a layer, another resolution may have more.
+    /// At the end of one resolution's footage, switches to another that has more. Returns whether
+    /// there was one.
     async fn continue_on_another_rung(&mut self, sink: &mut Sink) -> bool {
         let Some(after) = self
             .position

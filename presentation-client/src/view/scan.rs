@@ -1,4 +1,9 @@
-//! Shows key frames, fast or backwards: from a layer where one is stored, and else from the stream.
+//! Fast scan: shows key frames, fast or backwards, from a scan layer where one is stored, and
+//! otherwise from the stream.
+//!
+//! A viewing's task owns the [`Scan`]. It divides the range into pieces by where their key frames
+//! are, and reads each with a block reader. A reader that ends early, or is shed, is opened again
+//! from where it got to. A scan that catches up with a recording goes on as normal play.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -17,27 +22,41 @@ use crate::play::start_position::StartPosition;
 use crate::play::{nearby, read_plan, resolve, seek};
 use crate::{Client, Error, ErrorKind, Gap, PlayOptions, Span, Stamp};
 
+/// When the first key frame that was shown, and the last so far, were recorded.
+#[derive(Clone, Copy)]
+struct Shown {
+    first: WallTime,
+    last: WallTime,
+}
+
+/// A running fast scan.
 pub struct Scan {
     client: Client,
     options: ViewOptions,
-    /// The resolutions that may be read where the layer has nothing, the most wanted first.
+    /// The names of the resolutions that may be read where the scan layer has nothing, in order of
+    /// preference.
     rungs: Vec<String>,
+    /// The footage of the stream itself.
     index: StreamIndex,
+    /// The footage of the scan layer that suits the speed, if there is one.
     layer: Option<StreamIndex>,
-    /// As it was asked for, and the part of it that had footage at first.
+    /// The range to scan, which reaches to the key frame that its first moment needs.
     range: Span,
+    /// The part of the requested range that had footage at first.
     span: Span,
+    /// The stream's gaps, in order of time.
     gaps: Vec<Gap>,
-    /// Those that are left, in the order of showing. The first is cut down as it is shown.
+    /// The pieces that are left, in the order of showing. The first shrinks as it is shown.
     pieces: VecDeque<Piece>,
+    /// Reads the first piece.
     block_reader: Option<BlockReader>,
     origin: Origin,
-    /// The times of the first picture and of the last so far.
-    shown: Option<(WallTime, WallTime)>,
+    shown: Option<Shown>,
     clock: Reclock,
 }
 
 impl Scan {
+    /// Plans the scan, and has its first piece admitted.
     pub async fn open(
         client: Client,
         index: StreamIndex,
@@ -61,7 +80,8 @@ impl Scan {
             options.speed > 0.0 && index.is_live(),
             false,
         )?;
-        // Either way, it begins with the key frame before its first moment, however long before.
+        // In either direction, a scan begins with the key frame before its first moment, however
+        // long before.
         let first = if options.speed > 0.0 {
             range.from
         } else {
@@ -75,21 +95,20 @@ impl Scan {
             Some(key) => range.from = key.time,
             None => {}
         }
-        let (layer, gaps, pieces, block_reader, origin, shown, clock) = Default::default();
         let mut scan = Self {
             client,
             options,
             rungs,
             index,
-            layer,
+            layer: None,
             range,
             span,
-            gaps,
-            pieces,
-            block_reader,
-            origin,
-            shown,
-            clock,
+            gaps: Vec::new(),
+            pieces: VecDeque::new(),
+            block_reader: None,
+            origin: Origin::default(),
+            shown: None,
+            clock: Reclock::default(),
         };
         scan.plan(range).await;
         scan.open_block_reader().await?;
@@ -108,6 +127,8 @@ impl Scan {
         self.options.speed < 0.0
     }
 
+    /// Chooses a scan layer, and divides `range` into the pieces that it has and those that it
+    /// lacks.
     async fn plan(&mut self, range: Span) {
         let speed = self.options.speed.abs();
         let layers = self
@@ -145,10 +166,12 @@ impl Scan {
         if self.is_backwards() {
             pieces.reverse();
         }
-        (self.pieces, self.gaps) = (pieces.into(), timeline.gaps);
+        self.pieces = pieces.into();
+        self.gaps = timeline.gaps;
     }
 
-    /// For the first piece that has any blocks.
+    /// Opens a reader for the first piece that has any blocks, and drops the pieces before it. If
+    /// there is none, the scan is left with no reader.
     async fn open_block_reader(&mut self) -> Result<(), Error> {
         while let Some(piece) = self.pieces.front().cloned() {
             let span = Span {
@@ -168,12 +191,16 @@ impl Scan {
         Ok(())
     }
 
+    /// Opens a reader for `span` on the first resolution that has it and, for [`Quality::Auto`], is
+    /// admitted. Returns false if none has it.
     async fn read_any_resolution(&mut self, span: Span) -> Result<bool, Error> {
         let mut refusal = None;
         for name in self.rungs.clone() {
-            let index = match name == self.index.stream.name {
-                true => self.index.clone(),
-                false => nearby::query_range(self.client.locate(&name).await?, span, true).await,
+            let index = if name == self.index.stream.name {
+                self.index.clone()
+            } else {
+                let located = self.client.locate(&name).await?;
+                nearby::query_range(located, span, true).await
             };
             match self.read(&index, span).await {
                 Ok(false) => {}
@@ -189,7 +216,8 @@ impl Scan {
         refusal.map_or(Ok(false), Err)
     }
 
-    /// Returns whether `index` has anything in `span`.
+    /// Opens a reader for `span` of `index`, in place of the current one. Returns false if it has
+    /// no footage there.
     async fn read(&mut self, index: &StreamIndex, span: Span) -> Result<bool, Error> {
         let speed = self.options.speed.abs();
         let first = index.takes.iter().find(|stored| {
@@ -238,6 +266,7 @@ impl Scan {
         Ok(true)
     }
 
+    /// Shows piece after piece, and follows a running recording until it has caught up.
     pub async fn run(mut self, sink: &mut Sink) -> Result<(), Error> {
         loop {
             while self.block_reader.is_some() {
@@ -283,12 +312,14 @@ impl Scan {
             .await
     }
 
-    /// Until the spool ends, which may be before the first piece does.
+    /// Shows the key frames of the first piece until its reader ends, and takes what was shown off
+    /// the piece.
     async fn show_piece(&mut self, sink: &mut Sink) -> Result<(), Error> {
-        let (mut key_frames, mut reached) = (Vec::new(), None);
+        let mut key_frames = Vec::new();
+        let mut reached = None;
         while let Some(block_reader) = &mut self.block_reader {
             let read_block = match block_reader.next().await {
-                // It is admitted anew, perhaps at a lower resolution.
+                // The rest is admitted anew, perhaps at a lower resolution.
                 Err(error) if error.kind() == ErrorKind::Refused && reached.is_some() => break,
                 next => next?,
             };
@@ -298,15 +329,10 @@ impl Scan {
                     let numbered = (block.first_sequence..).zip(block.frames);
                     let keys = numbered
                         .filter(|(_, frame)| frame.key && frame.is_video() && !frame.hidden);
-                    key_frames.extend(keys.map(|(sequence, frame)| {
-                        (
-                            Stamp {
-                                sequence,
-                                time: WallTime(block.origin).shifted(frame.pts_nanos()),
-                            },
-                            frame,
-                        )
-                    }));
+                    for (sequence, frame) in keys {
+                        let time = WallTime(block.origin).shifted(frame.pts_nanos());
+                        key_frames.push((Stamp { sequence, time }, frame));
+                    }
                 }
                 Err(gap) => sink.gap(gap, &self.origin).await,
             }
@@ -329,13 +355,18 @@ impl Scan {
             (Some(piece), Some(done)) if !is_backwards && piece.span.start < done.to => {
                 piece.span.start = done.to
             }
-            _ => drop(self.pieces.pop_front()),
+            _ => {
+                self.pieces.pop_front();
+            }
         }
         Ok(())
     }
 
+    /// Sends a key frame, after any gaps that it passes, unless it is outside the piece or too
+    /// close to the last one.
     async fn show(&mut self, frame: Frame, stamp: Stamp, sink: &mut Sink) {
-        let (time, is_backwards) = (stamp.time, self.is_backwards());
+        let time = stamp.time;
+        let is_backwards = self.is_backwards();
         let after = |earlier: WallTime| {
             if is_backwards {
                 earlier.since(time)
@@ -347,14 +378,16 @@ impl Scan {
             .pieces
             .front()
             .is_some_and(|piece| piece.span.contains(&time));
-        if !is_within
-            || self
-                .shown
-                .is_some_and(|(_, last)| after(last) < spacing(self.options.speed))
-        {
+        let is_too_close = self
+            .shown
+            .is_some_and(|shown| after(shown.last) < spacing(self.options.speed));
+        if !is_within || is_too_close {
             return;
         }
-        let (first, last) = self.shown.unwrap_or((time, time));
+        let Shown { first, last } = self.shown.unwrap_or(Shown {
+            first: time,
+            last: time,
+        });
         let passed = self.gaps.partition_point(|gap| gap.from < last.min(time));
         for gap in self.gaps[passed..]
             .iter()
@@ -362,7 +395,7 @@ impl Scan {
         {
             sink.gap(*gap, &self.origin).await;
         }
-        self.shown = Some((first, time));
+        self.shown = Some(Shown { first, last: time });
         sink.frame(self.clock.still(frame, after(first)), stamp, &self.origin)
             .await;
     }

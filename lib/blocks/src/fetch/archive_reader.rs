@@ -1,4 +1,7 @@
-//! Blocks that only the archive has. They come through a gateway, which stages them meanwhile.
+//! Reads blocks from the archive, through a gateway that also stages them on the disks.
+//!
+//! A `Fetch` owns one reader. Once the archive has failed it, every later block of that segment is
+//! a gap at once, so that a playback does not wait out a timeout for each.
 
 use std::ops::Range;
 
@@ -11,26 +14,31 @@ use super::fetched::Fetched;
 use crate::CallError;
 use crate::archive::{ARCHIVE_TIMEOUT, ArchiveAccess};
 
+/// Reads successive archived blocks of one take through one call.
 #[derive(Default)]
 pub struct ArchiveReader {
-    /// The blocks that it is still to pass.
+    /// The blocks that the open call is still to bring.
     blocks: Range<BlockNumber>,
     replies: Option<Streaming<v1::Recalled>>,
-    /// It came in place of one that the archive lacks.
+    /// A later block that came in place of one that the archive lacks.
     early: Option<v1::Recalled>,
     has_failed: bool,
 }
 
 impl ArchiveReader {
-    /// The first of `wanted`. The rest are asked for with it.
+    /// Returns the first block of `wanted`. If a call must be opened, it asks for all of `wanted`.
     pub async fn get(
         &mut self,
         archive: ArchiveAccess<'_>,
         take: &Take,
         wanted: Range<BlockNumber>,
     ) -> Fetched {
-        // A stream that was left unread for long may have been closed, so a failure gets one more try.
-        for _ in 0..2 * usize::from(!self.has_failed) {
+        if self.has_failed {
+            return Err(GapReason::ArchiveOffline);
+        }
+        // A stream that was left unread for long may have been closed, so a failure gets one more
+        // try.
+        for _ in 0..2 {
             match timeout(ARCHIVE_TIMEOUT, self.next(archive, take, wanted.clone())).await {
                 Ok(Ok(fetched)) => return fetched,
                 Ok(Err(_)) => *self = Self::default(),
@@ -41,6 +49,7 @@ impl ArchiveReader {
         Err(GapReason::ArchiveOffline)
     }
 
+    /// Makes one attempt at the first block of `wanted`.
     async fn next(
         &mut self,
         archive: ArchiveAccess<'_>,
@@ -51,7 +60,8 @@ impl ArchiveReader {
         let replies = match &mut self.replies {
             Some(replies) if self.blocks.contains(&block) => replies,
             replies => {
-                (self.blocks, self.early) = (wanted.clone(), None);
+                self.blocks = wanted.clone();
+                self.early = None;
                 replies.insert(archive.blocks(take, wanted).await?)
             }
         };
@@ -62,18 +72,18 @@ impl ArchiveReader {
             } else {
                 replies.message().await?
             };
-            let Some(recalled) = next else {
+            let Some(reply) = next else {
                 return Ok(Err(GapReason::Damaged));
             };
-            let info = BlockInfo::try_from(recalled.info.clone().unwrap_or_default())
+            let info = BlockInfo::try_from(reply.info.clone().unwrap_or_default())
                 .map_err(stagger_rpc::invalid)?;
             if info.number > block {
-                self.early = Some(recalled);
+                self.early = Some(reply);
                 return Ok(Err(GapReason::Damaged));
             } else if info.number == block {
-                let is_whole = crc_fast::crc32_iscsi(&recalled.payload) == info.checksum;
-                return Ok(if is_whole {
-                    Ok((info, recalled.payload))
+                let is_intact = crc_fast::crc32_iscsi(&reply.payload) == info.checksum;
+                return Ok(if is_intact {
+                    Ok((info, reply.payload))
                 } else {
                     Err(GapReason::Damaged)
                 });

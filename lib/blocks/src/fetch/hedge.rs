@@ -1,8 +1,8 @@
 //! How long an export waits for a block before it asks a second disk for it.
 //!
-//! A second disk helps if the first is slow. If the link is, asking twice only halves its speed. The
-//! two are told apart by the outcome: where the block is late even from the second disk, or comes from
-//! the first after all, the delay grows to several times what that block took.
+//! A second disk helps if the first disk is slow. If the network is slow, asking twice only halves
+//! the speed. The outcome tells the two apart: where the block is late even from the second disk,
+//! or comes from the first after all, the delay grows to several times what that block took.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -11,10 +11,12 @@ use stagger_rpc::lock;
 
 const MIN_DELAY: Duration = Duration::from_secs(3);
 const MAX_DELAY: Duration = Duration::from_secs(900);
-/// Other blocks share the link, so one may take several times as long as the last.
+/// The delay is this multiple of a slow block's time. Other blocks share the network, so one may
+/// take several times as long as the last.
 const MARGIN: u32 = 8;
 
-/// Clones share what has been learned, so that it lasts from one leg of a route to the next.
+/// The hedge delay of one export. Clones share it, so that it lasts from one segment of a plan to
+/// the next.
 #[derive(Clone, Debug)]
 pub struct ExportHedge(Arc<Mutex<Duration>>);
 
@@ -25,11 +27,13 @@ impl Default for ExportHedge {
 }
 
 impl ExportHedge {
+    /// How long to wait for a block before asking a second disk.
     pub fn delay(&self) -> Duration {
         *lock(&self.0)
     }
 
-    /// Takes in how long a block took, and whether a second disk overtook the first with it.
+    /// Adapts the delay to how long a block `took`, and to whether a second disk overtook the
+    /// first.
     pub fn observe(&self, took: Duration, was_overtaken: bool) {
         let mut delay = lock(&self.0);
         let has_helped = was_overtaken && took < *delay + MIN_DELAY;

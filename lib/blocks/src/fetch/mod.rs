@@ -1,4 +1,9 @@
-//! Receives the blocks that disks push, in order, and goes round any disk that fails or is late.
+//! Receives the blocks that disks push, in order, and works round any disk that fails or is late.
+//!
+//! A reader owns one [`Fetch`] for each segment of its plan. A late disk is hedged by asking
+//! another. A disk that fails is dropped, and its fragments are taken from the other copies, from
+//! parity or from the archive. A block that none of them has is returned as a gap. Only a rejected
+//! ticket, a malformed reply, or being shed by a disk that nothing can replace is an error.
 
 mod archive_reader;
 mod context;
@@ -31,76 +36,80 @@ use crate::{CallError, Error, parity};
 
 /// A disk that is this late for an admitted viewer is given up, even if there is no other.
 const STALL_TIMEOUT: Duration = Duration::from_secs(10);
-/// No other disk is asked for a viewer before the first has had this long.
+/// The minimum time that a disk gets to answer a viewer before another disk is asked.
 const HEDGE_DELAY: Duration = Duration::from_millis(500);
-/// When no copy can be reached, the disks are tried again this often and this many times.
-const RETRY: (Duration, u32) = (Duration::from_millis(500), 20);
+/// How long to wait before trying the disks again, when no copy of a block can be reached.
+const RETRY_DELAY: Duration = Duration::from_millis(500);
+/// How many such retries one segment gets in all.
+const MAX_RETRIES: u32 = 20;
+/// A delay that stands for no deadline.
+const NEVER: Duration = Duration::from_secs(365 * 24 * 3600);
 
-/// Reads one leg, from its first block to its last.
+/// Reads one segment of a plan, from its first block to its last.
 pub struct Fetch {
     context: FetchContext,
     segment: PlanSegment,
+    /// How far the reader has allowed the disks to go.
     credit: Credit,
+    /// The open push from each strand that is being read.
     pushes: HashMap<Source, Push>,
-    /// The disks that have failed this playback.
+    /// The disks that have failed during this segment.
     failed_disks: HashSet<DiskId>,
-    /// Those that others have overtaken.
+    /// The disks that were late, and were overtaken by a hedge. They are tried last.
     slow_disks: HashSet<DiskId>,
-    /// Why a disk ended this playback. It is the playback's end if no other can stand in.
+    /// The error with which an overloaded disk shed this playback. It ends the playback if no other
+    /// disk can stand in.
     shed: Option<CallError>,
+    /// How many times the disks have been tried again, up to [`MAX_RETRIES`].
     retries: u32,
     archive_reader: ArchiveReader,
 }
 
 impl Fetch {
+    /// Creates a fetch that has asked no disk for anything yet.
     pub fn new(context: FetchContext, segment: PlanSegment) -> Self {
-        let (credit, pushes, failed_disks, slow_disks, shed, retries, archive_reader) =
-            Default::default();
         Self {
             context,
             segment,
-            credit,
-            pushes,
-            failed_disks,
-            slow_disks,
-            shed,
-            retries,
-            archive_reader,
+            credit: Credit::default(),
+            pushes: HashMap::new(),
+            failed_disks: HashSet::new(),
+            slow_disks: HashSet::new(),
+            shed: None,
+            retries: 0,
+            archive_reader: ArchiveReader::default(),
         }
     }
 
-    /// Tells the disks of the runs from `block` on how far they may go.
+    /// Opens pushes for the runs from `block` on, and lets their disks go as far as `credit` says.
     pub fn allow(&mut self, block: BlockNumber, credit: Credit) {
         self.credit = credit;
         let layout = self.segment.stored.take.layout.clone();
-        for run in layout.runs(block..credit.wanted.min(self.segment.block_range.blocks.end)) {
-            for source in self
-                .sources(run.start)
-                .into_iter()
-                .take(layout.redundancy().data() as usize)
-            {
+        let needed = layout.redundancy().data() as usize;
+        let end = credit.wanted.min(self.segment.block_range.blocks.end);
+        for run in layout.runs(block..end) {
+            for source in self.sources(run.start).into_iter().take(needed) {
                 self.push(run.start, source);
             }
         }
     }
 
-    /// The next block. If its disks have gone, or it has moved, it is looked for again.
+    /// Reads `block`, from the disks or the archive. Blocks must be asked for in order. If the
+    /// block has moved, or its disks have gone, the stream is located again.
     pub async fn get(&mut self, block: BlockNumber) -> Result<Fetched, Error> {
         let mut has_relocated = false;
         loop {
-            let (was_listed, is_archived) = (
-                self.segment.stored.is_on_disks(block),
-                self.segment.stored.is_archived(block),
-            );
+            let was_listed = self.segment.stored.is_on_disks(block);
+            let is_archived = self.segment.stored.is_archived(block);
             if is_archived && !was_listed {
                 return Ok(self.read_archived(block).await);
             }
             match self.gather(block).await? {
                 Err(_) if is_archived => return Ok(self.read_archived(block).await),
                 Err(GapReason::Missing) if was_listed && !has_relocated => {}
-                Err(GapReason::DiskOffline) if self.retries < RETRY.1 => {
+                Err(GapReason::DiskOffline) if self.retries < MAX_RETRIES => {
                     self.retries += 1;
-                    sleep(RETRY.0).await;
+                    sleep(RETRY_DELAY).await;
                 }
                 fetched => return Ok(fetched),
             }
@@ -109,7 +118,8 @@ impl Fetch {
         }
     }
 
-    /// Asks the archive, as far as the disks have nothing.
+    /// Reads `block` from the archive, and requests the blocks after it up to where the disks have
+    /// footage again.
     async fn read_archived(&mut self, block: BlockNumber) -> Fetched {
         let PlanSegment {
             stored,
@@ -136,6 +146,8 @@ impl Fetch {
         self.archive_reader.get(archive, &stored.take, wanted).await
     }
 
+    /// Asks the scheduler and the disks where the take is now, and gives the failed disks another
+    /// chance.
     async fn relocate(&mut self) {
         self.failed_disks.clear();
         let name = self.context.lease_state.borrow().stream_name.clone();
@@ -148,23 +160,31 @@ impl Fetch {
             .retain(|stored| stored.take.id == self.segment.stored.take.id);
         self.context.archive_url.clone_from(&index.archive_url);
         if let Some(stored) = index.query_disks(true).await.takes.pop() {
-            (self.segment.stored.holdings, self.segment.stored.archived) =
-                (stored.holdings, stored.archived);
+            self.segment.stored.holdings = stored.holdings;
+            self.segment.stored.archived = stored.archived;
         }
     }
 
-    /// Asks as many disks as the block needs, and a further one whenever those fail or are late.
+    /// Reads `block` from the disks alone. It asks as many as the block has data fragments, and one
+    /// more whenever a disk fails or is late.
     pub async fn gather(&mut self, block: BlockNumber) -> Result<Fetched, Error> {
         let redundancy = self.segment.stored.take.layout.redundancy();
-        let (needed, mut hedged) = (redundancy.data() as usize, 0);
-        let (mut spare, mut asked, mut found) = (self.sources(block), Vec::new(), Vec::new());
+        let needed = redundancy.data() as usize;
+        // Each source moves from `spare` to `asked`, and its fragment, if that is good, to `found`.
+        let mut spare = self.sources(block);
+        let mut asked = Vec::new();
+        let mut found = Vec::new();
+        // How many extra sources are asked, and which ones were pending at the last hedge.
+        let mut hedged = 0;
+        let mut overdue = Vec::new();
+        let mut is_damaged = false;
         let began = Instant::now();
         let (mut hedge_at, stall_at) = self.deadlines(block);
-        let (mut overdue, mut is_damaged) = (Vec::new(), false);
         loop {
             while found.len() + asked.len() < needed + hedged && !spare.is_empty() {
-                asked.push(spare.remove(0));
-                self.push(block, asked[asked.len() - 1]);
+                let source = spare.remove(0);
+                asked.push(source);
+                self.push(block, source);
             }
             if found.len() + asked.len() < needed {
                 return self.failure(block, is_damaged).map(Err);
@@ -186,7 +206,9 @@ impl Fetch {
                 biased;
                 answer = answer => answer,
                 () = sleep_until(hedge_at), if !spare.is_empty() => {
-                    (overdue, hedged, hedge_at) = (asked.clone(), hedged + 1, hedge_at + HEDGE_DELAY);
+                    overdue = asked.clone();
+                    hedged += 1;
+                    hedge_at += HEDGE_DELAY;
                     continue;
                 }
                 () = sleep_until(stall_at) => (0, Err(CallError::unavailable("stalled"))),
@@ -214,22 +236,25 @@ impl Fetch {
         }
     }
 
-    /// When to ask a further disk for `block`, and when to give up those that were asked.
+    /// Returns when to ask a further disk for `block`, and when to give up the disks that were
+    /// asked.
     fn deadlines(&self, block: BlockNumber) -> (Instant, Instant) {
-        let (now, never) = (Instant::now(), Duration::from_secs(365 * 24 * 3600));
+        let now = Instant::now();
         let due = Duration::from_secs_f64(self.due(block).max(0.0));
         match self.context.lease_state.borrow().claims.access {
-            // By then the disk has broken its word, and another still has time for a first read.
+            // By then the disk has missed its deadline, and another still has time for a first
+            // read.
             Access::Play => (
                 now + due.saturating_sub(LEAD * 3 / 4).max(HEDGE_DELAY),
                 now + due + STALL_TIMEOUT,
             ),
-            Access::Export => (now + self.context.export_hedge.delay(), now + never),
-            _ => (now + never, now + never),
+            Access::Export => (now + self.context.export_hedge.delay(), now + NEVER),
+            _ => (now + NEVER, now + NEVER),
         }
     }
 
-    /// Ends the pushes that were not needed for `block` after all, and avoids those that were late.
+    /// Closes the `unused` pushes, which `block` did not need after all, and avoids the disks of
+    /// those that were `overdue`.
     fn drop_unused_pushes(&mut self, block: BlockNumber, unused: &[Source], overdue: &[Source]) {
         for source in unused {
             self.pushes.remove(source);
@@ -240,6 +265,7 @@ impl Fetch {
         }
     }
 
+    /// Closes all pushes from `disk`, and opens others for the blocks from `next` on.
     fn avoid(&mut self, next: BlockNumber, disk: DiskId) {
         // An export may be late only because others come first.
         if self.context.lease_state.borrow().claims.access == Access::Play {
@@ -249,6 +275,8 @@ impl Fetch {
         self.allow(next, self.credit);
     }
 
+    /// Explains why too few fragments of `block` were found: as a gap, or as an error if a disk
+    /// shed the playback.
     fn failure(&mut self, block: BlockNumber, is_damaged: bool) -> Result<GapReason, Error> {
         let holdings = &self.segment.stored.holdings;
         let is_offline = |source: Source| self.failed_disks.contains(&source.disk);
@@ -260,7 +288,7 @@ impl Fetch {
         }
     }
 
-    /// Where to try for `block`, best first.
+    /// The strands that hold fragments of `block`, in the order in which to try them.
     fn sources(&self, block: BlockNumber) -> Vec<Source> {
         let all = self.segment.stored.holdings.sources(block);
         let mut sources: Vec<_> = all
@@ -281,11 +309,13 @@ impl Fetch {
         [first, again].concat()
     }
 
-    /// In seconds from now.
+    /// The time until `block` is due, in seconds. Negative if it is late.
     fn due(&self, block: BlockNumber) -> f64 {
         self.segment.due(block) - self.context.origin.elapsed().as_secs_f64()
     }
 
+    /// Verifies what `source` answered for `block`, and drops its disk if that has failed. On
+    /// success it returns one fragment, and not yet the block.
     fn check(
         &mut self,
         block: BlockNumber,
@@ -295,9 +325,9 @@ impl Fetch {
         let error = match outcome {
             Ok(pushed::Outcome::Fragment(v1::Fragment { info, payload })) => {
                 let info = BlockInfo::try_from(info.unwrap_or_default())?;
-                let whole =
+                let is_intact =
                     info.number == block && crc_fast::crc32_iscsi(&payload) == info.checksum;
-                return Ok(if whole {
+                return Ok(if is_intact {
                     Ok((info, payload))
                 } else {
                     Err(GapReason::Damaged)
@@ -325,7 +355,8 @@ impl Fetch {
         Ok(Err(GapReason::DiskOffline))
     }
 
-    /// Has `source` bring `block`, and go no further than its run.
+    /// Has `source` send `block` and the rest of its run, on the push that is open if that can be
+    /// reused.
     fn push(&mut self, block: BlockNumber, source: Source) {
         let layout = &self.segment.stored.take.layout;
         let end = layout.run_of(block).end;

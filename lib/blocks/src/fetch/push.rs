@@ -1,4 +1,7 @@
-//! One disk pushing one fragment of each run of a strand.
+//! One `Push` call, in which a disk sends its fragments of a strand as far as its credit allows.
+//!
+//! A `Fetch` owns the call, and cancels it by dropping it. A call that fails is never resumed: the
+//! fetch opens another.
 
 use std::ops::Range;
 use std::task::{Context, Poll, ready};
@@ -15,25 +18,28 @@ use tokio_util::task::AbortOnDropHandle;
 use super::context::{FetchContext, Transport};
 use crate::CallError;
 
-/// How far a disk may go.
+/// Flow control for a push: how far the disk may go.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Credit {
-    /// It may send the blocks below this.
+    /// The disk may send the blocks below this number.
     pub until: BlockNumber,
-    /// It may read the runs that begin below this.
+    /// The disk may read ahead the runs that begin below this number.
     pub wanted: BlockNumber,
 }
 
+/// A stream of fragments from one disk.
 pub struct Push {
+    /// Each change is sent to the disk as a new request.
     credit: watch::Sender<Credit>,
-    /// The first block that it has not passed.
+    /// The first block that the disk has not answered for.
     next: BlockNumber,
+    /// The task that makes the call, until the disk has answered it.
     opening: Option<AbortOnDropHandle<Result<Replies, CallError>>>,
     replies: Option<Replies>,
 }
 
 impl Push {
-    /// The first of `blocks` is `due` in so many seconds.
+    /// Starts a call for `blocks`, the first of which is `due` in that many seconds.
     pub fn open(
         context: &FetchContext,
         source: Source,
@@ -76,11 +82,13 @@ impl Push {
         }
     }
 
-    /// One that was last wanted over a turn ago would first read runs that nobody needs.
+    /// Whether this push can be reused for `run`. One whose credit ends over a turn of the ring
+    /// earlier would first read runs that nobody needs.
     pub fn can_reach(&self, run: Range<BlockNumber>, turn_blocks: u64) -> bool {
         self.next <= run.start && run.end <= self.credit.borrow().wanted + turn_blocks
     }
 
+    /// Extends the disk's credit. Credit is never taken back.
     pub fn raise(&self, credit: Credit) {
         self.credit.send_if_modified(|old| {
             let new = Credit {
@@ -91,7 +99,8 @@ impl Push {
         });
     }
 
-    /// What the disk says of `block`, passing over any earlier blocks that were had elsewhere.
+    /// Polls for the disk's answer for `block`, and discards any earlier blocks, which were read
+    /// elsewhere.
     pub fn poll_receive(
         &mut self,
         context: &mut Context<'_>,
@@ -108,12 +117,8 @@ impl Push {
             let pushed = ready!(replies.poll_next_unpin(context)).ok_or_else(ended)??;
             self.next = BlockNumber(pushed.number) + 1;
             if block < self.next {
-                return Poll::Ready(
-                    pushed
-                        .outcome
-                        .filter(|_| pushed.number == block.0)
-                        .ok_or_else(ended),
-                );
+                let outcome = pushed.outcome.filter(|_| pushed.number == block.0);
+                return Poll::Ready(outcome.ok_or_else(ended));
             }
         }
     }

@@ -1,4 +1,5 @@
-//! The unit of a read plan: unbroken footage of one take, with the times at which its blocks are due.
+//! The unit of a read plan: unbroken footage of one take, with the times at which its blocks are
+//! due.
 
 use stagger_model::footage::coverage::Stretch;
 use stagger_model::sched::timing::Timetable;
@@ -6,25 +7,26 @@ use stagger_model::{BlockNumber, WallTime};
 
 use crate::index::StoredTake;
 
-/// Unbroken footage of one take.
+/// One segment of a read plan: unbroken footage of one take.
 #[derive(Clone, Debug)]
 pub struct PlanSegment {
     pub stored: StoredTake,
+    /// The blocks to read, and their times.
     pub block_range: Stretch,
-    /// From the start of the route.
+    /// When each block is due, counted from the start of the plan.
     pub timetable: Timetable,
-    /// Set if it is entered at a key frame: see [`Start::key_by`].
+    /// Set if playback enters the segment at a key frame: the last in its first block by this time.
     pub key_by: Option<WallTime>,
 }
 
 impl PlanSegment {
-    /// When `block` begins to play, in seconds from the start of the route.
+    /// When `block` begins to play, in seconds from the start of the plan.
     pub fn due(&self, block: BlockNumber) -> f64 {
         self.timetable.first
             + self.timetable.step * block.back(self.block_range.blocks.start.0).0 as f64
     }
 
-    /// When the footage at `time` plays.
+    /// When the footage at `time` plays, in seconds from the start of the plan.
     fn due_at(&self, time: WallTime) -> f64 {
         let take = &self.stored.take;
         let periods = time
@@ -34,6 +36,7 @@ impl PlanSegment {
             .min(self.due(self.block_range.blocks.end))
     }
 
+    /// When the segment has finished playing, in seconds from the start of the plan.
     pub fn end(&self) -> f64 {
         self.due_at(self.block_range.to)
     }

@@ -1,5 +1,7 @@
-//! Cuts frames into blocks, gives them their wall time, and starts takes. It does no IO, and is
-//! told the time.
+//! Groups frames into blocks, gives them their wall time, and starts takes.
+//!
+//! A recorder and its writer share the [`Segmenter`] under a lock. It does no IO, is told the time,
+//! and cannot fail: whatever is wrong with a source's timestamps becomes a gap.
 //!
 //! Within a take, a block is absent only where there is a gap: a period in which a slow source has
 //! no frame still gets an empty block. The first block after a gap carries the reason.
@@ -16,34 +18,42 @@ use stagger_model::{BlockNumber, GapReason, Layout, Take, TakeId, WallTime};
 /// How long the first frames are held to find the least delayed of them, since many cameras open
 /// with a burst of old ones.
 const WARM_UP: Duration = Duration::from_millis(400);
-/// More footage than this in a warm-up is not a camera's burst, but a file sent at full speed.
+/// More footage than this during a warm-up is not a camera's burst, but a file sent at full speed.
 const MAX_BURST: Duration = Duration::from_secs(4);
-/// How long past its period a block waits for a frame of the next, before it is closed anyway.
+/// How long past its period a block waits for a frame of the next period, before it is closed
+/// anyway.
 const CLOSE_GRACE: Duration = Duration::from_millis(200);
-/// A block is closed early at this size for each fragment of data, so that those fit a message.
+/// A block is closed early once it has this many bytes for each data fragment, so that a fragment
+/// fits a message.
 const MAX_FRAGMENT_BYTES: usize = 16 << 20;
-/// What a frame costs beside its data, so that empty frames cannot fill memory.
+/// The bytes that a frame counts for beside its data, so that empty frames cannot fill memory.
 pub const FRAME_OVERHEAD: usize = 128;
-/// A pause in a live source is a gap if it is this long, and much longer than the last.
+/// A pause in a live source is a gap if it is longer than this, and much longer than the interval
+/// before it.
 const MIN_GAP: Duration = Duration::from_secs(3);
-/// Any longer pause is a gap, rather than thousands of empty blocks.
+/// A pause longer than this is always a gap, rather than thousands of empty blocks.
 const MAX_PAUSE: Duration = Duration::from_secs(3600);
 
-/// A finished block.
+/// A block that takes no more frames, and is not encoded yet.
 #[derive(Debug)]
 pub struct SealedBlock {
     pub take: Arc<Take>,
     pub number: BlockNumber,
+    /// When the block's footage begins.
     pub from: WallTime,
+    /// When the block's footage ends.
     pub to: WallTime,
-    /// Every frame before this is in this block or an earlier one. B-frames put it before `to`.
+    /// Every frame before this time is in this block or an earlier one. With B-frames it is before
+    /// `to`.
     pub whole_until: WallTime,
+    /// Why the block does not follow on from the footage before it, if it does not.
     pub gap: Option<GapReason>,
     pub block: Block,
-    /// Of its frames, with their overhead.
+    /// The size of the block's frames, with [`FRAME_OVERHEAD`] for each.
     pub bytes: usize,
 }
 
+/// A frame, and when it reached the recorder.
 #[derive(Debug)]
 struct Arrival {
     frame: Frame,
@@ -51,45 +61,66 @@ struct Arrival {
     at: WallTime,
 }
 
+/// The block that frames are being added to.
 #[derive(Debug)]
 struct OpenBlock {
     sealed: SealedBlock,
+    /// When the block's first frame arrived.
     opened: WallTime,
     /// Whether `sealed` has its times from frames yet, and not only from its period.
     timed: bool,
 }
 
+/// The last frame of the leading track.
+#[derive(Clone, Copy, Debug)]
+struct LastFrame {
+    /// The frame's decode timestamp, in nanoseconds.
+    dts: i64,
+    /// How long the frame came after the one before it.
+    interval: Option<Duration>,
+}
+
+/// Turns the frames of one source into sealed blocks.
 #[derive(Debug)]
 pub struct Segmenter {
-    /// All that the next take shares with the last.
+    /// What the next take shares with the last.
     template: Take,
+    /// The stream's slot in the disks' cycle, which sets the first block number of a live take.
     slot: u32,
-    /// A clip's timestamps are trusted. A live source's are watched against the clock.
+    /// Whether the source is a clip, whose timestamps are trusted. A live source's are checked
+    /// against the clock.
     is_clip: bool,
+    /// Maps timestamps to wall time. `None` during a warm-up.
     clock: Option<MediaClock>,
-    /// The origin of an earlier recorder of this session, until the first frame confirms it.
+    /// The wall time of timestamp zero for an earlier recorder of this session, until the first
+    /// frame confirms or refutes it.
     inherited: Option<WallTime>,
-    /// Whether the first frame is the very next after that recorder's last.
+    /// Whether the first frame is the very next after the earlier recorder's last.
     is_resumed: bool,
+    /// The frames that are held during a warm-up.
     warming: Vec<Arrival>,
     has_video: bool,
-    /// The last decode time of the leading track, and how long it came after the one before.
-    last: Option<(i64, Option<Duration>)>,
-    /// A moment at which a block should end, as should one each period before and after.
+    last: Option<LastFrame>,
+    /// A time at which a block should end, as should one every period before and after.
     grid: Option<WallTime>,
     /// When the last take began, unless the clock has been stepped since.
     last_start: Option<WallTime>,
+    /// The current take, or `None` if the next block starts a new one.
     take: Option<Arc<Take>>,
     open: Option<OpenBlock>,
+    /// The number after that of the last block that was opened.
     next: BlockNumber,
-    /// Of the footage so far.
+    /// When the footage of the sealed blocks ends.
     end: WallTime,
+    /// The reason for the gap before the next block, if there is one.
     gap: Option<GapReason>,
+    /// The sealed blocks that the writer has yet to collect.
     finished: VecDeque<SealedBlock>,
 }
 
 impl Segmenter {
-    /// For a source that sends frames as they happen. Takes get successive ids from `template`'s.
+    /// Creates a segmenter for a source that sends frames as they happen. Takes get successive ids
+    /// after that of `template`, and `gap` says why there is no footage before the first.
     pub fn live(template: Take, slot: u32, gap: GapReason) -> Self {
         Self {
             template,
@@ -112,7 +143,7 @@ impl Segmenter {
         }
     }
 
-    /// For a file whose timestamp zero is at `origin`.
+    /// Creates a segmenter for a file whose timestamp zero is at the wall time `origin`.
     pub fn clip(template: Take, origin: WallTime) -> Self {
         let clock = Some(MediaClock::new(origin));
         Self {
@@ -122,34 +153,38 @@ impl Segmenter {
         }
     }
 
-    /// Has blocks end together with those of the stream's other resolutions. A live source's first
-    /// take ends early for that, as it must not seem to begin before a take that it follows.
+    /// Has blocks end at `grid`, and at whole periods from it, such as together with those of the
+    /// stream's other resolutions. A live source's first take ends early to get there, as it must
+    /// not seem to begin before a take that it follows.
     pub fn align(&mut self, grid: WallTime) {
         self.grid = Some(grid);
     }
 
-    /// The last moment by `time` at which a block should end.
+    /// The last time at or before `time` at which a block should end.
     fn on_grid(&self, time: WallTime) -> WallTime {
         let period = self.template.period.as_nanos() as i64;
-        time.shifted(
-            -self
-                .grid
-                .map_or(0, |grid| time.0.saturating_sub(grid.0).rem_euclid(period)),
-        )
+        let past_grid = self
+            .grid
+            .map_or(0, |grid| time.0.saturating_sub(grid.0).rem_euclid(period));
+        time.shifted(-past_grid)
     }
 
-    /// Goes on from footage of the same session that had this `origin`, and ended at `end`.
+    /// Continues footage of the same session, which had its timestamp zero at `origin`, and ended
+    /// at `end`.
     pub fn resume(&mut self, origin: WallTime, end: WallTime) {
-        (self.inherited, self.end, self.is_resumed) = (Some(origin), end, true);
+        self.inherited = Some(origin);
+        self.end = end;
+        self.is_resumed = true;
     }
 
-    /// The wall time of a frame that has just been added, as far as that is known yet.
+    /// The wall time of `frame`, or `None` during a warm-up.
     pub fn time_of(&self, frame: &Frame) -> Option<WallTime> {
         self.clock
             .as_ref()
             .map(|clock| clock.origin().shifted(frame.pts_nanos()))
     }
 
+    /// Adds a frame that arrived at `now`.
     pub fn add(&mut self, frame: Frame, sequence: u64, now: WallTime) {
         self.has_video |= frame.is_video();
         if let Some(origin) = self.inherited.take() {
@@ -159,11 +194,10 @@ impl Segmenter {
                 self.gap = (self.end + MIN_GAP < time).then_some(GapReason::NoFrames);
             }
         }
-        let watched = !self.is_clip && self.leads(&frame);
-        if self
-            .clock
-            .as_mut()
-            .is_some_and(|clock| watched && !clock.observe(frame.dts_nanos(), now))
+        let is_checked = !self.is_clip && self.leads(&frame);
+        if is_checked
+            && let Some(clock) = &mut self.clock
+            && !clock.observe(frame.dts_nanos(), now)
         {
             self.restart(GapReason::TimestampsJumped);
         }
@@ -201,6 +235,7 @@ impl Segmenter {
         warm.or(open).filter(|_| !self.is_clip)
     }
 
+    /// Ends a warm-up, and closes a block, whose time is up at `now`.
     pub fn tick(&mut self, now: WallTime) {
         while self.deadline().is_some_and(|deadline| deadline <= now) {
             if self.warming.is_empty() {
@@ -211,7 +246,7 @@ impl Segmenter {
         }
     }
 
-    /// Finishes whatever is unfinished.
+    /// Seals all the frames that have been added.
     pub fn flush(&mut self) {
         while !self.warming.is_empty() {
             self.end_warm_up(false);
@@ -219,13 +254,14 @@ impl Segmenter {
         self.close();
     }
 
-    /// Frames were lost here, and timestamps go on.
+    /// Notes that frames were lost here, and that the timestamps go on.
     pub fn skip(&mut self, reason: GapReason) {
         self.flush();
         self.gap.get_or_insert(reason);
     }
 
-    /// The source has left out some of its frames. Before its first, that says nothing.
+    /// Notes that the source has left out some sequence numbers. Before its first frame, that makes
+    /// no gap.
     pub fn skip_numbers(&mut self) {
         self.is_resumed = false;
         if self.clock.is_some() || !self.warming.is_empty() {
@@ -233,25 +269,31 @@ impl Segmenter {
         }
     }
 
-    /// The source has stopped, and its timestamps will start anew.
+    /// Notes that the source has stopped, and that its timestamps will start anew.
     pub fn restart(&mut self, reason: GapReason) {
         self.skip(reason);
-        (self.clock, self.inherited, self.last) = (None, None, None);
+        self.clock = None;
+        self.inherited = None;
+        self.last = None;
     }
 
-    /// Later footage may now have earlier times, which only a new take can hold. If it does, it is
-    /// of a new session too, as readers order the takes of a session by their times.
+    /// Notes that the wall clock has been stepped, which starts a new take. A step back starts a
+    /// new session too, as readers order the takes of a session by their times.
     pub fn step_clock(&mut self, is_back: bool) {
-        // First, as frames that are still warming up are of the old session.
+        // This comes first, as frames that are still warming up belong to the old session.
         self.restart(GapReason::ClockStepped);
         self.template.session.0 = self.template.session.0.wrapping_add(is_back.into());
-        (self.take, self.last_start, self.end) = (None, None, WallTime::MIN);
+        self.take = None;
+        self.last_start = None;
+        self.end = WallTime::MIN;
     }
 
-    /// Starts a new take at the next block, if `layout` is new.
+    /// Starts a new take at the next block, if `layout` or `slot` has changed.
     pub fn set_layout(&mut self, layout: &Layout, slot: u32) {
-        if (&self.template.layout, self.slot) != (layout, slot) {
-            (self.template.layout, self.slot, self.take) = (layout.clone(), slot, None);
+        if self.template.layout != *layout || self.slot != slot {
+            self.template.layout = layout.clone();
+            self.slot = slot;
+            self.end_take();
         }
     }
 
@@ -260,6 +302,7 @@ impl Segmenter {
         self.take = None;
     }
 
+    /// What the next take is made from.
     pub fn template(&mut self) -> &mut Take {
         &mut self.template
     }
@@ -268,15 +311,19 @@ impl Segmenter {
         !self.finished.is_empty()
     }
 
+    /// Removes and returns the sealed blocks, oldest first.
     pub fn finished_blocks(&mut self) -> VecDeque<SealedBlock> {
         std::mem::take(&mut self.finished)
     }
 
-    /// Pictures set the time, as a camera's sound is less to be trusted.
+    /// Whether `frame` sets the time. Video does if there is any, as a camera's audio timestamps
+    /// are less reliable.
     fn leads(&self, frame: &Frame) -> bool {
         frame.is_video() || !self.has_video
     }
 
+    /// Sets the clock from the least delayed of the held frames, and places them. With
+    /// `is_unpaced`, their arrival times mean nothing, and the first frame sets it.
     fn end_warm_up(&mut self, is_unpaced: bool) {
         let warming = std::mem::take(&mut self.warming);
         let mut leading = warming
@@ -295,20 +342,20 @@ impl Segmenter {
         let least_delayed = paced.fold(origin_by(first), Ord::min);
         let no_overlap = self.end.shifted(first.frame.pts_nanos().saturating_neg());
         self.clock = Some(MediaClock::new(least_delayed.max(no_overlap)));
-        // Again through the clock, so that a jump among these frames is found too.
-        warming
-            .into_iter()
-            .for_each(|arrival| self.add(arrival.frame, arrival.sequence, arrival.at));
+        // The frames go through the clock again, so that a jump among them is found too.
+        for arrival in warming {
+            self.add(arrival.frame, arrival.sequence, arrival.at);
+        }
     }
 
-    fn place(
-        &mut self,
-        Arrival {
+    /// Puts a frame in the open block, after closing that and opening the next if it is over or
+    /// full.
+    fn place(&mut self, arrival: Arrival) {
+        let Arrival {
             frame,
             sequence,
             at,
-        }: Arrival,
-    ) {
+        } = arrival;
         let origin = self.clock.as_ref().map_or(at, MediaClock::origin);
         let leads = self.leads(&frame);
         let trusted = leads || self.is_clip;
@@ -323,6 +370,7 @@ impl Segmenter {
             None
         };
 
+        // A take that began off the grid ends at the grid's next line.
         if let Some(take) = self.take.as_ref().filter(|_| leads)
             && self.on_grid(take.start) < take.start
             && take.start < self.on_grid(time)
@@ -356,8 +404,10 @@ impl Segmenter {
             };
             let sealed = &mut open.sealed;
             let wall = |nanos| WallTime(sealed.block.origin).shifted(nanos);
-            let (shown, whole) = (wall(frame.pts_nanos()), wall(frame.dts_nanos()) + lasts);
-            // Where pictures are rare, one is shown long after its block, which readers find by its own time.
+            let shown = wall(frame.pts_nanos());
+            let whole = wall(frame.dts_nanos()) + lasts;
+            // At a low frame rate a frame may be shown long after its block, which readers find by
+            // the block's own time.
             let near = shown.min(wall(frame.dts_nanos()) + self.template.period);
             // What a clip has before its zero only primes the decoder, and is not footage.
             let begins = if self.is_clip {
@@ -365,11 +415,14 @@ impl Segmenter {
             } else {
                 near
             };
-            if !std::mem::replace(&mut open.timed, true) {
-                (sealed.from, sealed.to) = (begins, begins);
+            if !open.timed {
+                open.timed = true;
+                sealed.from = begins;
+                sealed.to = begins;
             }
-            (sealed.from, sealed.to, sealed.whole_until) =
-                (sealed.from.min(begins), sealed.to.max(near + lasts), whole);
+            sealed.from = sealed.from.min(begins);
+            sealed.to = sealed.to.max(near + lasts);
+            sealed.whole_until = whole;
         } else if self.is_clip && !open.timed {
             let ends = frame
                 .track
@@ -381,16 +434,15 @@ impl Segmenter {
         self.open = Some(open);
     }
 
-    /// How long after the last one a frame of the leading track comes. Too long is a gap.
+    /// Returns how long after the last one a frame of the leading track comes. If that is too long,
+    /// it starts a gap, and returns the previous interval instead.
     fn note_interval(&mut self, frame: &Frame, time: WallTime) -> Option<Duration> {
         let dts = frame.dts_nanos();
         let interval = self
             .last
-            .map(|(last, _)| WallTime(dts).since(WallTime(last)));
-        let usual = self
-            .last
-            .replace((dts, interval))
-            .and_then(|(_, usual)| usual);
+            .map(|last| WallTime(dts).since(WallTime(last.dts)));
+        let usual = self.last.and_then(|last| last.interval);
+        self.last = Some(LastFrame { dts, interval });
         let allowed = usual
             .filter(|_| !self.is_clip)
             .map_or(MAX_PAUSE, |usual| MIN_GAP.max(usual * 3));
@@ -403,6 +455,8 @@ impl Segmenter {
         interval
     }
 
+    /// Opens the block for a frame at `time`, in a new take if need be. Unless there is a gap, the
+    /// periods since the last block get empty blocks.
     fn open_block(
         &mut self,
         time: WallTime,
@@ -443,11 +497,14 @@ impl Segmenter {
         }
     }
 
-    /// When a take with its first frame at `time` begins. Empty blocks bridge a slow source's wait, or it would seem a loss.
+    /// When a take whose first frame is at `time` begins. After a slow source's wait it begins
+    /// where the footage ended, so that empty blocks fill the wait, which would otherwise look like
+    /// a loss.
     fn following_on(&self, time: WallTime) -> WallTime {
         let is_late = (self.template.period..MAX_PAUSE).contains(&time.since(self.end));
         let follows = self.gap.is_none() && (self.last_start.is_some() || self.is_resumed);
-        // Never together with the last take, whose one frame may have lasted no time.
+        // One nanosecond later, so never together with the last take, whose only frame may have
+        // lasted no time.
         if follows && is_late {
             self.end.shifted(1)
         } else {
@@ -455,12 +512,13 @@ impl Segmenter {
         }
     }
 
+    /// Makes the next take. It begins on the grid line before `start`, if that is later than the
+    /// last take's start.
     fn start_take(&mut self, start: WallTime, first_sequence: u64) -> Arc<Take> {
         let aligned = self.on_grid(start);
         let is_free = self.last_start.map_or(self.is_clip, |last| last < aligned);
-        let start = *self
-            .last_start
-            .insert(if is_free { aligned } else { start });
+        let start = if is_free { aligned } else { start };
+        self.last_start = Some(start);
         let layout = &self.template.layout;
         self.next = if self.is_clip {
             BlockNumber(0)
@@ -476,6 +534,7 @@ impl Segmenter {
         })
     }
 
+    /// Seals the open block, if there is one.
     fn close(&mut self) {
         if let Some(OpenBlock { sealed, .. }) = self.open.take() {
             self.end = self.end.max(sealed.to);

@@ -54,11 +54,12 @@ impl Source {
         self.sequence += 1;
     }
 
-    /// Pictures at 25 a second through `times`, with timestamps that are `ahead` of those.
+    /// Sends video at 25 frames a second through `times`, with timestamps that are `ahead` of
+    /// those.
     fn send_video(&mut self, times: std::ops::Range<i64>, ahead: i64) {
-        times
-            .step_by(40)
-            .for_each(|now| self.send(Codec::H264, now + ahead, now));
+        for now in times.step_by(40) {
+            self.send(Codec::H264, now + ahead, now);
+        }
     }
 
     /// Checks that every frame is there once and in order.
@@ -119,9 +120,9 @@ fn a_short_first_take_moves_every_later_block_and_leaves_no_gap() {
 #[test]
 fn an_opening_burst_of_old_frames_is_dated_back() {
     let mut source = Source::new();
-    (0..2000)
-        .step_by(40)
-        .for_each(|stamp| source.send(Codec::H264, stamp, 0));
+    for stamp in (0..2000).step_by(40) {
+        source.send(Codec::H264, stamp, 0);
+    }
     source.send_video(0..1000, 2000);
     assert_eq!(
         source
@@ -136,9 +137,9 @@ fn an_opening_burst_of_old_frames_is_dated_back() {
 #[test]
 fn a_file_sent_at_full_speed_starts_now_and_is_unbroken() {
     let mut source = Source::new();
-    (0..100_000)
-        .step_by(40)
-        .for_each(|stamp| source.send(Codec::H264, stamp, stamp / 1000));
+    for stamp in (0..100_000).step_by(40) {
+        source.send(Codec::H264, stamp, stamp / 1000);
+    }
     let block_index = source.summary();
     assert_eq!(
         (block_index.len(), block_index[0], block_index[99]),
@@ -192,9 +193,9 @@ fn a_jump_in_timestamps_loses_no_frame_and_no_time() {
 #[test]
 fn a_slow_source_has_empty_blocks_but_a_pause_is_a_gap() {
     let mut source = Source::new();
-    [0, 4000, 8000]
-        .into_iter()
-        .for_each(|now| source.send(Codec::H264, now, now));
+    for now in [0, 4000, 8000] {
+        source.send(Codec::H264, now, now);
+    }
     let block_index = source.summary();
     assert!(
         block_index.iter().map(|block| block.1).eq(0..9)
@@ -213,9 +214,9 @@ fn a_slow_source_has_empty_blocks_but_a_pause_is_a_gap() {
 #[test]
 fn a_slow_sources_next_take_begins_where_its_last_ends() {
     let mut source = Source::new();
-    [0, 4000]
-        .into_iter()
-        .for_each(|now| source.send(Codec::H264, now, now));
+    for now in [0, 4000] {
+        source.send(Codec::H264, now, now);
+    }
     source.segmenter.set_layout(&layout(2), 0);
     source.send(Codec::H264, 8500, 8500);
     let expected = [
@@ -297,8 +298,8 @@ fn frames_from_before_a_step_back_stay_in_their_session_even_if_they_were_warmin
 fn frames_that_are_sent_again_keep_their_capture_time() {
     let mut source = Source::new();
     source.segmenter.resume(at(-50_000), at(-30_000));
-    (20_000..21_000)
-        .step_by(40)
-        .for_each(|stamp| source.send(Codec::H264, stamp, 0));
+    for stamp in (20_000..21_000).step_by(40) {
+        source.send(Codec::H264, stamp, 0);
+    }
     assert_eq!(source.summary(), [(1, 2, -30_000, None)]);
 }
