@@ -19,8 +19,14 @@ use stagger_model::{
 
 use crate::v1;
 
+/// The size limit of the recorder's summary of one block.
 const MAX_SUMMARY_BYTES: usize = 256;
+/// The size limit of one planned read.
+const MAX_READ_BYTES: u64 = 1 << 40;
+/// The most blocks in one planned read.
+const MAX_READ_BLOCKS: u32 = 256;
 
+/// Checks that a block number from the wire is in range.
 fn block_number(number: u64) -> Result<BlockNumber, Invalid> {
     match BlockNumber(number) {
         number if number < BlockNumber::LIMIT => Ok(number),
@@ -137,6 +143,7 @@ impl From<&Strand> for v1::Strand {
 }
 
 impl v1::Strand {
+    /// Checks the strand against the `take` that it belongs to.
     pub fn of(&self, take: Arc<Take>) -> Result<Strand, Invalid> {
         let strand = Strand::new(take, self.place as usize, &self.laps)?;
         Ok(if self.is_staged {
@@ -148,20 +155,22 @@ impl v1::Strand {
 }
 
 impl v1::Archived {
-    pub fn new(take: &Take, stretches: &[Stretch]) -> Self {
+    /// Describes the block ranges of `take` that the archive has.
+    pub fn new(take: &Take, ranges: &[Stretch]) -> Self {
         Self {
             take: Some(take.into()),
-            stretches: stretches.iter().map(Into::into).collect(),
+            stretches: ranges.iter().map(Into::into).collect(),
         }
     }
 
+    /// Converts to the checked take and its archived block ranges.
     pub fn read(self) -> Result<(Take, Vec<Stretch>), Invalid> {
-        let stretches = self
+        let ranges = self
             .stretches
             .into_iter()
             .map(Stretch::try_from)
             .collect::<Result<_, _>>()?;
-        Ok((self.take.unwrap_or_default().try_into()?, stretches))
+        Ok((self.take.unwrap_or_default().try_into()?, ranges))
     }
 }
 
@@ -195,11 +204,12 @@ impl From<&Hold> for v1::Hold {
 }
 
 impl v1::Hold {
-    /// The held ranges. For a hold of events whose parts were not given, that is its whole range.
+    /// The held time ranges. An event hold whose parts were not sent gives its whole range.
     pub fn periods(&self) -> Vec<Range<WallTime>> {
-        match self.parts.is_empty() {
-            true => Vec::from([WallTime(self.from)..WallTime(self.to)]),
-            false => self.parts.iter().map(Into::into).collect(),
+        if self.parts.is_empty() {
+            Vec::from([WallTime(self.from)..WallTime(self.to)])
+        } else {
+            self.parts.iter().map(Into::into).collect()
         }
     }
 }
@@ -218,7 +228,7 @@ impl From<&Deleted> for v1::Deleted {
 }
 
 impl v1::Deleted {
-    /// `None` for a reason that a later Stagger has added.
+    /// Converts to the model's record; `None` if its reason is known only to a newer Stagger.
     pub fn read(&self) -> Option<Deleted> {
         Some(Deleted {
             reason: Reason::from_word(&self.reason)?,
@@ -306,13 +316,13 @@ impl TryFrom<v1::Substitution> for Substitution {
 }
 
 impl From<&Stretch> for v1::Stretch {
-    fn from(stretch: &Stretch) -> Self {
+    fn from(range: &Stretch) -> Self {
         Self {
-            first: stretch.blocks.start.0,
-            end: stretch.blocks.end.0,
-            from: stretch.from.0,
-            to: stretch.to.0,
-            gap: GapReason::code(stretch.gap),
+            first: range.blocks.start.0,
+            end: range.blocks.end.0,
+            from: range.from.0,
+            to: range.to.0,
+            gap: GapReason::code(range.gap),
         }
     }
 }
@@ -331,32 +341,18 @@ impl TryFrom<v1::Stretch> for Stretch {
 }
 
 impl From<&Visit> for v1::Visit {
-    fn from(
-        &Visit {
-            disk,
-            due,
-            mean_bytes,
-            peak_bytes,
-            place,
-            run,
-            lap,
-            adjoins,
-            blocks,
-            is_cached,
-        }: &Visit,
-    ) -> Self {
-        let (due_millis, place) = (due.as_millis() as u32, place.map(|place| place.0));
+    fn from(read: &Visit) -> Self {
         Self {
-            disk: disk.0,
-            due_millis,
-            mean_bytes,
-            peak_bytes,
-            place,
-            run,
-            lap,
-            adjoins,
-            blocks,
-            is_cached,
+            disk: read.disk.0,
+            due_millis: read.due.as_millis() as u32,
+            mean_bytes: read.mean_bytes,
+            peak_bytes: read.peak_bytes,
+            place: read.place.map(|place| place.0),
+            run: read.run,
+            lap: read.lap,
+            adjoins: read.adjoins,
+            blocks: read.blocks,
+            is_cached: read.is_cached,
             is_standby: false,
         }
     }
@@ -380,7 +376,8 @@ impl TryFrom<v1::Visit> for Visit {
             is_standby: _,
         } = wire;
         let due = Duration::from_millis(due_millis.into());
-        if due > HORIZON || mean_bytes.max(peak_bytes) > 1 << 40 || blocks > 256 {
+        if due > HORIZON || mean_bytes.max(peak_bytes) > MAX_READ_BYTES || blocks > MAX_READ_BLOCKS
+        {
             return Err(Invalid("a visit is too far ahead or too large".into()));
         }
         Ok(Self {

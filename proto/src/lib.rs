@@ -2,6 +2,7 @@
 //! types, and the encoding of tickets.
 
 mod convert;
+mod grpc;
 mod reports;
 pub mod ticket;
 
@@ -13,12 +14,14 @@ pub mod v1 {
 
 /// The `.proto` files, compiled, with their comments.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+/// This build's version of Stagger.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-/// The largest message in either direction: the largest block, with room for what wraps it.
+/// The size limit of a message in either direction: the largest block, plus its envelope.
 pub const MAX_MESSAGE_BYTES: usize = 40 << 20;
 
-/// For values that go over the wire and onto disks as JSON.
+/// Serializes a value that is sent or stored as JSON. Panics if it has a map with keys that are not
+/// strings.
 pub fn to_json(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).expect("it has only strings as keys")
 }

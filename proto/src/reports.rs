@@ -1,4 +1,5 @@
-//! What nodes report of their hardware and the scheduler of its streams, as the model has it and as people read it.
+//! Converts the nodes' reports of their hardware, and the scheduler's reports of its streams,
+//! between wire messages and the model's types.
 
 use std::time::Duration;
 
@@ -11,42 +12,24 @@ use stagger_model::{BytesPerSecond, DiskId};
 use crate::v1;
 
 impl From<(DiskId, Location)> for v1::DiskLocation {
-    fn from(
-        (
-            disk,
-            Location {
-                domain,
-                host,
-                drives,
-            },
-        ): (DiskId, Location),
-    ) -> Self {
+    fn from((disk, location): (DiskId, Location)) -> Self {
         Self {
             disk: disk.0,
-            domain,
-            host,
-            drives,
+            domain: location.domain,
+            host: location.host,
+            drives: location.drives,
         }
     }
 }
 
 impl From<v1::DiskLocation> for (DiskId, Location) {
-    fn from(
-        v1::DiskLocation {
-            disk,
-            domain,
-            host,
-            drives,
-        }: v1::DiskLocation,
-    ) -> Self {
-        (
-            DiskId(disk),
-            Location {
-                domain,
-                host,
-                drives,
-            },
-        )
+    fn from(wire: v1::DiskLocation) -> Self {
+        let location = Location {
+            domain: wire.domain,
+            host: wire.host,
+            drives: wire.drives,
+        };
+        (DiskId(wire.disk), location)
     }
 }
 
@@ -91,30 +74,22 @@ impl From<Limits> for v1::Limits {
 }
 
 impl From<Bank> for v1::Bank {
-    fn from(
-        Bank {
-            group,
-            devices,
-            speed,
-            flush,
-            buffer_bytes,
-            layout,
-        }: Bank,
-    ) -> Self {
+    fn from(bank: Bank) -> Self {
         Self {
-            group,
-            devices,
-            bytes_per_second: speed.rate,
-            latency_seconds: speed.latency,
-            flush_seconds: flush.as_secs_f64(),
-            buffer_bytes,
-            is_replicated: layout == CacheLayout::Replicated,
+            group: bank.group,
+            devices: bank.devices,
+            bytes_per_second: bank.speed.rate,
+            latency_seconds: bank.speed.latency,
+            flush_seconds: bank.flush.as_secs_f64(),
+            buffer_bytes: bank.buffer_bytes,
+            is_replicated: bank.layout == CacheLayout::Replicated,
         }
     }
 }
 
 impl v1::Bank {
-    /// `None` if it is not sound.
+    /// Converts to the model's bank; `None` if it has no devices, or an impossible speed or flush
+    /// time.
     pub fn read(self) -> Option<Bank> {
         let Self {
             group,
@@ -144,7 +119,8 @@ impl v1::Bank {
 }
 
 impl v1::Disk {
-    /// `None` for a disk that has never been opened.
+    /// The disk's measured profile; `None` if the disk has never been opened, or the profile is
+    /// invalid.
     pub fn read_profile(&self) -> Option<Profile> {
         serde_json::from_str::<Profile>(&self.profile)
             .ok()?
@@ -154,7 +130,7 @@ impl v1::Disk {
 }
 
 impl v1::DiskState {
-    /// The word that status shows.
+    /// The state's name, as `stagger status` shows it.
     pub fn word(self) -> &'static str {
         match self {
             Self::Ok => "ok",
@@ -169,7 +145,7 @@ impl v1::DiskState {
 }
 
 impl v1::StreamKind {
-    /// The word that listings show.
+    /// The kind's name, as listings show it.
     pub fn word(self) -> &'static str {
         match self {
             Self::Camera => "camera",
@@ -181,7 +157,7 @@ impl v1::StreamKind {
 }
 
 impl v1::StreamStatus {
-    /// Whether a recorder has the stream, or a camera should.
+    /// Whether the stream is being recorded, or is a camera that should be.
     pub fn is_live(&self) -> bool {
         self.kind() == v1::StreamKind::Camera
             || ["recording", "connecting", "offline"].contains(&&*self.state)

@@ -1,53 +1,99 @@
 //! Tickets: grants that the scheduler signs, and that device managers check by themselves.
 
+use std::fmt;
+
 use bytes::Bytes;
 use prost::Message;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use stagger_model::footage::scan::Level;
 use stagger_model::lifecycle::allowance::RoomGrant;
 use stagger_model::{BytesPerSecond, GrantId, Layout, StreamId, TokenId, WallTime};
-use tonic::Status;
 
 use crate::v1::ticket_terms::Room;
 use crate::v1::{self, Access};
 
 const SIGNATURE_BYTES: usize = 64;
 
+/// Why a ticket is refused. Over gRPC, each is `PERMISSION_DENIED`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TicketError {
+    /// The ticket is malformed, or its signature is not the scheduler's.
+    Forged,
+    /// The ticket is past its expiry time.
+    Expired,
+}
+
+impl TicketError {
+    /// The cause and the next step, for the ticket's user.
+    pub fn message(self) -> &'static str {
+        match self {
+            Self::Forged => "the ticket is not signed by this cluster's scheduler; ask it for one",
+            Self::Expired => {
+                "the ticket has expired; ask the scheduler for another, and check both clocks"
+            }
+        }
+    }
+}
+
+impl fmt::Display for TicketError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.message())
+    }
+}
+
+impl std::error::Error for TicketError {}
+
 /// What a ticket allows.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Terms {
+    /// The grant that the ticket belongs to. It stays the same when the ticket is renewed.
     pub grant: GrantId,
     pub stream: StreamId,
     pub access: Access,
+    /// Start of the range that may be read.
     pub from: WallTime,
+    /// End of the range that may be read.
     pub to: WallTime,
+    /// The admitted rate, with `speed` included.
     pub rate: BytesPerSecond,
+    /// The disks on which the rate is reserved.
     pub layout: Option<Layout>,
+    /// The stream's slot in the disks' cycle.
     pub slot: u32,
+    /// After this time no device manager accepts the ticket for a new call. Running calls go on.
     pub expires: WallTime,
+    /// Blocks that a viewer plays each second.
     pub speed: f64,
+    /// Runs that a disk reads after one seek. With 0, the first runs are read in halves.
     pub depth: u32,
+    /// When the grant was admitted. An overloaded disk ends the latest viewers first.
     pub admitted: WallTime,
+    /// Disks that are booked for each run that a viewer reads.
     pub width: u32,
+    /// The layout's epoch, which rises when its substitutions change.
     pub epoch: u64,
+    /// The speeds for which a recorder keeps layers of key frames.
     pub levels: Vec<Level>,
+    /// The token that the ticket was issued to. It is valid with no other.
     pub holder: TokenId,
+    /// Which space the ticket's blocks may take on a full disk.
     pub room: RoomGrant,
 }
 
 impl Terms {
-    /// Reads a ticket that the scheduler with `public_key` signed. Expiry is the caller's to judge.
-    pub fn verify(ticket: &[u8], public_key: &[u8]) -> Result<Self, Status> {
-        let (terms, signature) = split(ticket)?;
+    /// Decodes a ticket that the scheduler with `public_key` signed. Does not check its expiry.
+    pub fn verify(ticket: &[u8], public_key: &[u8]) -> Result<Self, TicketError> {
+        let (claims, signature) = split(ticket)?;
         UnparsedPublicKey::new(&ED25519, public_key)
-            .verify(terms, signature)
-            .map_err(|_| forged())?;
+            .verify(claims, signature)
+            .map_err(|_| TicketError::Forged)?;
         Self::read(ticket)
     }
 
-    /// Reads a ticket without checking it, for its holder.
-    pub fn read(ticket: &[u8]) -> Result<Self, Status> {
-        let wire = v1::TicketTerms::decode(split(ticket)?.0).map_err(|_| forged())?;
+    /// Decodes a ticket without checking its signature, for the client that it was issued to.
+    pub fn read(ticket: &[u8]) -> Result<Self, TicketError> {
+        let (claims, _signature) = split(ticket)?;
+        let wire = v1::TicketTerms::decode(claims).map_err(|_| TicketError::Forged)?;
         Ok(Self {
             grant: GrantId(wire.grant),
             stream: StreamId(wire.stream),
@@ -59,7 +105,7 @@ impl Terms {
                 .layout
                 .map(Layout::try_from)
                 .transpose()
-                .map_err(|_| forged())?,
+                .map_err(|_| TicketError::Forged)?,
             slot: wire.slot,
             expires: WallTime(wire.expires),
             speed: wire.speed,
@@ -78,24 +124,27 @@ impl Terms {
         })
     }
 
-    /// As [`Self::read`], but at a fraction of its cost.
+    /// Decodes only a ticket's grant id, which is much cheaper than [`Self::read`]. Checks nothing.
     pub fn grant_of(ticket: &[u8]) -> Option<GrantId> {
-        Some(GrantId(Heading::decode(split(ticket).ok()?.0).ok()?.grant))
+        let (claims, _signature) = split(ticket).ok()?;
+        let prefix = ClaimsPrefix::decode(claims).ok()?;
+        Some(GrantId(prefix.grant))
     }
 
-    pub fn check_time(&self, now: WallTime) -> Result<(), Status> {
-        (now <= self.expires).then_some(()).ok_or_else(|| {
-            Status::permission_denied(
-                "the ticket has expired; ask the scheduler for another, and check both clocks",
-            )
-        })
+    /// Fails if the ticket has expired by `now`.
+    pub fn check_time(&self, now: WallTime) -> Result<(), TicketError> {
+        if now > self.expires {
+            return Err(TicketError::Expired);
+        }
+        Ok(())
     }
 
-    /// Whether it is a recorder's.
+    /// Whether the ticket is for recording or importing.
     pub fn writes(&self) -> bool {
         matches!(self.access, Access::Record | Access::Import)
     }
 
+    /// Whether the ticket is for playback, export or repair.
     pub fn reads(&self) -> bool {
         matches!(self.access, Access::Play | Access::Export | Access::Repair)
     }
@@ -103,12 +152,12 @@ impl Terms {
 
 /// The first field of [`v1::TicketTerms`].
 #[derive(Message)]
-struct Heading {
+struct ClaimsPrefix {
     #[prost(fixed64, tag = "1")]
     grant: u64,
 }
 
-/// The scheduler's key.
+/// The scheduler's key for signing tickets.
 #[derive(Debug)]
 pub struct Signer(Ed25519KeyPair);
 
@@ -117,29 +166,31 @@ impl Signer {
         Self(Ed25519KeyPair::from_seed_unchecked(seed).expect("any 32 bytes are a seed"))
     }
 
+    /// The key with which nodes verify tickets.
     pub fn public_key(&self) -> Vec<u8> {
         self.0.public_key().as_ref().to_vec()
     }
 
-    pub fn sign(&self, terms: &Terms) -> Bytes {
+    /// Makes a ticket: the encoded claims, followed by their Ed25519 signature.
+    pub fn sign(&self, claims: &Terms) -> Bytes {
         let wire = v1::TicketTerms {
-            grant: terms.grant.0,
-            stream: terms.stream.0,
-            access: terms.access.into(),
-            from: terms.from.0,
-            to: terms.to.0,
-            bytes_per_second: terms.rate.0,
-            layout: terms.layout.as_ref().map(Into::into),
-            slot: terms.slot,
-            expires: terms.expires.0,
-            speed: terms.speed,
-            depth: terms.depth,
-            admitted: terms.admitted.0,
-            width: terms.width,
-            epoch: terms.epoch,
-            levels: terms.levels.iter().map(|level| level.speed()).collect(),
-            holder: terms.holder.0,
-            room: match terms.room {
+            grant: claims.grant.0,
+            stream: claims.stream.0,
+            access: claims.access.into(),
+            from: claims.from.0,
+            to: claims.to.0,
+            bytes_per_second: claims.rate.0,
+            layout: claims.layout.as_ref().map(Into::into),
+            slot: claims.slot,
+            expires: claims.expires.0,
+            speed: claims.speed,
+            depth: claims.depth,
+            admitted: claims.admitted.0,
+            width: claims.width,
+            epoch: claims.epoch,
+            levels: claims.levels.iter().map(|level| level.speed()).collect(),
+            holder: claims.holder.0,
+            room: match claims.room {
                 RoomGrant::Free => None,
                 RoomGrant::Borrowed => Some(Room::BorrowsRoom(true)),
                 RoomGrant::AtRate(rate) => Some(Room::RoomBytesPerSecond(rate.0)),
@@ -153,19 +204,13 @@ impl Signer {
     }
 }
 
-fn split(ticket: &[u8]) -> Result<(&[u8], &[u8]), Status> {
-    Ok(ticket.split_at(
-        ticket
-            .len()
-            .checked_sub(SIGNATURE_BYTES)
-            .ok_or_else(forged)?,
-    ))
-}
-
-fn forged() -> Status {
-    Status::permission_denied(
-        "the ticket is not signed by this cluster's scheduler; ask it for one",
-    )
+/// Splits a ticket into its encoded claims and its signature.
+fn split(ticket: &[u8]) -> Result<(&[u8], &[u8]), TicketError> {
+    let claims_length = ticket
+        .len()
+        .checked_sub(SIGNATURE_BYTES)
+        .ok_or(TicketError::Forged)?;
+    Ok(ticket.split_at(claims_length))
 }
 
 #[cfg(test)]
@@ -175,7 +220,7 @@ mod tests {
     #[test]
     fn a_ticket_holds_only_unaltered_and_only_in_its_cluster() {
         let signer = Signer::new(&[1; 32]);
-        let terms = Terms {
+        let claims = Terms {
             grant: GrantId(1),
             stream: StreamId(2),
             access: Access::Play,
@@ -194,9 +239,12 @@ mod tests {
             holder: TokenId(4),
             room: RoomGrant::AtRate(BytesPerSecond(10)),
         };
-        let ticket = signer.sign(&terms);
-        assert_eq!(Terms::verify(&ticket, &signer.public_key()).unwrap(), terms);
-        assert_eq!(Terms::grant_of(&ticket), Some(terms.grant));
+        let ticket = signer.sign(&claims);
+        assert_eq!(
+            Terms::verify(&ticket, &signer.public_key()).unwrap(),
+            claims
+        );
+        assert_eq!(Terms::grant_of(&ticket), Some(claims.grant));
         assert!(Terms::verify(&ticket, &Signer::new(&[2; 32]).public_key()).is_err());
         for at in 0..ticket.len() {
             let mut altered = ticket.to_vec();

@@ -176,7 +176,7 @@ impl State {
         if is_recorder || self.leases.contains_key(&claims.grant) {
             Ok(())
         } else {
-            claims.check_time(now())
+            Ok(claims.check_time(now())?)
         }
     }
 
