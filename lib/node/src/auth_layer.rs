@@ -1,4 +1,5 @@
-//! What stands in front of every service: it lets a call in by its token, and ends it with that.
+//! The middleware in front of every gRPC service. It authorizes each call by its token, throttles
+//! it, and ends it if the token is revoked or expires on the way.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -12,14 +13,15 @@ use http::request::Parts;
 use http_body::{Frame, SizeHint};
 use stagger_model::types::access::Right;
 use stagger_proto::VERSION;
-use stagger_rpc::token::{PROTOCOL, PROTOCOLS, Token};
+use stagger_rpc::token::{MAX_PROTOCOL, MIN_PROTOCOL, PROTOCOL_HEADER, Token};
 use tonic::Status;
 
-use crate::conn_limit::Guest;
+use crate::conn_limit::ConnInfo;
 use crate::keyring::{Bearer, Keyring};
 use crate::rights;
 
-/// Calls that keep admitted streams going. Admission bounds them, and no flood may hold them up.
+/// The calls that keep admitted streams going. Admission bounds them, and no flood of other calls
+/// may delay them.
 const NEVER_THROTTLED: [&str; 7] = [
     "/stagger.v1.DeviceManager/Put",
     "/stagger.v1.DeviceManager/Push",
@@ -30,112 +32,114 @@ const NEVER_THROTTLED: [&str; 7] = [
     "/stagger.v1.Scheduler/AwaitCameras",
 ];
 
-pub(crate) async fn guard(
+/// Lets a gRPC call through if its token has the right for it, and adds the caller to its
+/// extensions.
+pub(crate) async fn authorize_call(
     State(keyring): State<Keyring>,
     request: Request,
     next: Next,
 ) -> Response {
     let (mut parts, body) = request.into_parts();
-    let admitted = async {
+    let authorized = async {
         check_protocol(&parts)?;
         keyring.trust()?;
-        admit(
-            &keyring,
-            Token::of(&parts.headers)?,
-            rights::of(parts.uri.path()).1,
-            &parts,
-        )
-        .await
+        let token = Token::of(&parts.headers)?;
+        let right = rights::required_right(parts.uri.path());
+        authorize(&keyring, token, right, &parts).await
     };
-    let bearer = match admitted.await {
-        Ok(bearer) => bearer,
+    let principal = match authorized.await {
+        Ok(principal) => principal,
         Err(refusal) => return refusal.into_http(),
     };
-    parts.extensions.insert(bearer.clone());
-    // A token may revoke itself, and is told that it has.
+    parts.extensions.insert(principal.clone());
+    // A token may revoke itself, and must still get the reply.
     if parts.uri.path() == "/stagger.v1.Scheduler/RevokeToken" {
         return next.run(Request::from_parts(parts, body)).await;
     }
-    let sender = bearer.clone();
-    let reply = next
-        .run(Request::from_parts(
-            parts,
-            until(body, move || sender.check()),
-        ))
-        .await;
+    let sender = principal.clone();
+    let body = until(body, move || sender.check());
+    let reply = next.run(Request::from_parts(parts, body)).await;
     reply.map(|body| {
-        Body::new(Until {
+        Body::new(CheckedBody {
             body: Some(body),
-            check: move || bearer.check(),
+            check: move || principal.check(),
             has_trailers: true,
         })
     })
 }
 
-pub async fn admit(
+/// Checks that `token` has `right`, and then throttles the request.
+pub async fn authorize(
     keyring: &Keyring,
     token: Token,
     right: Right,
     request: &Parts,
 ) -> Result<Bearer, Status> {
-    let bearer = keyring.admit(token, right, may_be_node(request))?;
-    let_in(request).await.map(|()| bearer)
+    let principal = keyring.admit(token, right, may_be_node(request))?;
+    let_in(request).await.map(|()| principal)
 }
 
+/// Whether a request's connection has presented a node's certificate, or needs none.
 pub fn may_be_node(request: &Parts) -> bool {
     request
         .extensions
-        .get::<Guest>()
-        .is_some_and(Guest::may_be_node)
+        .get::<ConnInfo>()
+        .is_some_and(ConnInfo::may_be_node)
 }
 
-/// Counts a request whose token or link is good, and waits if its connection sends too many.
+/// Marks the connection of a request with a valid token or share link as authenticated. Delays or
+/// refuses the request if that connection sends too many.
 pub async fn let_in(request: &Parts) -> Result<(), Status> {
-    let Some(guest) = request.extensions.get::<Guest>() else {
+    let Some(connection) = request.extensions.get::<ConnInfo>() else {
         return Ok(());
     };
-    guest.recognise();
-    match NEVER_THROTTLED.contains(&request.uri.path()) {
-        true => Ok(()),
-        false => guest.await_turn().await,
+    connection.mark_authenticated();
+    if NEVER_THROTTLED.contains(&request.uri.path()) {
+        Ok(())
+    } else {
+        connection.throttle().await
     }
 }
 
-/// Other programs state none, as the public calls never change.
+/// Refuses a caller that shares no protocol version with this node. Other programs than Stagger
+/// state no version, since the public calls never change.
 fn check_protocol(request: &Parts) -> Result<(), Status> {
-    let Some(spoken) = request.headers.get(PROTOCOL) else {
+    let Some(header) = request.headers.get(PROTOCOL_HEADER) else {
         return Ok(());
     };
-    let ends = spoken.to_str().ok().and_then(|text| text.split_once('-'));
-    let step = match ends
-        .and_then(|(oldest, newest)| oldest.parse::<u32>().ok().zip(newest.parse::<u32>().ok()))
-    {
-        Some((_, newest)) if newest < PROTOCOLS.0 => "too old for it; upgrade the caller",
-        Some((oldest, _)) if oldest <= PROTOCOLS.1 => return Ok(()),
+    let parse_range = || {
+        let (oldest, newest) = header.to_str().ok()?.split_once('-')?;
+        Some((oldest.parse::<u32>().ok()?, newest.parse::<u32>().ok()?))
+    };
+    let advice = match parse_range() {
+        Some((_, newest)) if newest < MIN_PROTOCOL => "too old for it; upgrade the caller",
+        Some((oldest, _)) if oldest <= MAX_PROTOCOL => return Ok(()),
         _ => "too new for it; upgrade that node",
     };
     Err(Status::failed_precondition(format!(
-        "the node runs Stagger {VERSION}, and its caller is {step}"
+        "the node runs Stagger {VERSION}, and its caller is {advice}"
     )))
 }
 
-/// Breaks `body` off once `check` fails, so that nothing more of it passes.
+/// Wraps `body` so that it fails as soon as `check` does, and no more of its data passes.
 pub fn until(body: Body, check: impl Fn() -> Result<(), Status> + Send + Unpin + 'static) -> Body {
-    Body::new(Until {
+    Body::new(CheckedBody {
         body: Some(body),
         check,
         has_trailers: false,
     })
 }
 
-struct Until<F> {
+/// A body that runs a check before each frame of data, and ends when the check fails.
+struct CheckedBody<F> {
+    /// `None` once the check has failed.
     body: Option<Body>,
     check: F,
-    /// It is a gRPC reply, which can end with its reason.
+    /// Whether the body is a gRPC reply, which can give the failure in its trailers.
     has_trailers: bool,
 }
 
-impl<F: Fn() -> Result<(), Status> + Unpin> http_body::Body for Until<F> {
+impl<F: Fn() -> Result<(), Status> + Unpin> http_body::Body for CheckedBody<F> {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -153,12 +157,11 @@ impl<F: Fn() -> Result<(), Status> + Unpin> http_body::Body for Until<F> {
         };
         self.body = None;
         let mut trailers = http::HeaderMap::new();
-        Poll::Ready(Some(
-            match self.has_trailers && status.add_header(&mut trailers).is_ok() {
-                true => Ok(Frame::trailers(trailers)),
-                false => Err(axum::Error::new(status)),
-            },
-        ))
+        if self.has_trailers && status.add_header(&mut trailers).is_ok() {
+            Poll::Ready(Some(Ok(Frame::trailers(trailers))))
+        } else {
+            Poll::Ready(Some(Err(axum::Error::new(status))))
+        }
     }
 
     fn is_end_stream(&self) -> bool {

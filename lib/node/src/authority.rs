@@ -1,7 +1,8 @@
 //! A certificate authority of the cluster's own, kept in a directory.
 //!
 //! A browser that imports an authority trusts it for every site. So this one is limited, by name
-//! constraints (RFC 5280), to the names that it is made for, those under them, and their local networks.
+//! constraints (RFC 5280), to the names that it is made for, those under them, and their local
+//! networks.
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::io;
@@ -23,35 +24,43 @@ use stagger_rpc::tls::AUTHORITY_NAME;
 
 use crate::state_file;
 
+/// The file name of the authority's certificate.
 pub const AUTHORITY: &str = "ca.pem";
+/// The file name of a node's certificate.
 pub const CERTIFICATE: &str = "cert.pem";
+/// The file name of a node's private key.
 pub const KEY: &str = "key.pem";
+/// The file name of the authority's private key.
 const AUTHORITY_KEY: &str = "ca-key.pem";
 const DAY: Duration = Duration::from_secs(86_400);
+/// How many days an authority is valid for. No certificate is issued for longer.
 const AUTHORITY_DAYS: u32 = 30 * 365;
 
+/// A certificate authority with its private key, which issues the certificates of nodes.
 pub struct Authority {
+    /// The authority's own certificate, in PEM.
     certificate: String,
     issuer: Issuer<'static, KeyPair>,
 }
 
-/// It begins a day ago, for machines whose clocks are behind.
-fn lasting(
-    life: Duration,
+/// The parameters of a certificate that is valid from a day ago, for machines whose clocks are
+/// behind.
+fn certificate_params(
+    lifetime: Duration,
     name: String,
     hosts: Vec<String>,
 ) -> Result<CertificateParams, rcgen::Error> {
-    let (mut params, now) = (CertificateParams::new(hosts)?, SystemTime::now());
-    (params.not_before, params.not_after) = (
-        (now - DAY).into(),
-        (now + life.min(DAY * AUTHORITY_DAYS)).into(),
-    );
+    let mut params = CertificateParams::new(hosts)?;
+    let now = SystemTime::now();
+    params.not_before = (now - DAY).into();
+    params.not_after = (now + lifetime.min(DAY * AUTHORITY_DAYS)).into();
     params.distinguished_name.push(DnType::CommonName, name);
     Ok(params)
 }
 
-/// A private address brings its local network, in which further nodes are likely to be.
-fn subtree(host: &str) -> GeneralSubtree {
+/// The name constraint that permits `host`. For a private address, it permits the whole local
+/// network, where further nodes are likely to be.
+fn permitted_subtree(host: &str) -> GeneralSubtree {
     let Ok(address) = host.parse::<IpAddr>() else {
         return GeneralSubtree::DnsName(host.into());
     };
@@ -68,18 +77,19 @@ fn subtree(host: &str) -> GeneralSubtree {
     })
 }
 
-fn constraints(hosts: &[String]) -> NameConstraints {
+fn name_constraints(hosts: &[String]) -> NameConstraints {
     // A machine's bare name, such as "video", may also be a whole top-level domain.
     let bare = hosts.iter().filter(|host| !host.contains(['.', ':']));
     NameConstraints {
-        permitted_subtrees: hosts.iter().map(|host| subtree(host)).collect(),
+        permitted_subtrees: hosts.iter().map(|host| permitted_subtree(host)).collect(),
         excluded_subtrees: bare
             .map(|host| GeneralSubtree::DnsName(format!(".{host}")))
             .collect(),
     }
 }
 
-fn write(directory: &Path, files: &[(&str, &str)]) -> io::Result<()> {
+/// Writes each pair of a file name and its text. Only the certificates are readable by others.
+fn write_files(directory: &Path, files: &[(&str, &str)]) -> io::Result<()> {
     DirBuilder::new()
         .recursive(true)
         .mode(0o700)
@@ -94,38 +104,37 @@ fn write(directory: &Path, files: &[(&str, &str)]) -> io::Result<()> {
 }
 
 impl Authority {
+    /// Whether `directory` holds an authority's certificate.
     pub fn is_in(directory: &Path) -> bool {
         directory.join(AUTHORITY).exists()
     }
 
-    /// Makes an authority that browsers trust only for `hosts`, which must have a name and an address.
+    /// Makes an authority in `directory` that browsers trust only for `hosts`. Those must include
+    /// both a host name and an IP address.
     pub fn create(directory: &Path, hosts: &[String]) -> io::Result<()> {
         let make = || {
             let name = format!(
                 "{AUTHORITY_NAME} {}",
                 hex::encode(stagger_rpc::random::<4>())
             );
-            let (mut params, key) = (
-                lasting(DAY * AUTHORITY_DAYS, name, Vec::new())?,
-                KeyPair::generate()?,
-            );
+            let mut params = certificate_params(DAY * AUTHORITY_DAYS, name, Vec::new())?;
+            let key = KeyPair::generate()?;
             params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-            params.name_constraints = Some(constraints(hosts));
+            params.name_constraints = Some(name_constraints(hosts));
             params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
             Ok::<_, rcgen::Error>((params.self_signed(&key)?.pem(), key.serialize_pem()))
         };
         let (certificate, key) = make().map_err(io::Error::other)?;
-        write(
+        write_files(
             directory,
             &[(AUTHORITY_KEY, &key), (AUTHORITY, &certificate)],
         )
     }
 
+    /// Loads the authority that [`Self::create`] made in `directory`.
     pub fn open(directory: &Path) -> io::Result<Self> {
-        let (certificate, key) = (
-            fs::read_to_string(directory.join(AUTHORITY))?,
-            fs::read_to_string(directory.join(AUTHORITY_KEY))?,
-        );
+        let certificate = fs::read_to_string(directory.join(AUTHORITY))?;
+        let key = fs::read_to_string(directory.join(AUTHORITY_KEY))?;
         let issuer =
             KeyPair::from_pem(&key).and_then(|key| Issuer::from_ca_cert_pem(&certificate, key));
         Ok(Self {
@@ -141,7 +150,7 @@ impl Authority {
             roots
                 .add(CertificateDer::from_pem_slice(self.certificate.as_bytes()).ok()?)
                 .ok()?;
-            let params = lasting(DAY, "Stagger node".into(), vec![host.into()]).ok()?;
+            let params = certificate_params(DAY, "Stagger node".into(), vec![host.into()]).ok()?;
             let trial = params
                 .signed_by(&KeyPair::generate().ok()?, &self.issuer)
                 .ok()?;
@@ -161,13 +170,12 @@ impl Authority {
         verify().is_some()
     }
 
-    /// Writes what a node needs, as a server at `hosts` and as a client of other nodes.
-    pub fn issue(&self, hosts: &[String], life: Duration, directory: &Path) -> io::Result<()> {
+    /// Writes to `directory` what a node needs, as a server at `hosts` and as a client of other
+    /// nodes.
+    pub fn issue(&self, hosts: &[String], lifetime: Duration, directory: &Path) -> io::Result<()> {
         let make = || {
-            let (mut params, key) = (
-                lasting(life, "Stagger node".into(), hosts.into())?,
-                KeyPair::generate()?,
-            );
+            let mut params = certificate_params(lifetime, "Stagger node".into(), hosts.into())?;
+            let key = KeyPair::generate()?;
             params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
             params.extended_key_usages = vec![
                 ExtendedKeyUsagePurpose::ServerAuth,
@@ -180,7 +188,7 @@ impl Authority {
             ))
         };
         let (certificate, key) = make().map_err(io::Error::other)?;
-        write(
+        write_files(
             directory,
             &[
                 (AUTHORITY, &self.certificate),

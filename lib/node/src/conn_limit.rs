@@ -1,4 +1,8 @@
-//! Limits on a node's connections, and on the requests of each.
+//! Limits on a node's incoming connections, and on the rate of requests on each.
+//!
+//! The server's accept loop and each connection share one table of the open connections. On a full
+//! node, a new connection evicts the oldest that has sent no valid token, or else the longest idle.
+//! If there is neither, the new connection is closed.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -7,14 +11,13 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use futures::future::BoxFuture;
 use futures::task::AtomicWaker;
-use futures::{FutureExt, Stream, StreamExt};
+use futures::{FutureExt, Stream};
 use stagger_open_files::{self, Permit, Purpose};
 use stagger_rpc::env::Listener;
+use stagger_rpc::liveness::SilenceTimeout;
 use stagger_rpc::lock;
-use stagger_rpc::tls::{Acceptor, Security, Socket};
-use stagger_rpc::watched::{Activity, Timeout, Watched};
+use stagger_rpc::tls::{Acceptor, Handshake, Security, Socket};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Instant;
 use tonic::Status;
@@ -22,20 +25,25 @@ use tonic::transport::server::Connected;
 
 use crate::throttle::Throttle;
 
-/// How every connection of HTTP/2 begins.
+/// The first bytes of every HTTP/2 connection.
 const HTTP2_PREFACE: &[u8] = b"PRI";
-/// On a full node, a connection that has moved no bytes for this long makes way for a new one.
-/// Other nodes ping theirs more often.
+/// On a full node, a connection that has moved no bytes for this long may be evicted. Other nodes
+/// ping their connections more often than this.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long a new connection on a full node waits for the one that makes way for it to close.
+/// How long a new connection on a full node waits for an evicted one to close.
 const EVICTION_DELAY: Duration = Duration::from_millis(10);
 
+/// The limits of one listener.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
+    /// The most open connections.
     pub connections: usize,
-    /// Connections that have shown no token. The oldest makes way, so they cannot keep others out.
-    pub strangers: usize,
+    /// The most connections that have sent no valid token. The oldest is evicted, so they cannot
+    /// keep others out.
+    pub unauthenticated: usize,
+    /// The sustained rate of requests on one connection.
     pub requests_per_second: u32,
+    /// How many requests one connection may send at once.
     pub burst: u32,
 }
 
@@ -43,78 +51,88 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             connections: 16_384,
-            strangers: 1024,
+            unauthenticated: 1024,
             requests_per_second: 2000,
             burst: 10_000,
         }
     }
 }
 
+/// The open connections of one listener, by their numbers.
 #[derive(Default)]
-struct Guests {
+struct ConnTable {
     /// Every open connection, by order of arrival.
-    open: BTreeMap<u64, Arc<Standing>>,
-    /// Those that have shown no token.
-    strangers: BTreeMap<u64, Arc<Standing>>,
+    open: BTreeMap<u64, Arc<ConnState>>,
+    /// The open connections that have sent no valid token.
+    unauthenticated: BTreeMap<u64, Arc<ConnState>>,
 }
 
-struct Standing {
+/// What a connection shares with its requests and with the table.
+struct ConnState {
+    /// The connection's place in the order of arrival.
     number: u64,
     throttle: Mutex<Throttle>,
-    is_turned_out: Mutex<bool>,
+    is_evicted: Mutex<bool>,
     /// When the connection last moved any bytes.
     active_at: Mutex<Instant>,
-    reader: AtomicWaker,
+    /// Wakes the connection's task when it is evicted.
+    waker: AtomicWaker,
+    /// What the handshake showed about the peer; unset until it has ended.
     security: OnceLock<Security>,
 }
 
-impl Standing {
+impl ConnState {
     fn new(number: u64, limits: Limits) -> Arc<Self> {
         Arc::new(Self {
             number,
             throttle: Mutex::new(Throttle::new(limits.requests_per_second, limits.burst)),
-            is_turned_out: false.into(),
+            is_evicted: false.into(),
             active_at: Instant::now().into(),
-            reader: AtomicWaker::new(),
+            waker: AtomicWaker::new(),
             security: OnceLock::new(),
         })
     }
 }
 
-/// Comes with each request, and stands for its connection.
+/// A handle to a connection, which is in the extensions of each of its requests.
 #[derive(Clone)]
-pub(crate) struct Guest {
-    standing: Arc<Standing>,
-    all: Arc<Mutex<Guests>>,
+pub(crate) struct ConnInfo {
+    state: Arc<ConnState>,
+    table: Arc<Mutex<ConnTable>>,
 }
 
-impl Guest {
-    pub fn of_this_process() -> Self {
-        let standing = Standing::new(0, Limits::default());
-        standing.security.get_or_init(|| Security::MayBeNode);
+impl ConnInfo {
+    /// The stand-in connection of a call from within this process.
+    pub fn in_process() -> Self {
+        let state = ConnState::new(0, Limits::default());
+        state.security.get_or_init(|| Security::MayBeNode);
         Self {
-            standing,
-            all: Arc::default(),
+            state,
+            table: Arc::default(),
         }
     }
 
+    /// Whether the peer has presented a node's certificate, or needs none.
     pub fn may_be_node(&self) -> bool {
-        self.standing.security.get() == Some(&Security::MayBeNode)
+        self.state.security.get() == Some(&Security::MayBeNode)
     }
 
+    /// Whether the peer uses no TLS where that is required.
     pub fn lacks_tls(&self) -> bool {
-        self.standing
+        self.state
             .security
             .get()
             .is_none_or(|&security| security == Security::Lacking)
     }
 
-    pub fn recognise(&self) {
-        lock(&self.all).strangers.remove(&self.standing.number);
+    /// Notes that the connection has sent a valid token, so it is evicted only when idle.
+    pub fn mark_authenticated(&self) {
+        lock(&self.table).unauthenticated.remove(&self.state.number);
     }
 
-    pub async fn await_turn(&self) -> Result<(), Status> {
-        let wait = lock(&self.standing.throttle).admit(stagger_rpc::moment());
+    /// Counts one request, and delays or refuses it if the connection is over its rate.
+    pub async fn throttle(&self) -> Result<(), Status> {
+        let wait = lock(&self.state.throttle).admit(stagger_rpc::moment());
         let wait = wait.ok_or_else(|| {
             Status::unavailable("too many requests on one connection; send fewer each second")
         })?;
@@ -125,65 +143,77 @@ impl Guest {
     }
 }
 
-/// A handshake goes on in its connection's own task, so that a slow one holds up no other.
+/// How far a connection has got. Its handshake runs in its own task, so that a slow one delays no
+/// other.
 enum Stage {
-    Opening(BoxFuture<'static, io::Result<(Socket, Security)>>),
+    Handshaking(Handshake),
     Open(Socket),
     Failed,
 }
 
+/// An accepted connection. It fails once it is evicted, and leaves the table when it is dropped.
 pub(crate) struct Connection {
     stage: Stage,
-    guest: Guest,
-    /// Starts the watch on its socket. It is taken at the first bytes, which tell the protocol.
-    timeout: Option<Timeout>,
+    info: ConnInfo,
+    /// Set to begin monitoring the socket. Taken at the first bytes, which show whether the
+    /// protocol has pings.
+    timeout: Option<SilenceTimeout>,
     _file: Permit,
 }
 
-/// Lets connections in, within the limits.
-struct Door {
+/// Accepts connections within the limits.
+struct LimitedListener {
     listener: Listener,
     acceptor: Acceptor,
     limits: Limits,
-    all: Arc<Mutex<Guests>>,
-    arrivals: u64,
+    table: Arc<Mutex<ConnTable>>,
+    accepted_count: u64,
 }
 
+/// The endless stream of the connections that `listener` accepts within `limits`.
 pub(crate) fn accept(
     listener: Listener,
     acceptor: Acceptor,
     limits: Limits,
 ) -> impl Stream<Item = io::Result<Connection>> {
-    let door = Door {
+    let listener = LimitedListener {
         listener,
         acceptor,
         limits,
-        all: Arc::default(),
-        arrivals: 0,
+        table: Arc::default(),
+        accepted_count: 0,
     };
-    futures::stream::unfold(door, async |mut door| Some((Ok(door.next().await), door)))
+    futures::stream::unfold(listener, async |mut listener| {
+        Some((Ok(listener.next().await), listener))
+    })
 }
 
-impl Door {
+impl LimitedListener {
+    /// The next connection that is accepted. A series of refusals is logged once.
     async fn next(&mut self) -> Connection {
         let mut has_warned = false;
         loop {
-            match self.let_in().await {
+            match self.accept().await {
                 Ok(connection) => return connection,
                 Err(_) if has_warned => {}
-                Err(trouble) => tracing::warn!("refusing connections: {trouble}"),
+                Err(error) => tracing::warn!("refusing connections: {error}"),
             }
             has_warned = true;
         }
     }
 
-    async fn let_in(&mut self) -> Result<Connection, String> {
-        let timeout = Timeout::default();
-        let stage = match self.arrival(timeout.clone()).await {
-            Ok(stage) => stage,
-            // Out of file descriptors, as a rule, which trying again at once would not cure.
+    /// Accepts one connection, evicting another if need be. The error says why it was refused.
+    async fn accept(&mut self) -> Result<Connection, String> {
+        let timeout = SilenceTimeout::default();
+        let accepted = self
+            .acceptor
+            .next_handshake(&mut self.listener, timeout.clone())
+            .await;
+        let stage = match accepted {
+            Ok(handshake) => Stage::Handshaking(handshake),
+            // The usual cause is a lack of file descriptors, so free one and pause.
             Err(error) => {
-                turn_one_out(&mut lock(&self.all));
+                evict_oldest(&mut lock(&self.table));
                 tokio::time::sleep(EVICTION_DELAY).await;
                 return Err(error.to_string());
             }
@@ -191,75 +221,59 @@ impl Door {
         let file = loop {
             match stagger_open_files::reserve(Purpose::Connection, 1) {
                 Ok(file) => break file,
-                Err(shortage) if !turn_one_out(&mut lock(&self.all)) => {
+                Err(shortage) if !evict_oldest(&mut lock(&self.table)) => {
                     return Err(shortage.to_string());
                 }
                 Err(_) => {}
             }
             tokio::time::sleep(EVICTION_DELAY).await;
         };
-        let mut guests = lock(&self.all);
-        let is_full = guests.open.len() >= self.limits.connections
-            || guests.strangers.len() >= self.limits.strangers;
-        if is_full && !turn_one_out(&mut guests) {
+        let mut table = lock(&self.table);
+        let is_full = table.open.len() >= self.limits.connections
+            || table.unauthenticated.len() >= self.limits.unauthenticated;
+        if is_full && !evict_oldest(&mut table) {
             return Err(format!(
                 "this node has its limit of {}",
                 self.limits.connections
             ));
         }
-        self.arrivals += 1;
-        let standing = Standing::new(self.arrivals, self.limits);
-        guests.open.insert(self.arrivals, standing.clone());
-        guests.strangers.insert(self.arrivals, standing.clone());
-        let guest = Guest {
-            standing,
-            all: self.all.clone(),
+        self.accepted_count += 1;
+        let state = ConnState::new(self.accepted_count, self.limits);
+        table.open.insert(self.accepted_count, state.clone());
+        table
+            .unauthenticated
+            .insert(self.accepted_count, state.clone());
+        let info = ConnInfo {
+            state,
+            table: self.table.clone(),
         };
         Ok(Connection {
             stage,
-            guest,
+            info,
             timeout: Some(timeout),
             _file: file,
         })
     }
-
-    async fn arrival(&mut self, timeout: Timeout) -> io::Result<Stage> {
-        Ok(Stage::Opening(match &mut self.listener {
-            Listener::Tcp(listener) => {
-                let socket = listener.accept().await?.0;
-                // It fails only on a connection that has closed already.
-                let _ = socket.set_nodelay(true);
-                let socket = Watched::new(socket, timeout, Activity::default());
-                let acceptor = self.acceptor.clone();
-                async move { acceptor.accept(socket).await }.boxed()
-            }
-            Listener::Emulated(wires) => {
-                let wire = wires.next().await.ok_or(io::ErrorKind::NotConnected)?;
-                async { Ok((Socket::Right(wire), Security::MayBeNode)) }.boxed()
-            }
-        }))
-    }
 }
 
-/// Ends the oldest connection that has shown no token, or else the idlest. Returns false if every
-/// connection is known and in use.
-fn turn_one_out(guests: &mut Guests) -> bool {
+/// Ends the oldest unauthenticated connection, or else the longest idle. Returns false if every
+/// connection is authenticated and in use.
+fn evict_oldest(table: &mut ConnTable) -> bool {
     let idlest = || {
-        let open = guests
+        let last_active = table
             .open
             .values()
-            .map(|each| (*lock(&each.active_at), each.number));
-        open.min()
-            .filter(|(active_at, _)| active_at.elapsed() >= IDLE_TIMEOUT)
-            .map(|each| each.1)
+            .map(|state| (*lock(&state.active_at), state.number));
+        let (active_at, number) = last_active.min()?;
+        (active_at.elapsed() >= IDLE_TIMEOUT).then_some(number)
     };
-    let Some(number) = guests.strangers.keys().next().copied().or_else(idlest) else {
+    let Some(number) = table.unauthenticated.keys().next().copied().or_else(idlest) else {
         return false;
     };
-    guests.strangers.remove(&number);
-    if let Some(standing) = guests.open.remove(&number) {
-        *lock(&standing.is_turned_out) = true;
-        standing.reader.wake();
+    table.unauthenticated.remove(&number);
+    if let Some(state) = table.open.remove(&number) {
+        *lock(&state.is_evicted) = true;
+        state.waker.wake();
     }
     true
 }
@@ -267,22 +281,26 @@ fn turn_one_out(guests: &mut Guests) -> bool {
 impl Connection {
     fn note_activity<T>(&self, outcome: Poll<T>) -> Poll<T> {
         if outcome.is_ready() {
-            *lock(&self.guest.standing.active_at) = Instant::now();
+            *lock(&self.info.state.active_at) = Instant::now();
         }
         outcome
     }
 
+    /// The socket, once its handshake has ended. Fails if that failed, or the connection was
+    /// evicted.
     fn socket(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Pin<&mut Socket>>> {
-        self.guest.standing.reader.register(context.waker());
-        if *lock(&self.guest.standing.is_turned_out) {
+        self.info.state.waker.register(context.waker());
+        if *lock(&self.info.state.is_evicted) {
             self.stage = Stage::Failed;
         }
-        if let Stage::Opening(opening) = &mut self.stage {
-            self.stage =
-                ready!(opening.poll_unpin(context)).map_or(Stage::Failed, |(socket, security)| {
-                    self.guest.standing.security.get_or_init(|| security);
+        if let Stage::Handshaking(handshake) = &mut self.stage {
+            self.stage = match ready!(handshake.poll_unpin(context)) {
+                Ok((socket, security)) => {
+                    self.info.state.security.get_or_init(|| security);
                     Stage::Open(socket)
-                });
+                }
+                Err(_) => Stage::Failed,
+            };
         }
         Poll::Ready(match &mut self.stage {
             Stage::Open(socket) => Ok(Pin::new(socket)),
@@ -293,17 +311,17 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let mut guests = lock(&self.guest.all);
-        guests.open.remove(&self.guest.standing.number);
-        guests.strangers.remove(&self.guest.standing.number);
+        let mut table = lock(&self.info.table);
+        table.open.remove(&self.info.state.number);
+        table.unauthenticated.remove(&self.info.state.number);
     }
 }
 
 impl Connected for Connection {
-    type ConnectInfo = Guest;
+    type ConnectInfo = ConnInfo;
 
-    fn connect_info(&self) -> Guest {
-        self.guest.clone()
+    fn connect_info(&self) -> ConnInfo {
+        self.info.clone()
     }
 }
 

@@ -1,4 +1,5 @@
-//! The `Checkup` service, which every node has.
+//! The `Checkup` service, which every node has. It reports the node's clock, open files and
+//! storage, and which peers it cannot reach, for `stagger doctor`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,26 +17,31 @@ use tonic::{Request, Response, Status};
 
 use crate::keyring::Bearer;
 
-const PATIENCE: Duration = Duration::from_secs(4);
-const AT_ONCE: usize = 64;
+/// The time limit of each probe of a peer, and of the check of the storage.
+const CHECK_TIMEOUT: Duration = Duration::from_secs(4);
+const MAX_CONCURRENT_PROBES: usize = 64;
 
-/// It may block.
+/// Reports on a node's storage. It may block.
 pub type ExamineStorage = Arc<dyn Fn() -> Storage + Send + Sync>;
 
+/// The `Checkup` service of one node.
 pub struct Service {
-    links: Links,
+    pool: Links,
     storage: Option<ExamineStorage>,
 }
 
-pub fn service(links: Links, storage: Option<ExamineStorage>) -> CheckupServer<Service> {
-    CheckupServer::new(Service { links, storage })
+/// Makes the service. `storage` is `None` on a node that has no disks.
+pub fn service(pool: Links, storage: Option<ExamineStorage>) -> CheckupServer<Service> {
+    CheckupServer::new(Service { pool, storage })
 }
 
+/// How many files this process has open; 0 if that cannot be read.
 pub fn open_files() -> u64 {
     std::fs::read_dir("/proc/self/fd").map_or(0, |files| files.count() as u64)
 }
 
-/// A node raises its own limit to the hard one.
+/// Reports this process's clock and open files. The limit given is the hard one, to which a node
+/// raises its own.
 pub fn examine_process() -> v1::Examined {
     let most_open_files = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
     v1::Examined {
@@ -46,19 +52,18 @@ pub fn examine_process() -> v1::Examined {
     }
 }
 
-async fn reach(links: &Links, Peer { url, has_disks }: Peer) -> Option<String> {
-    let silent = || "no answer".to_owned();
-    if let Err(why) = timeout(PATIENCE, links.probe(&url, ALIVE))
-        .await
-        .unwrap_or_else(|_| Err(silent()))
-    {
+/// Probes a peer over TCP, and over UDP too if it has disks. Returns what could not be reached, if
+/// anything.
+async fn check_peer(pool: &Links, Peer { url, has_disks }: Peer) -> Option<String> {
+    let probed = timeout(CHECK_TIMEOUT, pool.probe(&url, ALIVE)).await;
+    if let Err(why) = probed.unwrap_or_else(|_| Err("no answer".to_owned())) {
         return Some(format!("{url} ({why})"));
     }
     if !has_disks {
         return None;
     }
     let is_open = matches!(
-        timeout(PATIENCE, links.reach_over_udp(&url)).await,
+        timeout(CHECK_TIMEOUT, pool.connect_over_udp(&url)).await,
         Ok(Ok(_))
     );
     (!is_open).then(|| format!("{url} over UDP"))
@@ -70,23 +75,25 @@ impl Checkup for Service {
         &self,
         request: Request<v1::ExamineRequest>,
     ) -> Result<Response<v1::Examined>, Status> {
-        // New connections, as old ones outlive a firewall's rule or a certificate.
-        let links = self
-            .links
-            .unshared()
-            .with_token(Bearer::of(&request)?.token);
-        let (mut examined, peers) = (examine_process(), request.into_inner().peers);
-        // With no peers it is asked for its clock, and answers at once.
+        // Use new connections: old ones still work after a firewall's rule or a certificate has
+        // changed.
+        let pool = self.pool.unshared().with_token(Bearer::of(&request)?.token);
+        let mut report = examine_process();
+        let peers = request.into_inner().peers;
+        // A request with no peers only reads the clock, so it must be answered at once.
         if let Some(storage) = self.storage.clone().filter(|_| !peers.is_empty()) {
-            examined.storage = timeout(PATIENCE, tokio::task::spawn_blocking(move || storage()))
-                .await
-                .ok()
-                .and_then(Result::ok);
+            report.storage = timeout(
+                CHECK_TIMEOUT,
+                tokio::task::spawn_blocking(move || storage()),
+            )
+            .await
+            .ok()
+            .and_then(Result::ok);
         }
-        let tries = futures::stream::iter(peers)
-            .map(|peer| reach(&links, peer))
-            .buffered(AT_ONCE);
-        examined.unreachable = tries.filter_map(std::future::ready).collect().await;
-        Ok(Response::new(examined))
+        let checks = futures::stream::iter(peers)
+            .map(|peer| check_peer(&pool, peer))
+            .buffered(MAX_CONCURRENT_PROBES);
+        report.unreachable = checks.filter_map(std::future::ready).collect().await;
+        Ok(Response::new(report))
     }
 }

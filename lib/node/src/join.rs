@@ -1,4 +1,8 @@
 //! A node's identity, and how it joins a cluster.
+//!
+//! The node's id and the cluster's tokens and public key are kept in `node.json`, in its data
+//! directory. A node that has joined before can therefore start while the scheduler is away. Once
+//! the id is on file, a failure to save the file is only logged.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -13,28 +17,37 @@ use tonic::{Code, Status};
 use crate::keyring::{Keyring, Trust};
 use crate::state_file;
 
+/// The name of the state file in the data directory.
+const STATE_FILE: &str = "node.json";
+
+/// Why a node could not join its cluster.
 #[derive(Debug, thiserror::Error)]
 pub enum JoinError {
+    /// The state file could not be read or written.
     #[error("{0}")]
     File(#[from] io::Error),
+    /// The scheduler refused the node that has this URL.
     #[error("the scheduler refused the node at {}: {}", .0, .1.message())]
     Refused(String, Box<Status>),
 }
 
+/// The content of the state file.
 #[derive(Serialize, Deserialize)]
-struct Remembered {
+struct PersistedState {
     node: NodeId,
-    /// Lets the node serve running streams after a restart, while the scheduler is away.
+    /// The last known tokens and public key. They let the node serve running streams after a
+    /// restart, while the scheduler is away.
     trust: Option<Trust>,
 }
 
-/// What a node is, before it has joined.
+/// What a node needs in order to join a cluster.
 #[derive(Debug)]
 pub struct Applicant {
+    /// The node's data directory.
     pub data: PathBuf,
-    /// Where others reach it.
+    /// The URL at which others reach the node.
     pub url: String,
-    /// Its failure domain, if it is not one by itself.
+    /// The node's failure domain; `None` if it is a domain by itself.
     pub domain: Option<String>,
     pub scheduler: SchedulerLink,
     pub keyring: Keyring,
@@ -43,28 +56,30 @@ pub struct Applicant {
 /// A node that belongs to a cluster.
 #[derive(Clone, Debug)]
 pub struct Member {
+    /// The node's data directory.
     pub data: PathBuf,
+    /// The node, as it described itself when it joined.
     pub node: v1::Node,
     pub scheduler: SchedulerLink,
     pub keyring: Keyring,
 }
 
 impl Applicant {
-    /// Joins, waiting for the scheduler if this node has never met it.
+    /// Joins the cluster, waiting for the scheduler if this node has never met it.
     ///
-    /// A node stays with its first cluster, unless the scheduler is `its_own`: one in the same
-    /// data directory, which has started anew if its catalog was lost.
-    pub async fn join(self, its_own: bool) -> Result<Member, JoinError> {
-        let path = self.data.join("node.json");
-        let Remembered {
+    /// A node stays with its first cluster, unless `is_scheduler_local`: a scheduler in the same
+    /// data directory has started a new cluster if its catalog was lost.
+    pub async fn join(self, is_scheduler_local: bool) -> Result<Member, JoinError> {
+        let path = self.data.join(STATE_FILE);
+        let PersistedState {
             node: id,
-            trust: known,
-        } = remembered(&path)?;
-        let is_on_file = known.is_some();
-        let known = known.filter(|_| !its_own);
+            trust: saved_config,
+        } = load_or_create(&path)?;
+        let is_on_file = saved_config.is_some();
+        let saved_config = saved_config.filter(|_| !is_scheduler_local);
         let mut node = v1::Node {
             id: id.0,
-            cluster: known.as_ref().map_or(0, |trust| trust.cluster.0),
+            cluster: saved_config.as_ref().map_or(0, |trust| trust.cluster.0),
             url: self.url,
             domain: self.domain.unwrap_or_else(|| id.to_string()),
             version: stagger_proto::VERSION.into(),
@@ -77,7 +92,7 @@ impl Applicant {
                 Err(status) if status.code() == Code::Unavailable => status,
                 Err(status) => return Err(JoinError::Refused(node.url, status.into())),
             };
-            if let Some(trust) = known {
+            if let Some(trust) = saved_config {
                 break trust;
             }
             if !std::mem::replace(&mut warned, true) {
@@ -86,18 +101,16 @@ impl Applicant {
             tokio::time::sleep(HEARTBEAT / 4).await;
         };
         node.cluster = trust.cluster.0;
-        match state_file::save(
-            &path,
-            &Remembered {
-                node: id,
-                trust: Some(trust.clone()),
-            },
-        ) {
+        let state = PersistedState {
+            node: id,
+            trust: Some(trust.clone()),
+        };
+        match state_file::save(&path, &state) {
             // A full file system must not keep a node from recording, once its id is on file.
             Err(error) if is_on_file => tracing::error!("{error}"),
             saved => saved?,
         }
-        self.keyring.hear(trust);
+        self.keyring.set_reported(trust);
         Ok(Member {
             data: self.data,
             node,
@@ -112,7 +125,7 @@ impl Member {
         ClusterId(self.node.cluster)
     }
 
-    /// For a heartbeat.
+    /// Describes the node for a heartbeat.
     pub fn report(&self) -> v1::Node {
         v1::Node {
             certificate_expires: self.scheduler.links().tls().expires().map(|time| time.0),
@@ -121,29 +134,31 @@ impl Member {
         }
     }
 
-    /// Goes by what the scheduler now says of tokens, if it says anything.
+    /// Applies and saves the tokens and public key from a heartbeat's reply, if it has any.
     pub fn learn(&self, trust: Option<v1::Trust>) {
         let Some(trust) = trust.map(Trust::from) else {
             return;
         };
-        // Each role of a process hears by itself, and the file must end up as the keyring does.
-        static LEARNING: std::sync::Mutex<()> = std::sync::Mutex::new(());
-        let _alone = LEARNING.lock();
-        self.keyring.hear(trust.clone());
-        let remembered = Remembered {
+        // Each role of a process gets its own heartbeat replies, and the file must end up as the
+        // keyring does.
+        static UPDATING: std::sync::Mutex<()> = std::sync::Mutex::new(());
+        let _guard = UPDATING.lock();
+        self.keyring.set_reported(trust.clone());
+        let state = PersistedState {
             node: NodeId(self.node.id),
             trust: Some(trust),
         };
-        if let Err(error) = state_file::save(&self.data.join("node.json"), &remembered) {
+        if let Err(error) = state_file::save(&self.data.join(STATE_FILE), &state) {
             tracing::error!("{error}");
         }
     }
 }
 
-fn remembered(path: &Path) -> io::Result<Remembered> {
-    let fresh = || Remembered {
+/// Reads the state file, or makes the state of a new node if there is none.
+fn load_or_create(path: &Path) -> io::Result<PersistedState> {
+    let new_node = || PersistedState {
         node: NodeId(stagger_rpc::random_id()),
         trust: None,
     };
-    Ok(state_file::load(path)?.unwrap_or_else(fresh))
+    Ok(state_file::load(path)?.unwrap_or_else(new_node))
 }

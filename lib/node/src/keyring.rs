@@ -1,4 +1,7 @@
-//! What a node knows of tokens, and the callers that it has recognised by them.
+//! The tokens that a node accepts, and the callers that it has authenticated by them.
+//!
+//! The roles of a process share one keyring. The scheduler sends it the digests of all tokens, so
+//! each node checks calls by itself, and goes on doing so while the scheduler is away.
 
 use std::collections::HashMap;
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
@@ -17,16 +20,19 @@ use tonic::{Request, Status};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trust {
     pub cluster: ClusterId,
-    /// Changes whenever the rest does.
+    /// Changes whenever any other field does.
     pub version: u64,
+    /// The scheduler's key, which verifies tickets.
     #[serde(with = "hex")]
     pub public_key: Vec<u8>,
+    /// Each token's digest, with its id, role and limits.
     pub tokens: Vec<(Digest, Holder)>,
-    /// The clusters whose nodes and disks are this one's now.
+    /// Former clusters whose nodes and disks this cluster has adopted.
     pub adopted: Vec<ClusterId>,
 }
 
 impl Trust {
+    /// Whether `cluster` is this one, or one that it has adopted.
     pub fn includes(&self, cluster: ClusterId) -> bool {
         self.cluster == cluster || self.adopted.contains(&cluster)
     }
@@ -34,8 +40,8 @@ impl Trust {
 
 impl From<v1::Trust> for Trust {
     fn from(wire: v1::Trust) -> Self {
-        // One with a role that this version does not know opens nothing here.
-        let known = |token: v1::trust::Token| {
+        // A token whose role this version does not know is left out, and so is refused here.
+        let decode = |token: v1::trust::Token| {
             Some((Digest(token.digest.into()), token.info?.try_into().ok()?))
         };
         Self {
@@ -43,7 +49,7 @@ impl From<v1::Trust> for Trust {
             version: wire.version,
             adopted: wire.adopted.into_iter().map(ClusterId).collect(),
             public_key: wire.public_key.into(),
-            tokens: wire.tokens.into_iter().filter_map(known).collect(),
+            tokens: wire.tokens.into_iter().filter_map(decode).collect(),
         }
     }
 }
@@ -64,86 +70,94 @@ impl From<&Trust> for v1::Trust {
     }
 }
 
-/// A process's current [`Trust`]. Until it has one, it refuses every call.
+/// A process's current [`Trust`], shared by its clones. Until it has one, it refuses every call.
 #[derive(Clone, Debug, Default)]
-pub struct Keyring(Arc<RwLock<Known>>);
+pub struct Keyring(Arc<RwLock<KeyringState>>);
 
 #[derive(Debug, Default)]
-struct Known {
+struct KeyringState {
     trust: Option<Arc<Trust>>,
-    ids: HashMap<Digest, TokenId>,
-    holders: HashMap<TokenId, Arc<Holder>>,
-    /// A scheduler in this process keeps it up to date.
-    is_first_hand: bool,
-    awaited: Option<String>,
+    ids_by_digest: HashMap<Digest, TokenId>,
+    tokens_by_id: HashMap<TokenId, Arc<Holder>>,
+    /// Whether a scheduler in this process keeps the state up to date.
+    is_authoritative: bool,
+    /// Why there is no configuration yet.
+    waiting_reason: Option<String>,
 }
 
 impl Keyring {
-    /// For a scheduler.
+    /// Replaces the configuration with that of a scheduler in this process.
     pub fn set(&self, trust: Trust) {
         self.replace(trust, true);
     }
 
-    /// For what a scheduler has said, which may be older than what one in this process knows.
-    pub fn hear(&self, trust: Trust) {
+    /// Replaces the configuration with one from a scheduler's reply. Ignored once a scheduler in
+    /// this process has set it, since the reply may be older.
+    pub fn set_reported(&self, trust: Trust) {
         self.replace(trust, false);
     }
 
-    fn replace(&self, trust: Trust, is_first_hand: bool) {
-        let ids = trust
+    fn replace(&self, trust: Trust, is_authoritative: bool) {
+        let ids_by_digest = trust
             .tokens
             .iter()
             .map(|(digest, holder)| (digest.clone(), holder.id))
             .collect();
-        let holders = trust
+        let tokens_by_id = trust
             .tokens
             .iter()
             .map(|(_, holder)| (holder.id, holder.clone().into()))
             .collect();
-        let mut known = self.0.write().unwrap_or_else(PoisonError::into_inner);
-        if is_first_hand || !known.is_first_hand {
-            *known = Known {
+        let mut state = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        if is_authoritative || !state.is_authoritative {
+            *state = KeyringState {
                 trust: Some(trust.into()),
-                ids,
-                holders,
-                is_first_hand,
-                awaited: None,
+                ids_by_digest,
+                tokens_by_id,
+                is_authoritative,
+                waiting_reason: None,
             };
         }
     }
 
-    /// Says what it is waiting for, while it has no trust.
+    /// Sets the message with which calls are refused while there is no configuration.
     pub fn explain(&self, why: String) {
         self.0
             .write()
             .unwrap_or_else(PoisonError::into_inner)
-            .awaited = Some(why);
+            .waiting_reason = Some(why);
     }
 
-    fn known(&self) -> RwLockReadGuard<'_, Known> {
+    fn state(&self) -> RwLockReadGuard<'_, KeyringState> {
         self.0.read().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// The current configuration. Until there is one, the error tells callers to try another node.
     pub fn trust(&self) -> Result<Arc<Trust>, Status> {
-        let Known { trust, awaited, .. } = &*self.known();
-        let usual = "this node has not joined a cluster yet; check its --join";
+        let KeyringState {
+            trust,
+            waiting_reason,
+            ..
+        } = &*self.state();
+        let default_reason = "this node has not joined a cluster yet; check its --join";
         trust
             .clone()
-            .ok_or_else(|| ask_elsewhere(awaited.as_deref().unwrap_or(usual)))
+            .ok_or_else(|| ask_elsewhere(waiting_reason.as_deref().unwrap_or(default_reason)))
     }
 
-    /// Fails if the token has been revoked or has expired.
+    /// Looks up a token by its id. Fails if it has been revoked or has expired.
     pub fn holder(&self, id: TokenId) -> Result<Arc<Holder>, Status> {
         let ended =
             |how| Status::unauthenticated(format!("the token has {how}; ask an admin for another"));
-        match self.known().holders.get(&id) {
+        match self.state().tokens_by_id.get(&id) {
             None => Err(ended("been revoked")),
             Some(holder) if holder.has_expired(now()) => Err(ended("expired")),
             Some(holder) => Ok(holder.clone()),
         }
     }
 
-    /// `may_be_node` is false for a caller that could have shown a node's certificate, and has not.
+    /// Authenticates `token`, and checks that it has `right`. `may_be_node` is false for a caller
+    /// that could have presented a node's certificate, and has not.
     pub fn admit(
         &self,
         mut token: Token,
@@ -152,22 +166,28 @@ impl Keyring {
     ) -> Result<Bearer, Status> {
         self.trust()?;
         // Comparing digests leaks nothing through timing that would help to find a token.
-        let id = self.known().ids.get(&token.digest()).copied();
-        let holder = self.holder(id.ok_or_else(|| {
-            Status::unauthenticated(
-                "the token is not this cluster's, or has been revoked; the first is in admin.token \
-                 under the scheduler's --data, unless that was started with STAGGER_TOKEN",
-            )
-        })?)?;
-        if let Some(lack) = holder.lack(right) {
-            return Err(Status::permission_denied(lack));
+        let id = self.state().ids_by_digest.get(&token.digest()).copied();
+        let Some(id) = id else {
+            return Err(Status::unauthenticated(
+                "the token is not this cluster's, or has been revoked; the first is in \
+                 admin.token under the scheduler's --data, unless that was started with \
+                 STAGGER_TOKEN",
+            ));
+        };
+        let holder = self.holder(id)?;
+        if let Some(reason) = holder.lack(right) {
+            return Err(Status::permission_denied(reason));
         }
         if !may_be_node && (right == Right::Join || holder.role == Role::Node) {
             return Err(Status::permission_denied(
-                "a node must show a certificate of the cluster's authority; make it one with `stagger tls issue`, or for a command use a token of another role",
+                "a node must show a certificate of the cluster's authority; make it one with \
+                 `stagger tls issue`, or for a command use a token of another role",
             ));
         }
-        token.behalf.take_if(|_| !holder.role.has(Right::Join));
+        // Only a node may claim to act for someone else.
+        if !holder.role.has(Right::Join) {
+            token.behalf = None;
+        }
         Ok(Bearer {
             holder,
             token,
@@ -179,12 +199,15 @@ impl Keyring {
 /// A caller whose token is good for the call that it is making.
 #[derive(Clone, Debug)]
 pub struct Bearer {
+    /// The token's name, role and limits, as they were when the call began.
     pub holder: Arc<Holder>,
+    /// The token itself, for making further calls as this caller.
     pub token: Token,
     keyring: Keyring,
 }
 
 impl Bearer {
+    /// The caller of a gRPC request, as the authorization layer recorded it.
     pub fn of<T>(request: &Request<T>) -> Result<Self, Status> {
         request
             .extensions()
@@ -193,46 +216,52 @@ impl Bearer {
             .ok_or_else(|| Status::internal("the call was not checked"))
     }
 
+    /// The cluster that this node belongs to.
     pub fn cluster(&self) -> Result<ClusterId, Status> {
         self.keyring.trust().map(|trust| trust.cluster)
     }
 
-    /// Whether it has since been revoked or has expired.
+    /// Fails if the token has been revoked or has expired since the call began.
     pub fn check(&self) -> Result<(), Status> {
         self.keyring.holder(self.holder.id).map(drop)
     }
 
-    /// The answer is the same whether or not there is such a stream.
+    /// Fails if the token is limited to other streams. The error does not reveal whether `stream`
+    /// exists.
     pub fn check_stream(&self, stream: &StreamName) -> Result<(), Status> {
-        self.holder.covers(stream).then_some(()).ok_or_else(|| {
-            let name = &self.holder.name;
-            Status::permission_denied(format!("the token \"{name}\" is limited to other streams; ask an admin for one that has this"))
-        })
+        if self.holder.covers(stream) {
+            return Ok(());
+        }
+        let name = &self.holder.name;
+        Err(Status::permission_denied(format!(
+            "the token \"{name}\" is limited to other streams; ask an admin for one that has this"
+        )))
     }
 
-    pub fn check_ticket(&self, terms: &Terms) -> Result<(), Status> {
-        (terms.holder == self.holder.id)
-            .then_some(())
-            .ok_or_else(|| {
-                Status::permission_denied(
-                    "the ticket was given to another token; ask the scheduler for one",
-                )
-            })
+    /// Fails if the ticket was issued to another token.
+    pub fn check_ticket(&self, claims: &Terms) -> Result<(), Status> {
+        if claims.holder == self.holder.id {
+            return Ok(());
+        }
+        Err(Status::permission_denied(
+            "the ticket was given to another token; ask the scheduler for one",
+        ))
     }
 
-    /// Reads a ticket that is signed, has not expired, and is this caller's.
+    /// Decodes a ticket, and checks that it is signed, has not expired, and is this caller's.
     pub fn read_ticket(&self, ticket: &[u8]) -> Result<Terms, Status> {
-        let terms = Terms::verify(ticket, &self.keyring.trust()?.public_key)?;
-        self.check_ticket(&terms)?;
-        terms.check_time(now()).map(|()| terms)
+        let claims = Terms::verify(ticket, &self.keyring.trust()?.public_key)?;
+        self.check_ticket(&claims)?;
+        claims.check_time(now())?;
+        Ok(claims)
     }
 
-    /// Who is really calling, for the audit log.
+    /// The caller's name for the audit log. If a node is acting for someone, it is that one's name.
     pub fn who(&self) -> String {
         let name = |id| {
             self.keyring
-                .known()
-                .holders
+                .state()
+                .tokens_by_id
                 .get(&id)
                 .map_or_else(|| format!("{id}"), |holder| holder.name.clone())
         };

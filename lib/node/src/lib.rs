@@ -1,5 +1,5 @@
-//! Being a node: the server and its limits, access control, joining a cluster, state files, metrics,
-//! webhooks, the certificate authority and signed manifests.
+//! Being a node: the server and its limits, access control, joining a cluster, state files,
+//! metrics, webhooks, the certificate authority and signed manifests.
 
 pub mod auth_layer;
 pub mod authority;
@@ -11,7 +11,7 @@ pub mod manifest;
 pub mod metrics;
 pub mod quic_server;
 mod request_log;
-pub mod rights;
+mod rights;
 pub mod sealing;
 pub mod server;
 pub mod state_file;

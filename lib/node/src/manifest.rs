@@ -9,9 +9,11 @@ use serde::{Deserialize, Serialize};
 use stagger_model::{ClusterId, Invalid, StreamId, WallTime};
 use stagger_proto::to_json;
 
+/// The version of the manifests that this build writes.
 const VERSION: u32 = 2;
 
-/// What a site says of a file that one of its gateways has made from stored footage.
+/// What a site attests about a file that one of its gateways has exported. Times are as [`stated`]
+/// writes them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Statement {
@@ -19,32 +21,39 @@ pub struct Statement {
     pub stream: StreamId,
     /// The stream's name at the time of the export.
     pub camera: String,
-    /// Where its footage came from, in order.
+    /// Where the footage came from, in order.
     pub sources: Vec<Source>,
-    /// The name of the token that asked for it.
+    /// The name of the token that asked for the export.
     pub exported_by: String,
-    /// The ends of the range that was asked for, where it had any.
+    /// The start of the requested range, if it had one.
     pub asked_from: Option<String>,
+    /// The end of the requested range, if it had one.
     pub asked_to: Option<String>,
-    /// The first and the last moment in the file.
+    /// The time at which the file's footage starts.
     pub from: String,
+    /// The time at which the file's footage ends.
     pub to: String,
     /// Every part of the range that is absent.
     pub gaps: Vec<Gap>,
-    /// The file has all of the range, with all of its tracks.
+    /// Whether the file has all of the range, with all of its tracks.
     pub complete: bool,
-    /// Footage of the range exists, or may, and could not be read.
+    /// Whether some footage of the range exists, or may exist, and could not be read.
     pub unreadable: bool,
+    /// Whether the footage has audio that the file lacks.
     pub sound_left_out: bool,
-    /// Its number, if a change of codec has split the export into several files.
+    /// The file's number, if a change of codec has split the export into several files.
     pub part: Option<u32>,
-    /// A further file of the export follows it.
+    /// Whether a further file of the export follows this one.
     pub continues: bool,
+    /// The file's length.
     pub bytes: u64,
+    /// The file's SHA-256, in hexadecimal.
     pub sha256: String,
+    /// When the statement was signed.
     pub signed: String,
 }
 
+/// One origin of an export's footage.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Source {
@@ -53,20 +62,23 @@ pub struct Source {
     pub name: Option<String>,
 }
 
+/// How footage came into the site, which says how far its times can be trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum SourceKind {
-    /// A gateway of the site connected to a camera, and dated what came.
+    /// A gateway of the site connected to a camera, and timestamped its frames.
     Camera,
-    /// Somebody with a token sent it, and may have chosen its dates.
+    /// A client with a token sent the footage, and may have chosen its times.
     Feed,
-    /// Somebody with a token stored a file, and chose its dates.
+    /// A client with a token imported a file, and chose its times.
     Import,
-    /// The catalog does not say which of the first two it was, or a feed could have added to a camera's.
+    /// The catalog does not say whether it was a camera or a feed, or a feed could have added to a
+    /// camera's footage.
     CameraOrFeed,
 }
 
-/// The statement of version 1. The site signed whatever digest and times a viewer's token gave it.
+/// The statement of a version 1 manifest. The site signed whatever digest and times a viewer's
+/// token gave it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Claim {
@@ -75,9 +87,10 @@ pub struct Claim {
     pub camera: String,
     pub from: String,
     pub to: String,
-    /// Only those between the first frame and the last.
+    /// The gaps between the first frame and the last. Those at the ends of the range are not
+    /// listed.
     pub gaps: Vec<Gap>,
-    /// No footage in the range was unreadable.
+    /// Whether no footage in the range was unreadable.
     pub complete: bool,
     pub bytes: u64,
     pub sha256: String,
@@ -91,6 +104,7 @@ pub enum Signed {
     Claim(Claim),
 }
 
+/// A part of the requested range that has no footage, and why.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Gap {
@@ -99,6 +113,7 @@ pub struct Gap {
     pub reason: String,
 }
 
+/// The manifest file: a statement, with its signature and the key that verifies it.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Manifest<T> {
@@ -106,19 +121,22 @@ struct Manifest<T> {
     statement: T,
     #[serde(with = "hex")]
     public_key: Vec<u8>,
-    /// Of the statement as compact JSON, so that an editor's line endings do no harm.
+    /// The signature of the statement as compact JSON, so that an editor's line endings do no
+    /// harm.
     #[serde(with = "hex")]
     signature: Vec<u8>,
 }
 
-/// A time as a statement has it.
+/// Formats a time as statements have it: RFC 3339 in UTC, to the millisecond.
 pub fn stated(time: WallTime) -> String {
     format!("{:.3}", time.timestamp())
 }
 
 /// The length and the SHA-256 of a file.
 pub fn measure(mut file: impl Read) -> io::Result<(u64, Vec<u8>)> {
-    let (mut context, mut buffer, mut bytes) = (Context::new(&SHA256), vec![0; 1 << 20], 0);
+    let mut context = Context::new(&SHA256);
+    let mut buffer = vec![0; 1 << 20];
+    let mut bytes = 0;
     while let length @ 1.. = file.read(&mut buffer)? {
         context.update(&buffer[..length]);
         bytes += length as u64;
@@ -126,24 +144,29 @@ pub fn measure(mut file: impl Read) -> io::Result<(u64, Vec<u8>)> {
     Ok((bytes, context.finish().as_ref().into()))
 }
 
+/// The first half of a public key's SHA-256, in hexadecimal.
 fn fingerprint(public_key: &[u8]) -> String {
     hex::encode(&digest(&SHA256, public_key).as_ref()[..16])
 }
 
-/// The key that signs manifests. It is not that of tickets, so neither can pass for the other.
+/// The key that signs manifests. It differs from the key of tickets, so neither can pass for the
+/// other.
 #[derive(Debug)]
 pub struct Notary(Ed25519KeyPair);
 
 impl Notary {
+    /// Derives the key from the cluster's secret seed.
     pub fn new(cluster_seed: &[u8; 32]) -> Self {
         let seed = digest(&SHA256, &[b"stagger manifest", &cluster_seed[..]].concat());
         Self(Ed25519KeyPair::from_seed_unchecked(seed.as_ref()).expect("any 32 bytes are a seed"))
     }
 
+    /// The fingerprint of the public key, by which people recognise the site.
     pub fn fingerprint(&self) -> String {
         fingerprint(self.0.public_key().as_ref())
     }
 
+    /// Signs `statement`, and returns the text of its manifest.
     pub fn sign(&self, statement: Statement) -> String {
         let signature = self.0.sign(to_json(&statement).as_bytes()).as_ref().into();
         let manifest = Manifest {
@@ -156,20 +179,22 @@ impl Notary {
     }
 }
 
-/// What a manifest says if its signature is good, and the fingerprint of its key.
+/// Checks a manifest's signature. Returns its content, and the fingerprint of the key that signed
+/// it.
 pub fn verify(text: &str) -> Result<(Signed, String), Invalid> {
     let value: serde_json::Value = serde_json::from_str(text).map_err(malformed)?;
     match value["version"].as_u64() {
-        Some(1) => read(text).map(|(claim, key)| (Signed::Claim(claim), key)),
+        Some(1) => verify_as(text).map(|(claim, key)| (Signed::Claim(claim), key)),
         Some(version) if version > VERSION.into() => Err(Invalid(
             "it is from a newer Stagger; upgrade this one".into(),
         )),
-        _ => read(text).map(|(statement, key)| (Signed::Statement(statement), key)),
+        _ => verify_as(text).map(|(statement, key)| (Signed::Statement(statement), key)),
     }
 }
 
-fn read<T: Serialize + DeserializeOwned>(text: &str) -> Result<(T, String), Invalid> {
-    // From the text, which also refuses a field that is there twice.
+/// Does as [`verify`] does, for a manifest whose statement is a `T`.
+fn verify_as<T: Serialize + DeserializeOwned>(text: &str) -> Result<(T, String), Invalid> {
+    // Parse the text and not a `Value`, so that a field that appears twice is refused.
     let Manifest::<T> {
         statement,
         public_key,

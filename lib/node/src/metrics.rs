@@ -1,5 +1,5 @@
-//! `GET /metrics`, for Prometheus. Figures are gathered when they are asked for, so nothing that has
-//! been removed lingers.
+//! `GET /metrics`, for Prometheus. Metrics are gathered anew for each scrape, so those of a removed
+//! stream or disk do not linger.
 
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -20,15 +20,18 @@ use stagger_rpc::token::Token;
 use tonic::Code;
 
 use crate::keyring::Bearer;
+use crate::request_log::{RequestKind, RequestLog};
 use crate::server::Entrance;
 use crate::{auth_layer, diagnostics};
 
+/// The labels of one sample, as pairs of a name and a value.
 pub type Labels = Vec<(&'static str, String)>;
 
-/// The figures of one scrape. Each name gets `stagger_` before it.
+/// The metrics of one scrape. Each name gets the prefix `stagger_`.
 pub struct Sheet(Registry);
 
 impl Sheet {
+    /// Adds a gauge that has one sample for each row.
     pub fn gauges(
         &mut self,
         name: &str,
@@ -36,18 +39,20 @@ impl Sheet {
         rows: impl IntoIterator<Item = (Labels, f64)>,
     ) {
         let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
-        rows.into_iter()
-            .for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value));
+        for (labels, value) in rows {
+            family.get_or_create(&labels).set(value);
+        }
         self.0.register(name, help, family);
     }
 
+    /// Adds a gauge that has no labels.
     pub fn gauge(&mut self, name: &str, help: &str, value: f64) {
         let gauge = Gauge::<f64, AtomicU64>::default();
         gauge.set(value);
         self.0.register(name, help, gauge);
     }
 
-    /// Its name gets `_total` after it.
+    /// Adds a counter that has one sample for each row. Its name gets the suffix `_total`.
     pub fn counters(
         &mut self,
         name: &str,
@@ -55,12 +60,14 @@ impl Sheet {
         rows: impl IntoIterator<Item = (Labels, u64)>,
     ) {
         let family = Family::<Labels, Counter>::default();
-        rows.into_iter()
-            .for_each(|(labels, value)| _ = family.get_or_create(&labels).inc_by(value));
+        for (labels, value) in rows {
+            family.get_or_create(&labels).inc_by(value);
+        }
         self.0.register(name, help, family);
     }
 
-    /// Its name gets `_total` after it.
+    /// Adds a counter of seconds that has one sample for each row. Its name gets the suffix
+    /// `_total`.
     pub fn seconds(
         &mut self,
         name: &str,
@@ -68,80 +75,103 @@ impl Sheet {
         rows: impl IntoIterator<Item = (Labels, Duration)>,
     ) {
         let family = Family::<Labels, Counter<f64, AtomicU64>>::default();
-        rows.into_iter().for_each(|(labels, time)| {
-            _ = family.get_or_create(&labels).inc_by(time.as_secs_f64())
-        });
+        for (labels, time) in rows {
+            family.get_or_create(&labels).inc_by(time.as_secs_f64());
+        }
         self.0.register(name, help, family);
     }
 
-    fn of_node(roles: &[&str], entrance: &Entrance) -> Self {
-        let mut sheet = Self(Registry::with_prefix("stagger"));
+    /// The metrics that every node has.
+    fn for_node(roles: &[&str], context: &Entrance) -> Self {
+        let mut metrics = Self(Registry::with_prefix("stagger"));
         let labels = |role: &&str| {
             (
                 vec![("role", (*role).into()), ("version", VERSION.into())],
                 1.0,
             )
         };
-        sheet.gauges(
+        metrics.gauges(
             "role",
             "The roles of this process",
             roles.iter().map(labels),
         );
-        sheet.gauge(
+        metrics.gauge(
             "ready",
             "Whether it has joined its cluster and opened its disks",
-            (*entrance.is_ready.borrow()).into(),
+            (*context.is_ready.borrow()).into(),
         );
-        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-        let kilobytes = status.lines().find_map(|line| {
-            line.strip_prefix("VmRSS:")?
-                .split_whitespace()
-                .next()?
-                .parse::<f64>()
-                .ok()
-        });
-        if let Some(kilobytes) = kilobytes {
-            sheet.gauge(
+        if let Some(kilobytes) = resident_kilobytes() {
+            metrics.gauge(
                 "resident_memory_bytes",
                 "The memory that this process has",
                 kilobytes * 1024.0,
             );
         }
-        sheet.gauge(
+        metrics.gauge(
             "open_files",
             "Its files and connections",
             diagnostics::open_files() as f64,
         );
         let cpu = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
-        sheet.seconds(
+        metrics.seconds(
             "cpu_seconds",
             "The processor time that it has used",
             Duration::try_from(cpu).map(|time| (Vec::new(), time)),
         );
-        entrance.traffic.add_to(&mut sheet);
-        sheet
+        metrics.add_requests(&context.request_log);
+        metrics
+    }
+
+    /// Adds the counts and times of the requests that this node has answered.
+    fn add_requests(&mut self, log: &RequestLog) {
+        let rows = log.snapshot();
+        let labels = |key: &RequestKind| -> Labels {
+            vec![("call", key.call.clone()), ("outcome", key.outcome.into())]
+        };
+        self.counters(
+            "requests",
+            "Calls and HTTP requests that this node has answered",
+            rows.iter()
+                .map(|(key, counters)| (labels(key), counters.requests)),
+        );
+        self.seconds(
+            "request_seconds",
+            "The time until their answers began",
+            rows.iter()
+                .map(|(key, counters)| (labels(key), counters.latency)),
+        );
     }
 }
 
-/// `add` puts in what only this node's roles know, with its caller's token.
+/// This process's resident memory in KiB; `None` if `/proc` does not give it.
+fn resident_kilobytes() -> Option<f64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let value = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))?;
+    value.split_whitespace().next()?.parse().ok()
+}
+
+/// The route `/metrics`. `add_role_metrics` adds the metrics of this node's roles, for the caller
+/// that it is given.
 pub fn route<F: Future<Output = Sheet> + Send>(
-    entrance: Entrance,
+    context: Entrance,
     roles: Vec<&'static str>,
-    add: impl Fn(Sheet, Bearer) -> F + Clone + Send + Sync + 'static,
+    add_role_metrics: impl Fn(Sheet, Bearer) -> F + Clone + Send + Sync + 'static,
 ) -> Router {
-    let answer = async move |request: Request| {
-        let parts = request.into_parts().0;
-        let admitted = async {
-            auth_layer::admit(
-                &entrance.keyring,
+    let scrape = async move |request: Request| {
+        let (parts, _) = request.into_parts();
+        let authorized = async {
+            auth_layer::authorize(
+                &context.keyring,
                 Token::of(&parts.headers)?,
                 Right::Status,
                 &parts,
             )
             .await
         };
-        let bearer = match admitted.await {
-            Ok(bearer) => bearer,
+        let principal = match authorized.await {
+            Ok(principal) => principal,
             Err(refusal) => {
                 let (status, challenge) = match refusal.code() {
                     Code::Unauthenticated => (
@@ -154,11 +184,9 @@ pub fn route<F: Future<Output = Sheet> + Send>(
                 return (status, challenge, format!("{}\n", refusal.message())).into_response();
             }
         };
-        let (sheet, mut text) = (
-            add(Sheet::of_node(&roles, &entrance), bearer).await,
-            String::new(),
-        );
-        encode(&mut text, &sheet.0).expect("a string takes any text");
+        let metrics = add_role_metrics(Sheet::for_node(&roles, &context), principal).await;
+        let mut text = String::new();
+        encode(&mut text, &metrics.0).expect("a string takes any text");
         (
             [(
                 header::CONTENT_TYPE,
@@ -168,5 +196,5 @@ pub fn route<F: Future<Output = Sheet> + Send>(
         )
             .into_response()
     };
-    Router::new().route("/metrics", get(answer))
+    Router::new().route("/metrics", get(scrape))
 }

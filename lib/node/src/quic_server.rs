@@ -1,7 +1,8 @@
-//! Answers the `Push` call over QUIC.
+//! The server of the `Push` call over QUIC.
 //!
-//! A node with TLS shows its own certificate. One without makes a new one each time it starts, and a
-//! client asks for that over gRPC.
+//! A node with TLS presents its own certificate. A node without TLS makes a new one each time it
+//! starts, and a client fetches that over gRPC. Each call has its own stream and task, and a
+//! failure ends only that call, with its status in a last reply.
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,7 +16,8 @@ use quinn::{Endpoint, RecvStream, SendStream, ServerConfig};
 use stagger_model::types::access::Right;
 use stagger_proto::v1::{QuicReply, QuicRequest};
 use stagger_rpc::quic::{
-    IDLE, NAME, PROTOCOL, Replies, Requests, broken, messages, send, transport,
+    ALPN_PROTOCOL, IDLE_TIMEOUT, Replies, Requests, SERVER_NAME, messages, send, transport,
+    transport_error,
 };
 use stagger_rpc::tls::Tls;
 use stagger_rpc::token::Token;
@@ -23,89 +25,94 @@ use tonic::Status;
 
 use crate::keyring::{Bearer, Keyring};
 
-/// Requests are small, and are read before their token is checked.
+/// The size limit of a request. It is small, since requests are read before their token is checked.
 const MAX_REQUEST_BYTES: usize = 4096;
-const MOST_CONNECTIONS: usize = 16_384;
+const MAX_CONNECTIONS: usize = 16_384;
 
+/// A node's QUIC endpoint. Dropping it closes all its connections.
 #[derive(Debug)]
 pub struct Server {
     endpoint: Endpoint,
-    /// Empty if it has TLS.
+    /// The self-signed certificate, in DER; empty if the node presents its own.
     certificate: Bytes,
-    /// Nodes need show no certificate.
-    is_lenient: bool,
+    /// Whether nodes may call without a certificate.
+    allows_anonymous_nodes: bool,
 }
 
 impl Server {
+    /// Binds the UDP port. The certificate is self-signed if `tls` has none, or if `allows_plain`.
     pub fn bind(address: SocketAddr, tls: &Tls, allows_plain: bool) -> io::Result<Self> {
-        let (mut config, certificate) =
-            match tls.server_config(&[PROTOCOL]).filter(|_| !allows_plain) {
-                Some(own) => (
-                    ServerConfig::with_crypto(Arc::new(
-                        QuicServerConfig::try_from(own).map_err(io::Error::other)?,
-                    )),
-                    Bytes::new(),
-                ),
-                None => {
-                    let made = rcgen::generate_simple_self_signed([NAME.to_owned()])
-                        .map_err(io::Error::other)?;
-                    let (certificate, key) = (
-                        made.cert.der().clone(),
-                        PrivatePkcs8KeyDer::from(made.signing_key.serialize_der()),
-                    );
-                    let config =
-                        ServerConfig::with_single_cert(vec![certificate.clone()], key.into());
-                    (
-                        config.map_err(io::Error::other)?,
-                        certificate.to_vec().into(),
-                    )
-                }
-            };
+        let own_tls = tls
+            .server_config(&[ALPN_PROTOCOL])
+            .filter(|_| !allows_plain);
+        let (mut config, certificate) = match own_tls {
+            Some(own) => {
+                let crypto = QuicServerConfig::try_from(own).map_err(io::Error::other)?;
+                (ServerConfig::with_crypto(Arc::new(crypto)), Bytes::new())
+            }
+            None => self_signed_config()?,
+        };
         let mut transport = transport();
         transport.receive_window((1u32 << 20).into());
         config.transport_config(transport.into());
         Ok(Self {
             endpoint: Endpoint::server(config, address)?,
-            is_lenient: !certificate.is_empty(),
+            allows_anonymous_nodes: !certificate.is_empty(),
             certificate,
         })
     }
 
+    /// The self-signed certificate that clients must trust, in DER; empty if the node presents its
+    /// own.
     pub fn certificate(&self) -> Bytes {
         self.certificate.clone()
     }
 
-    /// Has `open` answer each push whose token is good, until it is dropped.
+    /// Calls `start_push` for each `Push` whose token is valid, until this future is dropped.
     pub async fn serve<F>(
         self,
         keyring: Keyring,
-        open: impl Fn(Bearer, Requests) -> F + Clone + Send + 'static,
+        start_push: impl Fn(Bearer, Requests) -> F + Clone + Send + 'static,
     ) where
         F: Future<Output = Result<Replies, Status>> + Send + 'static,
     {
         while let Some(incoming) = self.endpoint.accept().await {
-            if self.endpoint.open_connections() >= MOST_CONNECTIONS {
+            if self.endpoint.open_connections() >= MAX_CONNECTIONS {
                 incoming.refuse();
                 continue;
             }
-            let (keyring, open, is_lenient) = (keyring.clone(), open.clone(), self.is_lenient);
+            let keyring = keyring.clone();
+            let start_push = start_push.clone();
+            let allows_anonymous_nodes = self.allows_anonymous_nodes;
             tokio::spawn(async move {
                 let Ok(connection) = incoming.await else {
                     return;
                 };
-                let may_be_node = is_lenient || connection.peer_identity().is_some();
-                while let Ok((sending, receiving)) = connection.accept_bi().await {
-                    tokio::spawn(answer(
-                        sending,
-                        receiving,
+                let may_be_node = allows_anonymous_nodes || connection.peer_identity().is_some();
+                while let Ok((send_stream, receive_stream)) = connection.accept_bi().await {
+                    tokio::spawn(serve_push(
+                        send_stream,
+                        receive_stream,
                         keyring.clone(),
                         may_be_node,
-                        open.clone(),
+                        start_push.clone(),
                     ));
                 }
             });
         }
     }
+}
+
+/// Makes a new self-signed certificate. Returns a configuration that presents it, and the
+/// certificate.
+fn self_signed_config() -> io::Result<(ServerConfig, Bytes)> {
+    let made =
+        rcgen::generate_simple_self_signed([SERVER_NAME.to_owned()]).map_err(io::Error::other)?;
+    let certificate = made.cert.der().clone();
+    let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
+    let config = ServerConfig::with_single_cert(vec![certificate.clone()], key.into())
+        .map_err(io::Error::other)?;
+    Ok((config, certificate.to_vec().into()))
 }
 
 impl Drop for Server {
@@ -114,41 +121,39 @@ impl Drop for Server {
     }
 }
 
-async fn answer<F>(
-    mut sending: SendStream,
-    receiving: RecvStream,
+/// Serves one `Push` call, until it ends, fails or its client leaves.
+async fn serve_push<F>(
+    mut send_stream: SendStream,
+    receive_stream: RecvStream,
     keyring: Keyring,
     may_be_node: bool,
-    open: impl FnOnce(Bearer, Requests) -> F,
+    start_push: impl FnOnce(Bearer, Requests) -> F,
 ) where
     F: Future<Output = Result<Replies, Status>>,
 {
-    let gone = sending.stopped();
+    let client_left = send_stream.stopped();
     let pushing = async {
-        let mut requests = messages::<QuicRequest>(receiving, MAX_REQUEST_BYTES).boxed();
-        let first = tokio::time::timeout(IDLE, requests.try_next())
+        let mut requests = messages::<QuicRequest>(receive_stream, MAX_REQUEST_BYTES).boxed();
+        let first = tokio::time::timeout(IDLE_TIMEOUT, requests.try_next())
             .await
-            .map_err(broken)??
+            .map_err(transport_error)??
             .unwrap_or_default();
         let token: Token = first
             .token
             .parse()
             .map_err(|_| Status::unauthenticated("no token was sent"))?;
-        let bearer = keyring.admit(token.for_request(Some(&first.id)), Right::View, may_be_node)?;
-        tracing::error_span!("request", id = bearer.token.request())
+        let principal =
+            keyring.admit(token.for_request(Some(&first.id)), Right::View, may_be_node)?;
+        tracing::error_span!("request", id = principal.token.request())
             .in_scope(|| tracing::debug!("pushing over UDP"));
-        let requests = futures::stream::iter([Ok(first)]).chain(requests);
-        let mut replies = open(
-            bearer.clone(),
-            requests
-                .map_ok(|sent| sent.request.unwrap_or_default())
-                .boxed(),
-        )
-        .await?;
+        let requests = futures::stream::iter([Ok(first)])
+            .chain(requests)
+            .map_ok(|sent| sent.request.unwrap_or_default());
+        let mut replies = start_push(principal.clone(), requests.boxed()).await?;
         while let Some(pushed) = replies.try_next().await? {
-            bearer.check()?;
+            principal.check()?;
             send(
-                &mut sending,
+                &mut send_stream,
                 QuicReply {
                     pushed: Some(pushed),
                     ..Default::default()
@@ -160,7 +165,7 @@ async fn answer<F>(
     };
     let failure = tokio::select! {
         outcome = pushing => outcome.err(),
-        _ = gone => None,
+        _ = client_left => None,
     };
     if let Some(status) = failure {
         let reply = QuicReply {
@@ -168,6 +173,6 @@ async fn answer<F>(
             code: status.code().into(),
             message: status.message().into(),
         };
-        drop(send(&mut sending, reply).await);
+        let _ = send(&mut send_stream, reply).await;
     }
 }

@@ -14,35 +14,37 @@ use tokio::time::Instant;
 use tonic::Code;
 use tracing::Instrument;
 
-use crate::metrics::{Labels, Sheet};
 use crate::rights;
 
-/// How many there were, and how long they took to begin their answers.
-type Tally = (u64, Duration);
+/// What requests are counted by. A caller can invent neither field, so the number of kinds is
+/// bounded.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RequestKind {
+    /// The path of the gRPC call, or the pattern of the HTTP route.
+    pub call: String,
+    pub outcome: &'static str,
+}
 
-/// By call or route, and by outcome. A caller chooses neither, so there are only so many.
+/// The totals of one kind of request.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    pub requests: u64,
+    /// The total time until their replies began.
+    pub latency: Duration,
+}
+
+/// The totals of the requests that a node has answered since it started. Clones share them.
 #[derive(Clone, Debug, Default)]
-pub struct Traffic(Arc<Mutex<BTreeMap<(String, &'static str), Tally>>>);
+pub struct RequestLog(Arc<Mutex<BTreeMap<RequestKind, Counters>>>);
 
-impl Traffic {
-    pub fn add_to(&self, sheet: &mut Sheet) {
-        let tallies = lock(&self.0).clone();
-        let labels = |(call, outcome): &(String, &str)| -> Labels {
-            vec![("call", call.clone()), ("outcome", (*outcome).into())]
-        };
-        sheet.counters(
-            "requests",
-            "Calls and HTTP requests that this node has answered",
-            tallies.iter().map(|(key, tally)| (labels(key), tally.0)),
-        );
-        sheet.seconds(
-            "request_seconds",
-            "The time until their answers began",
-            tallies.iter().map(|(key, tally)| (labels(key), tally.1)),
-        );
+impl RequestLog {
+    /// A copy of the current totals.
+    pub fn snapshot(&self) -> BTreeMap<RequestKind, Counters> {
+        lock(&self.0).clone()
     }
 }
 
+/// Classifies a reply by its gRPC or HTTP status, for the `outcome` label.
 fn outcome(reply: &Response) -> &'static str {
     let code = reply
         .headers()
@@ -57,7 +59,12 @@ fn outcome(reply: &Response) -> &'static str {
     }
 }
 
-pub async fn observe(State(traffic): State<Traffic>, mut request: Request, next: Next) -> Response {
+/// The middleware that gives a request its id, and logs and counts its reply.
+pub async fn observe(
+    State(request_log): State<RequestLog>,
+    mut request: Request,
+    next: Next,
+) -> Response {
     let id = request_id(
         request
             .headers()
@@ -66,21 +73,25 @@ pub async fn observe(State(traffic): State<Traffic>, mut request: Request, next:
     );
     let header = HeaderValue::from_str(&id).expect("an id is plain");
     request.headers_mut().insert(REQUEST_ID, header.clone());
-    // Never the query, which may be a link.
-    let call = match (
-        rights::of(request.uri().path()).0,
-        request.extensions().get::<MatchedPath>(),
-    ) {
-        ("other", Some(route)) => route.as_str().to_owned(),
-        (call, _) => call.to_owned(),
-    };
-    let (began, span) = (Instant::now(), tracing::error_span!("request", id));
+    // Never log the query, which may hold a share link.
+    let route = request
+        .extensions()
+        .get::<MatchedPath>()
+        .map(MatchedPath::as_str);
+    let call = rights::known_call(request.uri().path())
+        .or(route)
+        .unwrap_or("other")
+        .to_owned();
+    let started = Instant::now();
+    let span = tracing::error_span!("request", id);
     let mut reply = next.run(request).instrument(span.clone()).await;
     reply.headers_mut().insert(REQUEST_ID, header);
-    let (outcome, took) = (outcome(&reply), began.elapsed());
+    let outcome = outcome(&reply);
+    let took = started.elapsed();
     span.in_scope(|| tracing::debug!(call, outcome, millis = took.as_millis() as u64, "answered"));
-    let mut tallies = lock(&traffic.0);
-    let tally = tallies.entry((call, outcome)).or_default();
-    *tally = (tally.0 + 1, tally.1 + took);
+    let mut totals = lock(&request_log.0);
+    let counters = totals.entry(RequestKind { call, outcome }).or_default();
+    counters.requests += 1;
+    counters.latency += took;
     reply
 }

@@ -3,6 +3,7 @@
 use stagger_model::types::access::Right;
 use stagger_model::types::access::Right::*;
 
+/// The path of each gRPC call, and the right that it needs.
 const CALLS: &[(&str, Right)] = &[
     ("/stagger.v1.DeviceManager/Put", Record),
     ("/stagger.v1.DeviceManager/Push", View),
@@ -84,11 +85,17 @@ const CALLS: &[(&str, Right)] = &[
     ),
 ];
 
-/// The call's name, and its right. One that is not listed is for admins alone.
-pub fn of(path: &str) -> (&'static str, Right) {
-    CALLS
-        .iter()
-        .copied()
-        .find(|call| call.0 == path)
-        .unwrap_or(("other", Administer))
+/// The entry of [`CALLS`] for `path`.
+fn find(path: &str) -> Option<(&'static str, Right)> {
+    CALLS.iter().copied().find(|&(call, _)| call == path)
+}
+
+/// `path` itself, if it is that of a known call.
+pub fn known_call(path: &str) -> Option<&'static str> {
+    find(path).map(|(call, _)| call)
+}
+
+/// The right that the call at `path` needs. A call that is not listed is for admins alone.
+pub fn required_right(path: &str) -> Right {
+    find(path).map_or(Administer, |(_, right)| right)
 }

@@ -1,4 +1,4 @@
-//! Encrypts what Stagger keeps outside its disks, and notices any change to it.
+//! Authenticated encryption of what Stagger keeps outside its disks.
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::hmac;
@@ -7,12 +7,13 @@ use stagger_rpc::random;
 /// The bytes that sealing adds: a nonce before, and a tag after.
 pub const OVERHEAD: usize = NONCE_LEN + 16;
 
-/// A key for AES-256-GCM. It is never printed.
+/// A key for AES-256-GCM. `Debug` hides it.
 #[derive(Clone)]
 pub struct Key(pub [u8; 32]);
 
 impl Key {
-    /// The key for one `purpose`, which tells nothing of `secret` or of its other keys.
+    /// Derives the key for one `purpose`. It reveals nothing of `secret`, or of the keys for other
+    /// purposes.
     pub fn derive(secret: &[u8], purpose: &[u8]) -> Self {
         let derived = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), purpose);
         Self(derived.as_ref().try_into().expect("SHA-256 has 32 bytes"))
@@ -22,7 +23,8 @@ impl Key {
         LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &self.0).expect("it has 32 bytes"))
     }
 
-    /// The result opens only with the same `context`, which says where it belongs.
+    /// Encrypts `plain`. The result opens only with the same `context`, which says where it
+    /// belongs.
     pub fn seal(&self, plain: &[u8], context: &[u8]) -> Vec<u8> {
         let nonce = random::<NONCE_LEN>();
         let mut sealed = Vec::with_capacity(plain.len() + OVERHEAD);
@@ -38,7 +40,7 @@ impl Key {
         sealed
     }
 
-    /// `None` if it was sealed with another key or context, or has been changed.
+    /// Decrypts `sealed`; `None` if it was sealed with another key or context, or has been changed.
     pub fn open(&self, sealed: &[u8], context: &[u8]) -> Option<Vec<u8>> {
         let (nonce, text) = sealed.split_first_chunk()?;
         let nonce = Nonce::assume_unique_for_key(*nonce);

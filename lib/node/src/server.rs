@@ -1,5 +1,5 @@
-//! The one listener of a node: its services behind the guard, probes that need no token, and a
-//! node's pages, which check what they are shown themselves.
+//! A node's one TCP listener. It serves the gRPC services behind the authorization layer, the
+//! probes, which need no token, and the HTTP routes, which check credentials themselves.
 
 use axum::Router;
 use axum::extract::Request;
@@ -20,27 +20,29 @@ use tonic_health::ServingStatus;
 use tonic_health::server::{HealthReporter, health_reporter};
 use tower::ServiceExt;
 
-use crate::auth_layer::guard;
+use crate::auth_layer::authorize_call;
 use crate::conn_limit;
-use crate::conn_limit::{Guest, Limits};
+use crate::conn_limit::{ConnInfo, Limits};
 use crate::keyring::Keyring;
-use crate::request_log::{Traffic, observe};
+use crate::request_log::{RequestLog, observe};
 
-/// What a TLS handshake offers on this port.
+/// The ALPN protocols that a node's listener offers.
 pub const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
 
-/// Routes that check what they are shown themselves.
+/// HTTP routes that check credentials themselves.
 pub type Pages = Router;
 
-/// What all that a node serves shares.
+/// What all the services and routes of a node share.
 #[derive(Clone, Debug, Default)]
 pub struct Entrance {
     pub keyring: Keyring,
     pub acceptor: Acceptor,
+    /// Whether the node has joined its cluster and opened its disks. The readiness probe and gRPC
+    /// health report it.
     pub is_ready: watch::Sender<bool>,
     /// The node's URL, and where to register it so that its own recorders need no socket.
     pub in_process: Option<(String, InProcess)>,
-    pub(crate) traffic: Traffic,
+    pub(crate) request_log: RequestLog,
 }
 
 impl Entrance {
@@ -51,7 +53,8 @@ impl Entrance {
         }
     }
 
-    /// `names` are those of the `services`, for reflection and health.
+    /// Serves until the future is dropped. `names` are the names of the `services`, for reflection
+    /// and health.
     pub async fn serve(
         self,
         listener: Listener,
@@ -59,11 +62,11 @@ impl Entrance {
         names: Vec<&str>,
         pages: Pages,
     ) -> Result<(), tonic::transport::Error> {
-        self.serve_within(Limits::default(), listener, services, names, pages)
+        self.serve_with_limits(Limits::default(), listener, services, names, pages)
             .await
     }
 
-    async fn serve_within(
+    async fn serve_with_limits(
         self,
         limits: Limits,
         listener: Listener,
@@ -72,29 +75,35 @@ impl Entrance {
         pages: Pages,
     ) -> Result<(), tonic::transport::Error> {
         let is_ready = self.is_ready.clone();
-        let ready = async move || match *is_ready.borrow() {
-            true => (StatusCode::OK, "ready\n"),
-            false => (StatusCode::SERVICE_UNAVAILABLE, "starting or stopping\n"),
+        let ready = async move || {
+            if *is_ready.borrow() {
+                (StatusCode::OK, "ready\n")
+            } else {
+                (StatusCode::SERVICE_UNAVAILABLE, "starting or stopping\n")
+            }
         };
         let (reporter, health) = health_reporter();
-        // Only what is added after the layer is open.
-        let guarded = with_reflection(services, &names)
+        // A layer covers only the routes that were added before it.
+        let authorized = with_reflection(services, &names)
             .into_axum_router()
-            .layer(from_fn_with_state(self.keyring, guard));
-        let router = guarded.merge(pages).layer(from_fn(insist_on_tls));
+            .layer(from_fn_with_state(self.keyring, authorize_call));
+        let router = authorized.merge(pages).layer(from_fn(require_tls));
         let router = router
             .route(ALIVE, get("alive\n"))
             .route(READY, get(ready))
             .route_service("/grpc.health.v1.Health/{call}", health);
-        let router = router.layer(from_fn_with_state(self.traffic, observe));
+        let router = router.layer(from_fn_with_state(self.request_log, observe));
         let _registration = self
             .in_process
             .map(|(url, in_process)| in_process.register(url, in_process_service(router.clone())));
         let incoming = conn_limit::accept(listener, self.acceptor, limits);
+        let serving = channel::server()
+            .add_routes(Routes::from(router))
+            .serve_with_incoming(incoming);
         tokio::select! {
             biased;
             () = report_health(reporter, &names, &self.is_ready) => Ok(()),
-            ended = channel::server().add_routes(Routes::from(router)).serve_with_incoming(incoming) => ended,
+            ended = serving => ended,
         }
     }
 }
@@ -104,15 +113,16 @@ fn in_process_service(router: Router) -> NodeService {
     let service = router
         .with_state(())
         .map_request(|mut request: http::Request<tonic::body::Body>| {
-            request.extensions_mut().insert(Guest::of_this_process());
+            request.extensions_mut().insert(ConnInfo::in_process());
             request
         })
         .map_response(|reply: Response| reply.map(tonic::body::Body::new));
     NodeService::new(service)
 }
 
+/// Adds both versions of gRPC reflection, which list `names` and the health service.
 fn with_reflection(services: Routes, names: &[&str]) -> Routes {
-    let described = || {
+    let builder_for_all = || {
         let builder = tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS);
         let builder =
@@ -122,12 +132,13 @@ fn with_reflection(services: Routes, names: &[&str]) -> Routes {
             |builder, &name| builder.with_service_name(name),
         )
     };
-    const SOUND: &str = "the descriptors were compiled with the code";
+    const COMPILED_IN: &str = "the descriptors were compiled with the code";
     services
-        .add_service(described().build_v1().expect(SOUND))
-        .add_service(described().build_v1alpha().expect(SOUND))
+        .add_service(builder_for_all().build_v1().expect(COMPILED_IN))
+        .add_service(builder_for_all().build_v1alpha().expect(COMPILED_IN))
 }
 
+/// Keeps the gRPC health status of each service equal to `is_ready`. Never returns.
 async fn report_health(reporter: HealthReporter, names: &[&str], is_ready: &watch::Sender<bool>) {
     let mut is_ready = is_ready.subscribe();
     loop {
@@ -139,28 +150,31 @@ async fn report_health(reporter: HealthReporter, names: &[&str], is_ready: &watc
         for name in names.iter().chain([&""]) {
             reporter.set_service_status(name, status).await;
         }
-        drop(is_ready.changed().await);
+        let _ = is_ready.changed().await;
     }
 }
 
-async fn insist_on_tls(request: Request, next: Next) -> Response {
-    const WHY: &str = "this node uses TLS; write its address with https://, and give its authority's certificate with --tls-ca";
+/// The middleware that refuses a plain request to a node that requires TLS, in a form that its
+/// client can show.
+async fn require_tls(request: Request, next: Next) -> Response {
+    const MESSAGE: &str = "this node uses TLS; write its address with https://, and give its \
+                           authority's certificate with --tls-ca";
     if !request
         .extensions()
-        .get::<Guest>()
-        .is_some_and(Guest::lacks_tls)
+        .get::<ConnInfo>()
+        .is_some_and(ConnInfo::lacks_tls)
     {
         return next.run(request).await;
     }
-    let field = |name| {
+    let header_text = |name| {
         request
             .headers()
             .get(name)
             .and_then(|value| value.to_str().ok())
     };
-    match (field(header::CONTENT_TYPE), field(header::HOST)) {
+    match (header_text(header::CONTENT_TYPE), header_text(header::HOST)) {
         (Some(kind), _) if kind.starts_with("application/grpc") => {
-            Status::failed_precondition(WHY).into_http()
+            Status::failed_precondition(MESSAGE).into_http()
         }
         // Only for the console. A program that followed would go on sending its token in the clear.
         (_, Some(host)) if request.uri() == "/" => (
@@ -168,7 +182,7 @@ async fn insist_on_tls(request: Request, next: Next) -> Response {
             [(header::LOCATION, format!("https://{host}/"))],
         )
             .into_response(),
-        _ => (StatusCode::BAD_REQUEST, format!("{WHY}\n")).into_response(),
+        _ => (StatusCode::BAD_REQUEST, format!("{MESSAGE}\n")).into_response(),
     }
 }
 
@@ -188,15 +202,13 @@ mod tests {
     const UNIMPLEMENTED: &str = "grpc-status: 12";
 
     async fn node(limits: Limits) -> SocketAddr {
-        let (listener, entrance) = (
-            TcpListener::bind("127.0.0.1:0").await.unwrap(),
-            Entrance::default(),
-        );
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let context = Entrance::default();
         let tokens = vec![(
             "good".parse::<Token>().unwrap().digest(),
             Holder::founder(TokenId(1)),
         )];
-        entrance.keyring.set(Trust {
+        context.keyring.set(Trust {
             cluster: ClusterId(1),
             version: 1,
             public_key: Vec::new(),
@@ -204,7 +216,7 @@ mod tests {
             adopted: Vec::new(),
         });
         let address = listener.local_addr().unwrap();
-        tokio::spawn(entrance.serve_within(
+        tokio::spawn(context.serve_with_limits(
             limits,
             Listener::Tcp(listener),
             Routes::default(),
@@ -219,8 +231,9 @@ mod tests {
         let request = format!(
             "POST /stagger.v1.Scheduler/{method} HTTP/1.1\r\nauthorization: Bearer {token}\r\n\r\n"
         );
-        drop(socket.write_all(request.as_bytes()).await);
-        let (mut reader, mut head) = (BufReader::new(socket), String::new());
+        let _ = socket.write_all(request.as_bytes()).await;
+        let mut reader = BufReader::new(socket);
+        let mut head = String::new();
         while reader
             .read_line(&mut head)
             .await
@@ -230,10 +243,10 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn strangers_make_way_and_a_full_node_refuses_at_once() {
+    async fn unauthenticated_connections_are_evicted_and_a_full_node_refuses_at_once() {
         let address = node(Limits {
             connections: 3,
-            strangers: 2,
+            unauthenticated: 2,
             ..Limits::default()
         })
         .await;
@@ -284,7 +297,8 @@ mod tests {
             ..Limits::default()
         })
         .await;
-        let (mut flood, mut served) = (TcpStream::connect(address).await.unwrap(), 0);
+        let mut flood = TcpStream::connect(address).await.unwrap();
+        let mut served = 0;
         while call(&mut flood, "Status", "good")
             .await
             .contains(UNIMPLEMENTED)

@@ -9,6 +9,7 @@ use std::sync::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+/// The version marker of every state file.
 const VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
@@ -18,11 +19,11 @@ struct Versioned<T> {
     content: T,
 }
 
-/// Reads a JSON file that [`save`] wrote, if there is one.
+/// Reads a JSON file that [`save`] wrote; `None` if it does not exist.
 pub fn load<T: DeserializeOwned>(path: &Path) -> io::Result<Option<T>> {
     let bytes = match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        other => other.map_err(|error| failed("read", path, &error))?,
+        other => other.map_err(|error| with_context("read", path, &error))?,
     };
     let damaged = |error| {
         io::Error::other(format!(
@@ -53,10 +54,10 @@ pub fn save<T: Serialize>(path: &Path, content: &T) -> io::Result<()> {
 
 /// Replaces a file durably, leaving it readable by its owner only.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    // The roles of one process share files, and so their drafts.
-    static DRAFTING: Mutex<()> = Mutex::new(());
-    let _alone = DRAFTING.lock();
-    let draft = path.with_added_extension("new");
+    // The roles of one process share files, and so would share their temporary files.
+    static WRITING: Mutex<()> = Mutex::new(());
+    let _guard = WRITING.lock();
+    let temporary = path.with_added_extension("new");
     let write = || {
         let mut options = OpenOptions::new();
         let mut file = options
@@ -64,13 +65,13 @@ pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
             .create(true)
             .truncate(true)
             .mode(0o600)
-            .open(&draft)?;
+            .open(&temporary)?;
         file.write_all(bytes)?;
         file.sync_all()?;
-        fs::rename(&draft, path)?;
+        fs::rename(&temporary, path)?;
         sync_parent(path)
     };
-    write().map_err(|error| failed("write", path, &error))
+    write().map_err(|error| with_context("write", path, &error))
 }
 
 /// Makes the creation or renaming of `path` durable.
@@ -81,7 +82,8 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
     File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
 }
 
-fn failed(verb: &str, path: &Path, error: &io::Error) -> io::Error {
+/// Adds the path and the next step to an error of reading or writing.
+fn with_context(verb: &str, path: &Path, error: &io::Error) -> io::Error {
     let path = path.display();
     io::Error::new(
         error.kind(),

@@ -4,15 +4,19 @@ use std::time::Duration;
 
 use stagger_model::sched::timing::Moment;
 
-/// A request that is only a little early waits for this long at most. Later ones are refused at once.
-const LONGEST_WAIT: Duration = Duration::from_millis(100);
+/// The longest that a request over the rate is delayed. One that would wait longer is refused at
+/// once.
+const MAX_WAIT: Duration = Duration::from_millis(100);
 
+/// A rate limiter that allows bursts, by the generic cell rate algorithm.
 #[derive(Clone, Copy, Debug)]
 pub struct Throttle {
+    /// The time between requests at the sustained rate.
     interval: Duration,
+    /// How far ahead of the sustained rate requests may get.
     burst: Duration,
-    /// When all that was let in would have come, at the steady rate.
-    paid_until: Moment,
+    /// When the next request would be due, had all so far come at the sustained rate.
+    next_arrival: Moment,
 }
 
 impl Throttle {
@@ -21,16 +25,16 @@ impl Throttle {
         Self {
             interval,
             burst: interval * burst,
-            paid_until: Moment::ZERO,
+            next_arrival: Moment::ZERO,
         }
     }
 
-    /// How long a request must wait, unless it is refused.
+    /// Counts a request, and returns how long it must wait; `None` if it is refused.
     pub fn admit(&mut self, now: Moment) -> Option<Duration> {
-        let paid_until = self.paid_until.max(now) + self.interval;
-        let wait = paid_until.saturating_sub(now + self.burst);
-        (wait <= LONGEST_WAIT).then(|| {
-            self.paid_until = paid_until;
+        let next_arrival = self.next_arrival.max(now) + self.interval;
+        let wait = next_arrival.saturating_sub(now + self.burst);
+        (wait <= MAX_WAIT).then(|| {
+            self.next_arrival = next_arrival;
             wait
         })
     }
@@ -42,7 +46,8 @@ mod tests {
 
     #[test]
     fn a_burst_passes_then_a_few_wait_and_the_rest_are_refused_until_time_has_passed() {
-        let (mut throttle, now) = (Throttle::new(20, 3), Moment::from_secs(50));
+        let mut throttle = Throttle::new(20, 3);
+        let now = Moment::from_secs(50);
         let waits: Vec<_> = (0..7)
             .map(|_| throttle.admit(now).map(|wait| wait.as_millis()))
             .collect();

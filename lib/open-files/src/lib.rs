@@ -1,10 +1,10 @@
 //! Shares a process's limit on open files among those who could otherwise use it all up.
 //!
-//! A node must always be able to open its disks, its catalog and its connections to other nodes. So a
-//! reserve is set aside for those, and cameras and incoming connections each get a share of the rest.
-//! Whoever opens one of these first takes a [`Permit`], and is refused with a [`Shortage`] once its
-//! share is used. The limit belongs to the process, and so the shares do. Until a node sets them,
-//! nothing is refused.
+//! A node must always be able to open its disks, its catalog and its connections to other nodes. So
+//! a reserve is set aside for those, and cameras and incoming connections each get a share of the
+//! rest. Whoever opens one of these first takes a [`Permit`], and is refused with a [`Shortage`]
+//! once its share is used. The limit belongs to the process, and so the shares do. Until a node
+//! sets them, nothing is refused.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,33 +13,41 @@ use std::sync::atomic::{AtomicU64, Ordering};
 const BASE_RESERVE: u64 = 40;
 /// Files for each disk or bank: the device, and the runtime of its thread.
 const DEVICE_RESERVE: u64 = 6;
-/// Of the cameras' share, these are kept for trying a camera, so that one can always be changed.
+/// Files of the cameras' share that are kept for probing, so that a camera can always be changed.
 const PROBE_RESERVE: u64 = 2;
 
+/// The shares of this process; unset until a node installs them.
 static SHARES: OnceLock<Shares> = OnceLock::new();
+/// Files in use for cameras.
 static CAMERAS: AtomicU64 = AtomicU64::new(0);
+/// Files in use for incoming connections and viewers.
 static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
 
 /// What a file is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
+    /// A socket to a camera.
     Camera,
-    /// An incoming connection, of which nothing is known yet.
+    /// An incoming connection that has not yet said what it wants.
     Connection,
-    /// A viewer's socket, or a decoder's pipe. These count as connections, but leave a quarter of that
-    /// share free, so that commands and other nodes still get in.
+    /// A viewer's socket, or a decoder's pipe. These count as connections, but leave a quarter of
+    /// that share free, so that commands and other nodes still get in.
     Viewer,
 }
 
+/// A process's limit on open files, divided between cameras and connections.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shares {
+    /// The process's limit on open files.
     pub limit: u64,
+    /// Files that cameras may have open.
     cameras: u64,
+    /// Files that incoming connections and viewers may have open.
     connections: u64,
 }
 
 impl Shares {
-    /// Divides `limit` for a node with so many disks and banks.
+    /// Divides `limit` for a node that has `devices` disks and banks.
     pub fn new(limit: u64, devices: u64, has_cameras: bool) -> Self {
         // The eighth is for what grows with the site: threads, further disks, and links to nodes.
         let reserve = BASE_RESERVE + DEVICE_RESERVE * devices + limit / 8;
@@ -57,11 +65,12 @@ impl Shares {
         }
     }
 
-    /// Makes these the shares of this process.
+    /// Makes these the shares of this process. Only the first call has any effect.
     pub fn install(self) {
         let _ = SHARES.set(self);
     }
 
+    /// The shares of this process, if any have been installed.
     pub fn installed() -> Option<Self> {
         SHARES.get().copied()
     }
@@ -71,7 +80,7 @@ impl Shares {
         self.cameras.saturating_sub(PROBE_RESERVE)
     }
 
-    fn of(&self, purpose: Purpose) -> u64 {
+    fn share_for(&self, purpose: Purpose) -> u64 {
         match purpose {
             Purpose::Camera => self.cameras,
             Purpose::Connection => self.connections,
@@ -80,15 +89,17 @@ impl Shares {
     }
 }
 
+/// A share of the limit on open files is used up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "the node's limit of {limit} open files allows no more; raise it with LimitNOFILE or `ulimit -n`, or add a gateway"
+    "the node's limit of {limit} open files allows no more; raise it with LimitNOFILE or `ulimit \
+     -n`, or add a gateway"
 )]
 pub struct Shortage {
     limit: u64,
 }
 
-/// Leave to have some files open. Dropping it gives them back.
+/// Permission to have some files open. Dropping it returns them to their share.
 #[derive(Debug)]
 pub struct Permit {
     used: &'static AtomicU64,
@@ -101,7 +112,7 @@ impl Drop for Permit {
     }
 }
 
-/// With no `files`, this only checks that the share is not overdrawn.
+/// Takes `files` from the share for `purpose`. With 0, only checks that the share is not exceeded.
 pub fn reserve(purpose: Purpose, files: u64) -> Result<Permit, Shortage> {
     let used = if purpose == Purpose::Camera {
         &CAMERAS
@@ -111,7 +122,7 @@ pub fn reserve(purpose: Purpose, files: u64) -> Result<Permit, Shortage> {
     let total = used.fetch_add(files, Ordering::Relaxed) + files;
     let permit = Permit { used, files };
     match SHARES.get() {
-        Some(shares) if total > shares.of(purpose) => Err(Shortage {
+        Some(shares) if total > shares.share_for(purpose) => Err(Shortage {
             limit: shares.limit,
         }),
         _ => Ok(permit),
@@ -133,7 +144,7 @@ mod tests {
             );
             assert!(shares.max_cameras() > limit / 4, "{shares:?}");
             assert!(
-                shares.of(Purpose::Viewer) + 4 <= shares.of(Purpose::Connection),
+                shares.share_for(Purpose::Viewer) + 4 <= shares.share_for(Purpose::Connection),
                 "{shares:?}"
             );
         }

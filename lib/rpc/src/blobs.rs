@@ -1,4 +1,5 @@
-//! The place on each disk where schedulers keep copies of the catalog.
+//! The client of the `Blobs` service: a small area on each disk where schedulers keep copies of the
+//! catalog.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,27 +15,29 @@ use tonic::{Response, Status};
 use crate::channel::Links;
 use crate::token::Token;
 
-/// With what wraps it, a blob fits a message of gRPC's default limit, and the largest page of a disk.
+/// The size limit of a blob. With its envelope it fits gRPC's default message limit, and a disk's
+/// largest page.
 pub const MAX_BLOB_BYTES: usize = (4 << 20) - (16 << 10);
-/// The most that a disk stores with a blob.
-const BLOB_HEAD_BYTES: u64 = 4096;
-/// A disk that takes longer over one call counts as away, so that it holds up no other.
+/// The most bytes that a disk stores beside each blob.
+const BLOB_HEADER_BYTES: u64 = 4096;
+/// A disk that takes longer over one call counts as unavailable, so that it delays no other disk.
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The blobs on one disk, and the space that they may use.
 #[derive(Clone, Debug, Default)]
 pub struct BlobListing {
-    /// The length of each blob, by its key.
+    /// The length of each blob in bytes, by its key.
     pub lengths: BTreeMap<u64, u64>,
-    /// The most that all blobs may take together.
+    /// The limit on the total length of all blobs.
     pub limit_bytes: u64,
-    /// Each blob takes whole pages of this size, and those may come to twice the limit.
+    /// Each blob takes whole pages of this size. All pages together may come to twice the limit.
     pub page_bytes: u64,
 }
 
 impl BlobListing {
     /// How much of the limit a blob of `length` bytes uses up, by its bytes or by its pages.
     pub fn cost(&self, length: u64) -> u64 {
-        let pages = (length + BLOB_HEAD_BYTES).next_multiple_of(self.page_bytes.max(1));
+        let pages = (length + BLOB_HEADER_BYTES).next_multiple_of(self.page_bytes.max(1));
         length.max(pages / 2)
     }
 }
@@ -46,13 +49,13 @@ pub trait BlobDisk: Send + Sync {
 
     async fn list(&self) -> Result<BlobListing, Status>;
 
-    /// The content is empty if there is no such blob.
+    /// Reads a blob. The content is empty if there is no such blob.
     async fn read(&self, key: u64) -> Result<Vec<u8>, Status>;
 
-    /// Empty content deletes the blob.
+    /// Stores a blob. Empty content deletes it.
     async fn put(&self, key: u64, content: Vec<u8>) -> Result<(), Status>;
 
-    /// Lets go of a disk that was opened only for this.
+    /// Closes a disk that was opened only for its blobs.
     async fn close(&self) {}
 }
 
@@ -74,6 +77,7 @@ impl Links {
         ))
     }
 
+    /// The blobs of disk `id`, on the node at `url`.
     pub fn blob_disk(&self, url: &str, id: DiskId) -> Result<SharedBlobDisk, Status> {
         Ok(Arc::new(RemoteDisk {
             client: self.blobs(url)?,
@@ -83,7 +87,7 @@ impl Links {
 
     /// All the disks that the node at `url` has in service.
     pub async fn blob_disks(&self, url: &str) -> Result<Vec<SharedBlobDisk>, Status> {
-        let reply = in_time(self.blobs(url)?.list_disks(v1::ListDisksRequest {})).await?;
+        let reply = with_timeout(self.blobs(url)?.list_disks(v1::ListDisksRequest {})).await?;
         reply
             .disks
             .into_iter()
@@ -92,9 +96,12 @@ impl Links {
     }
 }
 
-async fn in_time<T>(call: impl Future<Output = Result<Response<T>, Status>>) -> Result<T, Status> {
-    let answer = tokio::time::timeout(CALL_TIMEOUT, call).await;
-    answer
+/// Waits for a call's reply for at most [`CALL_TIMEOUT`].
+async fn with_timeout<T>(
+    call: impl Future<Output = Result<Response<T>, Status>>,
+) -> Result<T, Status> {
+    let reply = tokio::time::timeout(CALL_TIMEOUT, call).await;
+    reply
         .map_err(|_| Status::unavailable("no answer"))?
         .map(Response::into_inner)
 }
@@ -107,7 +114,7 @@ impl BlobDisk for RemoteDisk {
 
     async fn list(&self) -> Result<BlobListing, Status> {
         let request = v1::ListBlobsRequest { disk: self.id.0 };
-        let reply = in_time(self.client.clone().list_blobs(request)).await?;
+        let reply = with_timeout(self.client.clone().list_blobs(request)).await?;
         Ok(BlobListing {
             lengths: reply.lengths.into_iter().collect(),
             limit_bytes: reply.limit_bytes,
@@ -120,7 +127,7 @@ impl BlobDisk for RemoteDisk {
             disk: self.id.0,
             key,
         };
-        Ok(in_time(self.client.clone().read_blob(request))
+        Ok(with_timeout(self.client.clone().read_blob(request))
             .await?
             .content
             .into())
@@ -132,7 +139,7 @@ impl BlobDisk for RemoteDisk {
             key,
             content: content.into(),
         };
-        in_time(self.client.clone().put_blob(request))
+        with_timeout(self.client.clone().put_blob(request))
             .await
             .map(drop)
     }

@@ -1,12 +1,16 @@
-//! Connections between roles, tuned for large messages.
+//! The pool of connections from one process to the nodes that it calls, and the HTTP/2 settings of
+//! both ends.
+//!
+//! Clones of a pool share its connections. A channel connects on first use. When its connection
+//! fails, the calls on it fail with a status, and the next call connects again.
 
 use std::collections::HashMap;
 use std::error::Error;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use stagger_model::Invalid;
 use stagger_proto::MAX_MESSAGE_BYTES;
+use stagger_proto::v1::CertificateRequest;
 use stagger_proto::v1::analytics_client::AnalyticsClient;
 use stagger_proto::v1::archive_client::ArchiveClient;
 use stagger_proto::v1::checkup_client::CheckupClient;
@@ -17,84 +21,97 @@ use tonic::body::Body;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, Endpoint, Server};
+use tonic::transport::{self, Endpoint, Server};
 use tonic::{Request, Status};
 use tower::ServiceExt;
 
-use crate::env::EMULATED;
 use crate::in_process::InProcess;
-use crate::tls::{Tls, place_of};
+use crate::liveness::Activity;
+use crate::tls::Tls;
 use crate::token::Token;
-use crate::watched::Activity;
-use crate::{dial, lock, quic};
+pub use crate::url::node_url; // TEMP-MOVE
+use crate::url::place_of;
+use crate::{dial, env, lock, quic};
 
-/// Answers while the process runs.
+/// The path of the probe that succeeds while the process runs.
 pub const ALIVE: &str = "/healthz";
-/// Answers with success once the node has joined its cluster and opened its disks, until it stops.
+/// The path of the probe that succeeds from when a node has joined its cluster and opened its
+/// disks, until it stops.
 pub const READY: &str = "/readyz";
 
-/// A client of HTTP/2 that has vanished without closing its connection is noticed in about this time.
+/// A server notices in about this time that an HTTP/2 client has vanished without closing its
+/// connection.
 pub const SERVER_SILENCE_TIMEOUT: Duration = Duration::from_secs(32);
 
-/// A block of a few Mbit/s fits one frame and one window, so it costs one wake-up.
+/// The largest HTTP/2 frame. A block of a few Mbit/s fits one frame and one window, so it costs one
+/// wake-up.
 const FRAME_BYTES: u32 = 1 << 20;
-/// The most that a peer sends on one call before any of it is read.
+/// The most bytes that a peer sends on one call before any of them are read.
 pub const STREAM_WINDOW: u32 = 2 << 20;
-/// So large that streams whose readers have stopped cannot starve the rest of a connection.
+/// A connection's flow-control window in bytes. It is so large that streams whose readers have
+/// stopped cannot starve the others.
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
-/// A ping may wait this long behind footage. [`crate::watched`] notices a dead peer much sooner.
+/// How long a ping may wait behind footage. [`crate::liveness`] notices a dead peer much sooner.
 const PING_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// Other calls may keep a connection busy for ever, so no reply is waited for longer than this.
+/// The longest wait for a reply, since other calls may keep a connection busy for ever.
 const MAX_REPLY_TIME: Duration = Duration::from_secs(180);
 
-/// A peer is pinged after half of the silence that ends its connection, and so has the other half to
-/// answer. Returns that interval, and the ping's own timeout.
-fn pings(silence_timeout: Duration) -> (Duration, Duration) {
-    let interval = silence_timeout / 2;
-    // An emulated connection has no socket to watch.
-    (
-        interval,
-        if EMULATED.get().is_some() {
+/// HTTP/2's keep-alive settings for one end of a connection.
+struct KeepAlive {
+    interval: Duration,
+    timeout: Duration,
+}
+
+impl KeepAlive {
+    /// Pings a peer after half of `silence_timeout`, which leaves it the other half to answer.
+    fn new(silence_timeout: Duration) -> Self {
+        let interval = silence_timeout / 2;
+        // An emulated connection has no socket to monitor, so the ping itself must time out.
+        let timeout = if env::is_emulated() {
             interval
         } else {
             PING_TIMEOUT
-        },
-    )
+        };
+        Self { interval, timeout }
+    }
 }
 
-/// Each node is reached by two connections, so that no call waits behind footage on a slow link.
+/// Which of the two connections to a node is meant. There are two so that no call waits behind
+/// footage on a slow network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Payload {
+pub(crate) enum TrafficClass {
     Calls,
     Footage,
 }
 
-/// A gateway puts this on its answers if clients can reach device managers only through it. A client
-/// then puts it on its calls, with the URL of the one that each is for.
+/// The header that a gateway puts on its replies if clients can reach device managers only through
+/// it. A client then puts it on each call, with the URL of the device manager that the call is for.
 pub const RELAY: &str = "stagger-relay";
 
-/// A connection that sends a token with each call.
-pub type Link = InterceptedService<Channel, Caller>;
+/// A channel that sends a token with each call.
+pub type Link = InterceptedService<transport::Channel, CallMetadata>;
 
+/// Adds the token, and the relay header if there is one, to each call.
 #[derive(Clone, Debug)]
-pub struct Caller {
+pub struct CallMetadata {
     token: Token,
+    /// The URL of the device manager to which a gateway is to forward the call.
     relayed_to: Option<AsciiMetadataValue>,
 }
 
-impl Interceptor for Caller {
+impl Interceptor for CallMetadata {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        self.relayed_to
-            .iter()
-            .for_each(|url| drop(request.metadata_mut().insert(RELAY, url.clone())));
+        if let Some(url) = &self.relayed_to {
+            request.metadata_mut().insert(RELAY, url.clone());
+        }
         self.token.call(request)
     }
 }
 
-/// The server that every role listens with.
+/// A gRPC server with the HTTP/2 settings that every node uses.
 pub fn server() -> Server {
-    let (ping_interval, ping_timeout) = pings(SERVER_SILENCE_TIMEOUT);
+    let keep_alive = KeepAlive::new(SERVER_SILENCE_TIMEOUT);
     Server::builder()
         .accept_http1(true)
         .max_frame_size(FRAME_BYTES)
@@ -103,31 +120,8 @@ pub fn server() -> Server {
         .max_concurrent_streams(8192)
         // Viewers that leave cancel their streams, and many may leave at once.
         .http2_max_pending_accept_reset_streams(Some(4096))
-        .http2_keepalive_interval(Some(ping_interval))
-        .http2_keepalive_timeout(Some(ping_timeout))
-}
-
-/// Checks the URL of a node, and adds `http://` if it has no scheme.
-pub fn node_url(text: &str) -> Result<String, Invalid> {
-    let text = text.trim().trim_end_matches('/');
-    let url = if text.contains("://") {
-        text.to_owned()
-    } else {
-        format!("http://{text}")
-    };
-    let sound = url.parse::<http::Uri>().is_ok_and(|uri| {
-        matches!(uri.scheme_str(), Some("http" | "https"))
-            && uri.host().is_some_and(|host| !host.is_empty())
-            && uri.port().is_some()
-            && uri.path() == "/"
-    });
-    // The text is not repeated, as it may be a camera's URL with its password.
-    if !sound || url.contains('@') {
-        return Err(Invalid(
-            "a node's URL is HOST:PORT, perhaps after http:// or https://, as in http://127.0.0.1:7400".into(),
-        ));
-    }
-    Ok(url)
+        .http2_keepalive_interval(Some(keep_alive.interval))
+        .http2_keepalive_timeout(Some(keep_alive.timeout))
 }
 
 /// The connections of one process to the nodes that it calls, made on first use and shared.
@@ -135,11 +129,13 @@ pub fn node_url(text: &str) -> Result<String, Invalid> {
 pub struct Links {
     pub(crate) token: Token,
     tls: Tls,
-    /// The gateway that passes on calls to device managers, if one must.
+    /// The URL of the gateway that forwards calls to device managers, if they cannot be reached
+    /// directly.
     relay: Arc<Mutex<Option<String>>>,
-    channels: Arc<Mutex<HashMap<(String, Payload), Channel>>>,
-    /// Of the connections for calls, and of those for footage.
+    channels: Arc<Mutex<HashMap<(String, TrafficClass), transport::Channel>>>,
+    /// When the connections for ordinary calls were last busy.
     calls: Activity,
+    /// When the connections for footage were last busy.
     footage: Activity,
     quic: Arc<quic::Connections>,
     in_process: InProcess,
@@ -159,12 +155,13 @@ impl Links {
         }
     }
 
-    /// For probes, and for passing on calls that have a token of their own.
+    /// A pool with a random token: for probes, and for forwarding calls that have a token of their
+    /// own.
     pub fn anonymous(tls: Tls) -> Self {
         Self::new(Token::generate(), tls)
     }
 
-    /// With connections of its own.
+    /// A pool with the same token and TLS settings, but connections of its own.
     pub fn unshared(&self) -> Self {
         Self {
             in_process: self.in_process.clone(),
@@ -172,7 +169,8 @@ impl Links {
         }
     }
 
-    /// Where the node that owns this pool registers itself. Pools that are made from this one share it.
+    /// Where the node that owns this pool registers itself. Pools that are made from this one share
+    /// it.
     pub fn in_process(&self) -> &InProcess {
         &self.in_process
     }
@@ -185,7 +183,7 @@ impl Links {
         &self.token
     }
 
-    /// The same connections, with another caller's token.
+    /// A pool that shares these connections, but calls with another token.
     pub fn with_token(&self, token: Token) -> Self {
         Self {
             token,
@@ -193,33 +191,35 @@ impl Links {
         }
     }
 
-    /// When it was last seen to be sending footage as fast as its link allows.
+    /// When a connection was last seen to be sending footage as fast as the network allows.
     pub fn saturated_at(&self) -> Option<Instant> {
         self.footage.last_seen().sending_at
     }
 
-    /// Waits for a call's reply, for `timeout` beyond the last time that a long one was arriving. On a
-    /// slow link, that can be much longer than a node may be silent for.
+    /// Waits for `call` until `timeout` has passed with no large reply arriving; `None` if it times
+    /// out. On a slow network, a reply can take much longer than a node may be silent for.
     pub async fn await_reply<T>(
         &self,
         timeout: Duration,
         call: impl Future<Output = T>,
     ) -> Option<T> {
-        let began = Instant::now();
-        let mut deadline = began + timeout;
+        let started = Instant::now();
+        let mut deadline = started + timeout;
         let mut call = std::pin::pin!(call);
         loop {
             if let Ok(reply) = tokio::time::timeout_at(deadline, &mut call).await {
                 return Some(reply);
             }
-            deadline = (self.calls.last_seen().receiving_at? + timeout).min(began + MAX_REPLY_TIME);
+            deadline =
+                (self.calls.last_seen().receiving_at? + timeout).min(started + MAX_REPLY_TIME);
             if deadline <= Instant::now() {
                 return None;
             }
         }
     }
 
-    /// Whether the node at `url` answers [`ALIVE`] or [`READY`] with success, or why it does not answer.
+    /// Whether the node at `url` answers [`ALIVE`] or [`READY`] with success. The error says why it
+    /// did not answer.
     pub async fn probe(&self, url: &str, path: &'static str) -> Result<bool, String> {
         let mut request = http::Request::new(Body::empty());
         *request.uri_mut() = http::Uri::from_static(path);
@@ -234,55 +234,62 @@ impl Links {
             .is_success())
     }
 
-    pub fn channel(&self, url: &str) -> Result<Channel, Status> {
-        self.channel_for(Payload::Calls, url)
+    /// The channel for ordinary calls to the node at `url`. It adds no token.
+    pub fn channel(&self, url: &str) -> Result<transport::Channel, Status> {
+        self.channel_for(TrafficClass::Calls, url)
     }
 
-    fn channel_for(&self, payload: Payload, url: &str) -> Result<Channel, Status> {
-        let key = (url.to_owned(), payload);
+    fn channel_for(&self, class: TrafficClass, url: &str) -> Result<transport::Channel, Status> {
+        let key = (url.to_owned(), class);
         let mut channels = lock(&self.channels);
         if let Some(channel) = channels.get(&key) {
             return Ok(channel.clone());
         }
-        let whole = node_url(url).map_err(crate::invalid)?;
-        let (ping_interval, ping_timeout) = pings(dial::SILENCE_TIMEOUT);
-        // The handshake is ours, so tonic is to dial as if there were none.
-        let endpoint = Endpoint::from_shared(format!("http://{}", place_of(&whole)))
+        let full_url = node_url(url).map_err(crate::invalid)?;
+        let keep_alive = KeepAlive::new(dial::SILENCE_TIMEOUT);
+        // `dial` does the TLS handshake, so tonic is told that the connection is plain.
+        let endpoint = Endpoint::from_shared(format!("http://{}", place_of(&full_url)))
             .map_err(crate::invalid)?
-            .origin(whole.parse().map_err(crate::invalid)?)
+            .origin(full_url.parse().map_err(crate::invalid)?)
             .max_frame_size(FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .http2_keep_alive_interval(ping_interval)
+            .http2_keep_alive_interval(keep_alive.interval)
             .keep_alive_while_idle(true)
-            .keep_alive_timeout(ping_timeout);
-        let activity = if payload == Payload::Calls {
+            .keep_alive_timeout(keep_alive.timeout);
+        let activity = if class == TrafficClass::Calls {
             &self.calls
         } else {
             &self.footage
         };
-        let channel = dial::channel(&endpoint, whole, self.tls.clone(), activity.clone());
+        let channel = dial::channel(&endpoint, full_url, self.tls.clone(), activity.clone());
         channels.insert(key, channel.clone());
         Ok(channel)
     }
 
-    /// For all but the calls of [`crate::bulk`].
+    /// A client for a device manager's calls, except those of [`crate::bulk`].
     pub fn device_manager(&self, url: &str) -> Result<DeviceManagerClient<Link>, Status> {
         Ok(
-            DeviceManagerClient::new(self.to_device_manager(Payload::Calls, url)?)
+            DeviceManagerClient::new(self.device_manager_channel(TrafficClass::Calls, url)?)
                 .max_decoding_message_size(MAX_MESSAGE_BYTES),
         )
     }
 
-    pub(crate) fn to_device_manager(&self, payload: Payload, url: &str) -> Result<Link, Status> {
+    /// A channel to the device manager at `url`, through the relay if there is one.
+    pub(crate) fn device_manager_channel(
+        &self,
+        class: TrafficClass,
+        url: &str,
+    ) -> Result<Link, Status> {
         match self.relay() {
             Some(relay) => {
-                self.link_for(payload, &relay, Some(url.parse().map_err(crate::invalid)?))
+                self.authorized_channel(class, &relay, Some(url.parse().map_err(crate::invalid)?))
             }
-            None => self.link_for(payload, url, None),
+            None => self.authorized_channel(class, url, None),
         }
     }
 
+    /// The URL of the gateway through which device managers are called, if there is one.
     pub fn relay(&self) -> Option<String> {
         lock(&self.relay).clone()
     }
@@ -303,45 +310,55 @@ impl Links {
                  gRPC, or publish their ports",
             ));
         }
-        quic::push(&self.reach_over_udp(url).await?, &self.token, requests).await
+        quic::push(&self.connect_over_udp(url).await?, &self.token, requests).await
     }
 
-    pub async fn reach_over_udp(&self, url: &str) -> Result<quinn::Connection, Status> {
-        self.quic
-            .get(url, self.device_manager(url)?, &self.tls)
-            .await
+    /// The QUIC connection to the device manager at `url`, made if there is none.
+    pub async fn connect_over_udp(&self, url: &str) -> Result<quinn::Connection, Status> {
+        let mut manager = self.device_manager(url)?;
+        let fetch_certificate = async move {
+            let reply = manager.certificate(CertificateRequest {}).await?;
+            Ok(reply.into_inner().certificate)
+        };
+        self.quic.get(url, fetch_certificate, &self.tls).await
     }
 
     pub fn analytics(&self, url: &str) -> Result<AnalyticsClient<Link>, Status> {
-        Ok(AnalyticsClient::new(self.link(url)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        Ok(AnalyticsClient::new(self.call_channel(url)?)
+            .max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
+    /// A client for a node's diagnostics.
     pub fn checkup(&self, url: &str) -> Result<CheckupClient<Link>, Status> {
-        Ok(CheckupClient::new(self.link(url)?))
+        Ok(CheckupClient::new(self.call_channel(url)?))
     }
 
     pub fn gateway(&self, url: &str) -> Result<GatewayClient<Link>, Status> {
-        Ok(GatewayClient::new(self.link(url)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        Ok(
+            GatewayClient::new(self.call_channel(url)?)
+                .max_decoding_message_size(MAX_MESSAGE_BYTES),
+        )
     }
 
+    /// A client for the archive. Its replies carry footage, so it uses that connection.
     pub fn archive(&self, url: &str) -> Result<ArchiveClient<Link>, Status> {
-        let link = self.link_for(Payload::Footage, url, None)?;
-        Ok(ArchiveClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        let channel = self.authorized_channel(TrafficClass::Footage, url, None)?;
+        Ok(ArchiveClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
-    fn link(&self, url: &str) -> Result<Link, Status> {
-        self.link_for(Payload::Calls, url, None)
+    fn call_channel(&self, url: &str) -> Result<Link, Status> {
+        self.authorized_channel(TrafficClass::Calls, url, None)
     }
 
-    fn link_for(
+    fn authorized_channel(
         &self,
-        payload: Payload,
+        class: TrafficClass,
         url: &str,
         relayed_to: Option<AsciiMetadataValue>,
     ) -> Result<Link, Status> {
         Ok(InterceptedService::new(
-            self.channel_for(payload, url)?,
-            Caller {
+            self.channel_for(class, url)?,
+            CallMetadata {
                 token: self.token.clone(),
                 relayed_to,
             },
@@ -355,9 +372,9 @@ pub fn cause(status: &Status) -> String {
     match std::iter::successors(status.source(), |&error| error.source()).last() {
         Some(root) => {
             let mut text = root.to_string();
-            text.get_mut(..1)
-                .into_iter()
-                .for_each(str::make_ascii_lowercase);
+            if let Some(initial) = text.get_mut(..1) {
+                initial.make_ascii_lowercase();
+            }
             text.split(" (os error")
                 .next()
                 .unwrap_or_default()
@@ -374,41 +391,24 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_reply_is_waited_for_while_it_is_arriving_and_no_longer() {
         const TIMEOUT: Duration = Duration::from_secs(10);
-        let links = Links::anonymous(Tls::default());
+        let pool = Links::anonymous(Tls::default());
         let arriving = async |seconds| {
             for _ in 0..seconds {
                 tokio::time::sleep(Duration::from_secs(1)).await;
-                links.calls.note_receiving();
+                pool.calls.note_receiving();
             }
         };
         assert_eq!(
-            links
-                .await_reply(TIMEOUT, tokio::time::sleep(TIMEOUT * 2))
+            pool.await_reply(TIMEOUT, tokio::time::sleep(TIMEOUT * 2))
                 .await,
             None
         );
-        assert_eq!(links.await_reply(TIMEOUT, arriving(60)).await, Some(()));
+        assert_eq!(pool.await_reply(TIMEOUT, arriving(60)).await, Some(()));
         assert_eq!(
-            links
-                .await_reply(TIMEOUT, tokio::time::sleep(TIMEOUT * 2))
+            pool.await_reply(TIMEOUT, tokio::time::sleep(TIMEOUT * 2))
                 .await,
             None
         );
-        assert_eq!(links.await_reply(TIMEOUT, arriving(3600)).await, None);
-    }
-
-    #[test]
-    fn node_urls_need_a_port_but_not_a_scheme() {
-        assert_eq!(node_url(" host:7400/ ").unwrap(), "http://host:7400");
-        assert_eq!(node_url("http://[::1]:7400").unwrap(), "http://[::1]:7400");
-        for text in [
-            "",
-            "host",
-            "rtsp://host:554",
-            "http://a:b@host:1",
-            "http://host:1/path",
-        ] {
-            assert!(node_url(text).is_err(), "{text}");
-        }
+        assert_eq!(pool.await_reply(TIMEOUT, arriving(3600)).await, None);
     }
 }

@@ -11,49 +11,52 @@ use tokio::time::{Instant, timeout};
 use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
 
-use crate::env::{EMULATED, Wire};
-use crate::tls::{Tls, place_of};
-use crate::watched::{Activity, Watched};
+use crate::env::Wire;
+use crate::liveness::{Activity, MonitoredSocket};
+use crate::tls::Tls;
 
-const PATIENCE: Duration = Duration::from_secs(3);
-/// An attempt that ends later than this after it began was left lying.
-const STALE: Duration = Duration::from_secs(4);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// An attempt that takes longer than this has outlived its timeout, so nobody was polling it.
+const ABANDONED_AFTER: Duration = Duration::from_secs(4);
 
 /// A peer that has vanished without closing its connection is noticed in about this time.
 pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(8);
 
-/// It connects to `url` on first use.
+/// A channel that connects to `url` on first use, and again after each failure.
 pub fn channel(endpoint: &Endpoint, url: String, tls: Tls, activity: Activity) -> Channel {
     endpoint.connect_with_connector_lazy(tower::service_fn(move |uri: http::Uri| {
-        let (url, tls) = (url.clone(), tls.clone());
+        let url = url.clone();
+        let tls = tls.clone();
         let activity = activity.clone();
         async move {
-            fresh(|| dial(uri.clone(), &url, &tls, &activity))
+            redial_if_abandoned(|| dial(uri.clone(), &url, &tls, &activity))
                 .await
                 .map(TokioIo::new)
         }
     }))
 }
 
+/// Opens one connection, with TLS if `url` is `https`.
 async fn dial(
     uri: http::Uri,
     url: &str,
     tls: &Tls,
     activity: &Activity,
 ) -> io::Result<Box<dyn Wire>> {
-    if let Some(world) = EMULATED.get() {
-        return world.dial(place_of(url)).await;
+    #[cfg(feature = "sim")]
+    if let Some(emulated) = crate::env::EMULATED.get() {
+        return emulated.dial(crate::url::place_of(url)).await;
     }
     let mut connector = HttpConnector::new();
     connector.set_nodelay(true);
-    // It shares this out among the addresses of a name.
-    connector.set_connect_timeout(Some(PATIENCE));
+    // The connector divides this timeout among the addresses of a host name.
+    connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
     let stream = connector
         .oneshot(uri)
         .map_err(io::Error::other)
         .await?
         .into_inner();
-    let socket = Watched::new(stream, Arc::new(SILENCE_TIMEOUT.into()), activity.clone());
+    let socket = MonitoredSocket::new(stream, Arc::new(SILENCE_TIMEOUT.into()), activity.clone());
     if url.starts_with("https") {
         Ok(Box::new(tls.connect(url, socket).await?))
     } else {
@@ -61,16 +64,18 @@ async fn dial(
     }
 }
 
-/// A channel leaves an attempt lying if its caller gives up, and hands the outcome to the next
+/// Runs `dial` with a timeout, and runs it once more if the attempt was abandoned on the way.
+///
+/// When its caller gives up, a channel stops polling the attempt, and hands the outcome to the next
 /// caller, however much later. A node that was down then would seem to be down still.
-async fn fresh<T, F>(dial: impl Fn() -> F) -> io::Result<T>
+async fn redial_if_abandoned<T, F>(dial: impl Fn() -> F) -> io::Result<T>
 where
     F: Future<Output = io::Result<T>>,
 {
-    let began = Instant::now();
-    let mut outcome = timeout(PATIENCE, dial()).await;
-    if began.elapsed() > STALE {
-        outcome = timeout(PATIENCE, dial()).await;
+    let started = Instant::now();
+    let mut outcome = timeout(CONNECT_TIMEOUT, dial()).await;
+    if started.elapsed() > ABANDONED_AFTER {
+        outcome = timeout(CONNECT_TIMEOUT, dial()).await;
     }
     outcome.unwrap_or_else(|_| Err(io::Error::new(io::ErrorKind::TimedOut, "no answer")))
 }
@@ -84,19 +89,19 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn an_attempt_that_was_left_lying_is_made_again_and_no_other_is() {
-        for (pause, succeeds) in [(Duration::ZERO, false), (STALE * 10, true)] {
+    async fn only_an_abandoned_attempt_is_made_again() {
+        for (pause, succeeds) in [(Duration::ZERO, false), (ABANDONED_AFTER * 10, true)] {
             let is_up = Cell::new(false);
-            let mut attempt = std::pin::pin!(fresh(|| {
+            let mut attempt = std::pin::pin!(redial_if_abandoned(|| {
                 let was_up = is_up.get();
                 async move {
-                    sleep(PATIENCE / 2).await;
+                    sleep(CONNECT_TIMEOUT / 2).await;
                     was_up
                         .then_some(())
                         .ok_or(io::ErrorKind::ConnectionRefused.into())
                 }
             }));
-            assert!(timeout(PATIENCE / 4, &mut attempt).await.is_err());
+            assert!(timeout(CONNECT_TIMEOUT / 4, &mut attempt).await.is_err());
             is_up.set(true);
             sleep(pause).await;
             assert_eq!(attempt.await.is_ok(), succeeds);

@@ -1,12 +1,10 @@
-//! What a process takes from outside itself: the time, chance, and connections. A simulation of a
-//! whole cluster puts its own in their place.
+//! What a process takes from its environment: the time, random numbers and connections.
+//!
+//! With the feature `sim`, a simulation of a whole cluster can replace all three.
 
-use std::io;
-use std::sync::{LazyLock, OnceLock};
+use std::sync::LazyLock;
 use std::time::SystemTime;
 
-use futures::future::BoxFuture;
-use futures::stream::BoxStream;
 use ring::rand::{SecureRandom, SystemRandom};
 use stagger_model::WallTime;
 use stagger_model::sched::timing::Moment;
@@ -14,65 +12,111 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::time::Instant;
 
+/// A connection of any kind: TCP, TLS or emulated.
 pub trait Wire: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Wire for T {}
 
+/// Where a node's incoming connections come from.
 pub enum Listener {
     Tcp(TcpListener),
-    Emulated(BoxStream<'static, Box<dyn Wire>>),
+    /// The connections of a simulated network.
+    #[cfg(feature = "sim")]
+    Emulated(futures::stream::BoxStream<'static, Box<dyn Wire>>),
 }
 
-/// Each answer is for the machine whose task is asking.
+/// A simulated environment. Each method answers for the simulated machine whose task calls it.
+#[cfg(feature = "sim")]
 pub trait World: Send + Sync {
+    /// The machine's wall clock.
     fn now(&self) -> WallTime;
-    /// An instant, and the [`moment`] that it was.
+
+    /// Any one instant, and what the machine's monotonic clock showed then.
     fn epoch(&self) -> (Instant, Moment);
+
+    /// Fills `bytes` with random values.
     fn fill(&self, bytes: &mut [u8]);
-    fn dial(&self, place: &str) -> BoxFuture<'static, io::Result<Box<dyn Wire>>>;
+
+    /// Connects to `address`, which is `HOST:PORT`.
+    fn dial(
+        &self,
+        address: &str,
+    ) -> futures::future::BoxFuture<'static, std::io::Result<Box<dyn Wire>>>;
 }
 
-pub static EMULATED: OnceLock<Box<dyn World>> = OnceLock::new();
+/// The simulated environment. Once it is set, the whole process uses it in place of the real one.
+#[cfg(feature = "sim")]
+pub static EMULATED: std::sync::OnceLock<Box<dyn World>> = std::sync::OnceLock::new();
+
+/// Whether this process runs in a simulated environment.
+pub(crate) fn is_emulated() -> bool {
+    #[cfg(feature = "sim")]
+    if EMULATED.get().is_some() {
+        return true;
+    }
+    false
+}
 
 /// The machine's wall clock.
 pub fn now() -> WallTime {
-    EMULATED
-        .get()
-        .map_or_else(|| SystemTime::now().into(), |world| world.now())
+    #[cfg(feature = "sim")]
+    if let Some(emulated) = EMULATED.get() {
+        return emulated.now();
+    }
+    SystemTime::now().into()
 }
 
-fn epoch() -> (Instant, Moment) {
-    /// Set by the wall clock once, so that the rounds of all nodes are about in step. It is not of
-    /// Tokio's clock, which one test may have run far ahead of the next.
-    static EPOCH: LazyLock<(Instant, Moment)> =
-        LazyLock::new(|| (std::time::Instant::now().into(), now().since(WallTime(0))));
-    EMULATED.get().map_or_else(|| *EPOCH, |world| world.epoch())
+/// One point in time on both Tokio's clock and the monotonic clock, for converting between them.
+#[derive(Clone, Copy)]
+struct Epoch {
+    instant: Instant,
+    time: Moment,
 }
 
-/// The clock that schedules run on, which never steps.
+fn epoch() -> Epoch {
+    /// Set from the wall clock once, so that the rounds of all nodes are about in step. The instant
+    /// is the system's, since one test may have run Tokio's clock far ahead of the next.
+    static EPOCH: LazyLock<Epoch> = LazyLock::new(|| Epoch {
+        instant: std::time::Instant::now().into(),
+        time: now().since(WallTime(0)),
+    });
+
+    #[cfg(feature = "sim")]
+    if let Some(emulated) = EMULATED.get() {
+        let (instant, time) = emulated.epoch();
+        return Epoch { instant, time };
+    }
+    *EPOCH
+}
+
+/// The monotonic clock, which schedules run on. It never steps.
 pub fn moment() -> Moment {
     let epoch = epoch();
-    epoch.1 + epoch.0.elapsed()
+    epoch.time + epoch.instant.elapsed()
 }
 
+/// Converts an instant of Tokio's clock to monotonic time.
 pub fn moment_of(instant: Instant) -> Moment {
     let epoch = epoch();
-    epoch.1 + instant.saturating_duration_since(epoch.0)
+    epoch.time + instant.saturating_duration_since(epoch.instant)
 }
 
-pub fn instant_of(moment: Moment) -> Instant {
+/// Converts a monotonic time to an instant of Tokio's clock.
+pub fn instant_of(time: Moment) -> Instant {
     let epoch = epoch();
-    epoch.0 + moment.saturating_sub(epoch.1)
+    epoch.instant + time.saturating_sub(epoch.time)
 }
 
-/// Bytes from the operating system's generator.
+/// Random bytes from the operating system's secure generator.
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
-    match EMULATED.get() {
-        Some(world) => world.fill(&mut bytes),
-        None => SystemRandom::new()
-            .fill(&mut bytes)
-            .expect("the operating system gives random numbers"),
+    #[cfg(feature = "sim")]
+    if let Some(emulated) = EMULATED.get() {
+        emulated.fill(&mut bytes);
+        return bytes;
     }
+    SystemRandom::new()
+        .fill(&mut bytes)
+        .expect("the operating system gives random numbers");
     bytes
 }

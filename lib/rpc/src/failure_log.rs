@@ -2,19 +2,24 @@
 
 /// Logs a repeated failure once, and its end once.
 #[derive(Debug, Default)]
-pub struct Outage(Option<String>);
+pub struct Outage {
+    /// The cause that was last logged; `None` while the task works.
+    cause: Option<String>,
+}
 
 impl Outage {
-    pub fn failed(&mut self, what: &str, why: &str) {
-        if self.0.as_deref() != Some(why) {
-            tracing::warn!("{what}: {why}");
-            self.0 = Some(why.to_owned());
+    /// Logs that `task` has failed, unless it last failed for the same reason.
+    pub fn failed(&mut self, task: &str, why: &str) {
+        if self.cause.as_deref() != Some(why) {
+            tracing::warn!("{task}: {why}");
+            self.cause = Some(why.to_owned());
         }
     }
 
-    pub fn ended(&mut self, what: &str) {
-        if self.0.take().is_some() {
-            tracing::info!("{what}: working again");
+    /// Logs that `task` works again, if it had failed.
+    pub fn ended(&mut self, task: &str) {
+        if self.cause.take().is_some() {
+            tracing::info!("{task}: working again");
         }
     }
 }

@@ -14,26 +14,32 @@ use crate::lock;
 /// All that a node serves, as its server would call it.
 pub type NodeService = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, Infallible>;
 
-/// The node that a pool of channels belongs to, with its URL. It is empty while that does not serve.
+/// The node that a pool of channels belongs to. Empty while that node is not serving.
 #[derive(Clone, Debug, Default)]
-pub struct InProcess(Arc<Mutex<Option<(String, NodeService)>>>);
+pub struct InProcess(Arc<Mutex<Option<LocalNode>>>);
+
+#[derive(Debug)]
+struct LocalNode {
+    url: String,
+    service: NodeService,
+}
 
 /// Keeps a node reachable in process until it is dropped.
 #[derive(Debug)]
 pub struct Registration(InProcess);
 
 impl InProcess {
-    /// Has calls for `url` go to `service`.
+    /// Routes calls for `url` to `service`, until the registration is dropped.
     pub fn register(&self, url: String, service: NodeService) -> Registration {
-        *lock(&self.0) = Some((url, service));
+        *lock(&self.0) = Some(LocalNode { url, service });
         Registration(self.clone())
     }
 
     /// The service of the node at `url`, if that is the pool's own node.
     pub(crate) fn find(&self, url: &str) -> Option<NodeService> {
         let node = lock(&self.0);
-        let (own_url, service) = node.as_ref()?;
-        (own_url == url).then(|| service.clone())
+        let node = node.as_ref()?;
+        (node.url == url).then(|| node.service.clone())
     }
 }
 

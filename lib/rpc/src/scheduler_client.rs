@@ -1,4 +1,8 @@
-//! The way to the scheduler, through whichever of several URLs answers.
+//! Calls the leading scheduler, through whichever of several URLs answers.
+//!
+//! A call goes first to the URL that answered last. If that node is unreachable, hung or cannot
+//! reach a leader, the call is repeated at each other URL in turn. If none answers, it fails with
+//! `UNAVAILABLE`.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -24,18 +28,22 @@ use crate::token::Token;
 
 /// How often a node reports to the scheduler.
 pub const HEARTBEAT: Duration = Duration::from_secs(1);
-/// Longer than the slowest call, which measures a camera.
+/// The time limit of a call to one URL. It is longer than the slowest call, which measures a
+/// camera.
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
-/// A node that has not answered in this time is asked whether it is alive, and has as long again to
-/// say so. That is shorter than an election, so callers are with the next leader when it begins.
-const DOUBT: Duration = Duration::from_millis(1500);
-const MOST_REQUEST_BYTES: usize = 4 << 20;
-const ELSEWHERE: &str = "stagger-elsewhere";
+/// A node that has not replied in this time is probed, and has as long again to answer the probe.
+/// Both together are shorter than an election, so callers have moved on when the next leader
+/// starts.
+const PROBE_INTERVAL: Duration = Duration::from_millis(1500);
+/// The size limit of a request, which is buffered so that it can be repeated.
+const MAX_REQUEST_BYTES: usize = 4 << 20;
+/// Marks a status that tells the caller to try another URL.
+const NOT_LEADER_HEADER: &str = "stagger-elsewhere";
 
-/// Says that this node cannot get to a scheduler, though another might.
+/// A status saying that this node cannot reach the leading scheduler, though another node might.
 pub fn ask_elsewhere(why: impl Into<String>) -> Status {
     let mut status = Status::unavailable(why);
-    status.metadata_mut().insert(ELSEWHERE, 1.into());
+    status.metadata_mut().insert(NOT_LEADER_HEADER, 1.into());
     status
 }
 
@@ -44,32 +52,35 @@ pub fn ask_elsewhere(why: impl Into<String>) -> Status {
 pub struct Call(pub http::Request<Bytes>);
 
 impl Call {
+    /// Buffers the whole body of `request`.
     pub async fn read(request: http::Request<Body>) -> Result<Self, Status> {
         let (head, body) = request.into_parts();
-        let body = Limited::new(body, MOST_REQUEST_BYTES)
-            .collect()
-            .await
-            .map_err(|error| match error.is::<LengthLimitError>() {
-                true => Status::out_of_range(
+        let body = match Limited::new(body, MAX_REQUEST_BYTES).collect().await {
+            Ok(body) => body,
+            Err(error) if error.is::<LengthLimitError>() => {
+                return Err(Status::out_of_range(
                     "a request to the scheduler may have at most 4 MiB; ask for less at a time",
-                ),
-                false => crate::invalid(error),
-            })?;
+                ));
+            }
+            Err(error) => return Err(crate::invalid(error)),
+        };
         Ok(Self(http::Request::from_parts(head, body.to_bytes())))
     }
 
+    /// A new copy of the request.
     pub fn request(&self) -> http::Request<Body> {
         self.0.clone().map(|body| Body::new(Full::new(body)))
     }
 
-    /// The answer of the node at `url`, unless another node should be asked.
-    pub async fn send(&self, links: &Links, url: &str) -> Result<http::Response<Body>, Status> {
-        let reply = links.channel(url)?.oneshot(self.request()).await;
+    /// Sends the call to the node at `url`. An error means that another node should be tried; its
+    /// code is `UNKNOWN` if this node could not be reached, or is no scheduler or gateway.
+    pub async fn send(&self, pool: &Links, url: &str) -> Result<http::Response<Body>, Status> {
+        let reply = pool.channel(url)?.oneshot(self.request()).await;
         let unreachable = |cause: &str| Status::unknown(format!("{url} ({cause})"));
         let reply =
             reply.map_err(|error| unreachable(&cause(&Status::from_error(error.into()))))?;
         match Status::from_header_map(reply.headers()) {
-            Some(status) if status.metadata().contains_key(ELSEWHERE) => Err(status),
+            Some(status) if status.metadata().contains_key(NOT_LEADER_HEADER) => Err(status),
             Some(status) if status.code() == Code::Unimplemented => {
                 Err(unreachable("it is not a scheduler or a gateway"))
             }
@@ -78,55 +89,61 @@ impl Call {
     }
 }
 
+/// A channel to the leading scheduler. Clones share their connections, and the URL that answered
+/// last.
 #[derive(Clone, Debug)]
 pub struct SchedulerLink {
-    links: Links,
+    pool: Links,
     urls: Arc<[String]>,
+    /// The index in `urls` of the one that answered last.
     current: Arc<AtomicUsize>,
+    /// The time limit of a call to one URL.
     timeout: Duration,
 }
 
 impl SchedulerLink {
-    /// `urls` are separated by commas.
-    pub fn new(urls: &str, links: Links) -> Result<Self, Invalid> {
+    /// Makes a channel to the schedulers or gateways at `urls`, which are separated by commas.
+    pub fn new(urls: &str, pool: Links) -> Result<Self, Invalid> {
         let urls = urls
             .split(',')
-            .map(|url| links.tls().url(url))
+            .map(|url| pool.tls().url(url))
             .collect::<Result<_, _>>()?;
         Ok(Self {
-            links,
+            pool,
             urls,
             current: Arc::default(),
             timeout: CALL_TIMEOUT,
         })
     }
 
+    /// The pool that this channel connects through.
     pub fn links(&self) -> &Links {
-        &self.links
+        &self.pool
     }
 
-    /// The one that answered last.
+    /// The URL that answered last.
     pub fn url(&self) -> &str {
         &self.urls[self.current.load(Ordering::Relaxed)]
     }
 
-    /// The same connections, with another caller's token.
+    /// A channel that shares these connections, but calls with another token.
     pub fn with_token(&self, token: Token) -> Self {
         Self {
-            links: self.links.with_token(token),
+            pool: self.pool.with_token(token),
             ..self.clone()
         }
     }
 
-    /// With connections of its own.
+    /// A channel to the same URLs, with connections of its own.
     pub fn unshared(&self) -> Self {
         Self {
-            links: self.links.unshared(),
+            pool: self.pool.unshared(),
             ..self.clone()
         }
     }
 
-    /// For a call that, if it may `wait`, queues for as long as it takes.
+    /// A channel whose calls have no time limit if `wait` is set, for requests that queue for
+    /// admission.
     pub fn waiting(&self, wait: bool) -> Self {
         Self {
             timeout: if wait { Duration::MAX } else { self.timeout },
@@ -134,6 +151,7 @@ impl SchedulerLink {
         }
     }
 
+    /// Makes one unary call. [`crate::ask!`] is the short way to use this.
     pub async fn ask<Q, R, F>(
         &self,
         request: Q,
@@ -142,48 +160,49 @@ impl SchedulerLink {
     where
         F: Future<Output = Result<Response<R>, Status>>,
     {
-        let client = SchedulerClient::with_interceptor(self.clone(), self.links.token.clone());
+        let client = SchedulerClient::with_interceptor(self.clone(), self.pool.token.clone());
         method(client.max_decoding_message_size(MAX_MESSAGE_BYTES), request)
             .await
             .map(Response::into_inner)
     }
 
-    /// The analytics, or the gateway that passes calls on to them.
+    /// A client for the analytics, or for the gateway that relays calls to them.
     pub async fn analytics(&self) -> Result<AnalyticsClient<Link>, Status> {
         let url = crate::ask!(self, locate_analytics, stagger_proto::v1::Done {})
             .await?
             .url;
-        self.links.analytics(&self.links.relay().unwrap_or(url))
+        self.pool.analytics(&self.pool.relay().unwrap_or(url))
     }
 
-    /// Any gateway that is running, or the one that this process must go through.
+    /// A client for any running gateway, or for the one that this process must go through.
     pub async fn gateway(
         &self,
     ) -> Result<stagger_proto::v1::gateway_client::GatewayClient<Link>, Status> {
         let url = crate::ask!(self, locate_gateway, stagger_proto::v1::Done {})
             .await?
             .url;
-        self.links.gateway(&self.links.relay().unwrap_or(url))
+        self.pool.gateway(&self.pool.relay().unwrap_or(url))
     }
 
     /// Sends a call to each URL in turn, until one can answer it.
     async fn forward(&self, request: http::Request<Body>) -> Result<http::Response<Body>, Status> {
-        let (call, first) = (
-            Call::read(request).await?,
-            self.current.load(Ordering::Relaxed),
-        );
-        let (mut unreachable, mut explained) = (Vec::new(), None);
-        for at in (0..self.urls.len()).map(|step| (first + step) % self.urls.len()) {
-            let url = &self.urls[at];
+        let call = Call::read(request).await?;
+        let first = self.current.load(Ordering::Relaxed);
+        let mut unreachable = Vec::new();
+        let mut refusal_from_node = None;
+        for index in (0..self.urls.len()).map(|step| (first + step) % self.urls.len()) {
+            let url = &self.urls[index];
             let answer = tokio::select! {
                 biased;
-                answer = call.send(&self.links, url) => answer,
-                _ = timeout(self.timeout, self.until_hung(url)) => Err(Status::unknown(format!("{url} (no answer)"))),
+                answer = call.send(&self.pool, url) => answer,
+                _ = timeout(self.timeout, self.until_hung(url)) => {
+                    Err(Status::unknown(format!("{url} (no answer)")))
+                }
             };
             match answer {
                 Ok(reply) => {
-                    self.current.store(at, Ordering::Relaxed);
-                    self.links
+                    self.current.store(index, Ordering::Relaxed);
+                    self.pool
                         .set_relay(reply.headers().contains_key(RELAY).then_some(url));
                     return Ok(reply);
                 }
@@ -191,13 +210,14 @@ impl SchedulerLink {
                     unreachable.push(status.message().to_owned())
                 }
                 Err(status) => {
-                    // It may be the next to lead, so the next call does not wait for one that is hung.
-                    self.current.store(at, Ordering::Relaxed);
-                    explained = Some(status)
+                    // This node may be the next leader. Begin with it next time, and not with a
+                    // hung one.
+                    self.current.store(index, Ordering::Relaxed);
+                    refusal_from_node = Some(status)
                 }
             }
         }
-        Err(explained.unwrap_or_else(|| {
+        Err(refusal_from_node.unwrap_or_else(|| {
             ask_elsewhere(format!(
                 "cannot reach Stagger at {}; start it with `stagger serve`, or give the URL of a \
                  scheduler or gateway that is running",
@@ -206,21 +226,25 @@ impl SchedulerLink {
         }))
     }
 
-    /// Returns if the node stops answering altogether, and there is another to turn to.
+    /// Returns when the node at `url` stops answering probes. Never returns if there is no other
+    /// URL to try.
     async fn until_hung(&self, url: &str) {
         if self.urls.len() == 1 {
             return std::future::pending().await;
         }
         loop {
-            sleep(DOUBT).await;
-            if timeout(DOUBT, self.links.probe(url, ALIVE)).await.is_err() {
+            sleep(PROBE_INTERVAL).await;
+            if timeout(PROBE_INTERVAL, self.pool.probe(url, ALIVE))
+                .await
+                .is_err()
+            {
                 return;
             }
         }
     }
 }
 
-/// Passes a call on as it is, with whatever token it has.
+/// Forwards a call unchanged, with whatever token it has.
 impl Service<http::Request<Body>> for SchedulerLink {
     type Response = http::Response<Body>;
     type Error = Infallible;
@@ -231,9 +255,9 @@ impl Service<http::Request<Body>> for SchedulerLink {
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let link = self.clone();
+        let scheduler = self.clone();
         Box::pin(async move {
-            Ok(link
+            Ok(scheduler
                 .forward(request)
                 .await
                 .unwrap_or_else(Status::into_http))
@@ -241,11 +265,11 @@ impl Service<http::Request<Body>> for SchedulerLink {
     }
 }
 
-/// Calls one method of the scheduler: `ask!(link, locate, request).await`.
+/// Calls one method of the scheduler: `ask!(scheduler, locate, request).await`.
 #[macro_export]
 macro_rules! ask {
-    ($link:expr, $method:ident, $request:expr) => {
-        $link.ask($request, |mut client, request| async move {
+    ($scheduler:expr, $method:ident, $request:expr) => {
+        $scheduler.ask($request, |mut client, request| async move {
             client.$method(request).await
         })
     };
@@ -258,21 +282,26 @@ mod tests {
     #[tokio::test]
     async fn after_a_failure_the_next_call_begins_with_a_node_that_answered() {
         let bind = || tokio::net::TcpListener::bind("127.0.0.1:0");
-        let (hung, standby) = (bind().await.unwrap(), bind().await.unwrap());
-        let urls = [&hung, &standby].map(|at| format!("http://{}", at.local_addr().unwrap()));
+        let hung = bind().await.unwrap();
+        let standby = bind().await.unwrap();
+        let urls = [&hung, &standby].map(|index| format!("http://{}", index.local_addr().unwrap()));
         let refuse = tower::service_fn(|_| async {
             Ok::<_, Infallible>(ask_elsewhere("no scheduler leads").into_http::<Body>())
         });
         let incoming = tonic::transport::server::TcpIncoming::from(standby);
         tokio::spawn(crate::channel::server().serve_with_incoming(refuse, incoming));
 
-        let link =
+        let scheduler =
             SchedulerLink::new(&urls.join(","), Links::anonymous(Default::default())).unwrap();
-        let refusal = crate::ask!(link, status, stagger_proto::v1::StatusRequest::default())
-            .await
-            .unwrap_err();
+        let refusal = crate::ask!(
+            scheduler,
+            status,
+            stagger_proto::v1::StatusRequest::default()
+        )
+        .await
+        .unwrap_err();
         assert_eq!(
-            (refusal.message(), link.url()),
+            (refusal.message(), scheduler.url()),
             ("no scheduler leads", &*urls[1])
         );
     }
@@ -284,9 +313,9 @@ mod tests {
                 vec![0; bytes],
             ))))
         };
-        assert!(read(MOST_REQUEST_BYTES).await.is_ok());
+        assert!(read(MAX_REQUEST_BYTES).await.is_ok());
         assert_eq!(
-            read(MOST_REQUEST_BYTES + 1).await.unwrap_err().code(),
+            read(MAX_REQUEST_BYTES + 1).await.unwrap_err().code(),
             Code::OutOfRange
         );
     }

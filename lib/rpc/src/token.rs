@@ -1,4 +1,5 @@
-//! Tokens, and what else goes with every call.
+//! Tokens, and the other metadata that goes with every call: the request id, the protocol version,
+//! and whom a node is acting for.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,57 +11,69 @@ use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::{Request, Status};
 
-const HEADER: &str = "authorization";
+const AUTHORIZATION_HEADER: &str = "authorization";
 const SCHEME: &str = "Bearer ";
+/// A secret with fewer characters is weak.
 pub const MIN_SECRET_CHARACTERS: usize = 16;
+/// A secret with fewer distinct characters is weak.
 const MIN_DIFFERENT_CHARACTERS: usize = 6;
-/// The same on every call that one command or one outside request leads to.
+/// The header with the id that all calls of one command, or of one outside request, share.
 pub const REQUEST_ID: &str = "x-request-id";
-/// The token that a node is acting for.
-const FOR_HOLDER: &str = "stagger-for";
-const FOR_ANALYTICS: &str = "stagger-for-analytics";
-const FOR_LINK: &str = "stagger-for-link";
-/// The oldest and the newest protocol that the caller speaks, as in `1-2`.
-pub const PROTOCOL: &str = "stagger-protocol";
-/// The second rises when an older Stagger would misunderstand this one, and the first when this
-/// one stops speaking an older one's way.
-pub const PROTOCOLS: (u32, u32) = (2, 2);
-static SPOKEN: LazyLock<AsciiMetadataValue> = LazyLock::new(|| {
-    format!("{}-{}", PROTOCOLS.0, PROTOCOLS.1)
+/// The header with the id of the token that a node is acting for.
+const FOR_TOKEN_HEADER: &str = "stagger-for";
+/// The header that a node sends when it acts for its own analytics.
+const FOR_ANALYTICS_HEADER: &str = "stagger-for-analytics";
+/// The header with the id of the token that made the share link that a node is acting for.
+const FOR_LINK_HEADER: &str = "stagger-for-link";
+/// The header with the oldest and the newest protocol that the caller speaks, as in `1-2`.
+pub const PROTOCOL_HEADER: &str = "stagger-protocol";
+/// The oldest protocol that this build speaks. It rises when support for an older one is dropped.
+pub const MIN_PROTOCOL: u32 = 2;
+/// The newest protocol that this build speaks. It rises when an older Stagger would misunderstand
+/// this one.
+pub const MAX_PROTOCOL: u32 = 2;
+static PROTOCOL_RANGE: LazyLock<AsciiMetadataValue> = LazyLock::new(|| {
+    format!("{MIN_PROTOCOL}-{MAX_PROTOCOL}")
         .parse()
         .expect("digits suit a header")
 });
 
-/// A secret that opens the cluster, and the request that it is being used for. It is never printed
-/// by accident.
+/// A secret that gives access to the cluster, and the request that it is being used for. `Debug`
+/// hides the secret.
 #[derive(Clone)]
 pub struct Token {
+    /// `Bearer`, followed by the secret.
     header: AsciiMetadataValue,
+    /// The request id, which is sent with each call.
     request: Option<AsciiMetadataValue>,
+    /// Whom a node is acting for, if not itself.
     pub behalf: Option<Behalf>,
 }
 
 /// Whom a node is acting for.
 #[derive(Clone, Copy, Debug)]
 pub enum Behalf {
+    /// The user of this token.
     Holder(TokenId),
-    /// Its own analytics.
+    /// The node's own analytics.
     Analytics,
-    /// Whoever has a link that this token made.
+    /// The user of a share link that this token made.
     Link(TokenId),
 }
 
 impl Token {
+    /// A new random token.
     pub fn generate() -> Self {
         hex::encode(crate::random::<24>())
             .parse()
             .expect("hexadecimal is a valid token")
     }
 
-    /// The bearer's token in a request, for making further calls on its behalf.
+    /// Reads the token that a request was sent with, so that further calls can be made with it.
     pub fn of(headers: &http::HeaderMap) -> Result<Self, Status> {
         let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
-        let parts = text(HEADER).and_then(|header| header.split_at_checked(SCHEME.len()));
+        let parts =
+            text(AUTHORIZATION_HEADER).and_then(|header| header.split_at_checked(SCHEME.len()));
         let secret = parts.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(SCHEME));
         let token: Self = secret
             .and_then(|(_, secret)| secret.parse().ok())
@@ -68,17 +81,17 @@ impl Token {
                 Status::unauthenticated("no token was sent; send `authorization: Bearer TOKEN`")
             })?;
         let id = |name| text(name)?.parse().ok().map(TokenId);
-        let behalf = id(FOR_LINK)
+        let behalf = id(FOR_LINK_HEADER)
             .map(Behalf::Link)
-            .or(id(FOR_HOLDER).map(Behalf::Holder))
-            .or(text(FOR_ANALYTICS).map(|_| Behalf::Analytics));
+            .or(id(FOR_TOKEN_HEADER).map(Behalf::Holder))
+            .or(text(FOR_ANALYTICS_HEADER).map(|_| Behalf::Analytics));
         Ok(Self {
             behalf,
             ..token.for_request(text(REQUEST_ID))
         })
     }
 
-    /// With the caller's own id for the request if that is fit for a log, and else with a new one.
+    /// Sets the request id: `id` if that is safe to log, or else a new one.
     pub fn for_request(self, id: Option<&str>) -> Self {
         Self {
             request: request_id(id).parse().ok(),
@@ -86,7 +99,7 @@ impl Token {
         }
     }
 
-    /// A node's, for what it does for `other` in the request `id`.
+    /// This node's token, marked as acting for `other` in the request `id`.
     pub fn on_behalf(&self, other: Behalf, id: &str) -> Self {
         Self {
             behalf: Some(other),
@@ -110,6 +123,7 @@ impl Token {
         self.behalf.is_some()
     }
 
+    /// The request id; empty if there is none.
     pub fn request(&self) -> &str {
         self.request
             .as_ref()
@@ -117,6 +131,7 @@ impl Token {
             .unwrap_or_default()
     }
 
+    /// The secret itself.
     pub fn reveal(&self) -> &str {
         self.header
             .to_str()
@@ -135,11 +150,11 @@ impl FromStr for Token {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let secret = text.trim();
-        let plain = !secret.is_empty() && secret.bytes().all(|byte| byte.is_ascii_graphic());
+        let is_printable = !secret.is_empty() && secret.bytes().all(|byte| byte.is_ascii_graphic());
         let header = format!("{SCHEME}{secret}")
             .parse::<AsciiMetadataValue>()
             .ok()
-            .filter(|_| plain);
+            .filter(|_| is_printable);
         let mut header = header.ok_or_else(|| {
             Invalid("a token is ASCII letters, digits and signs, with no spaces".into())
         })?;
@@ -161,15 +176,15 @@ impl fmt::Debug for Token {
 impl Interceptor for Token {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
         let metadata = request.metadata_mut();
-        metadata.insert(HEADER, self.header.clone());
-        metadata.insert(PROTOCOL, SPOKEN.clone());
-        self.request
-            .iter()
-            .for_each(|id| drop(metadata.insert(REQUEST_ID, id.clone())));
+        metadata.insert(AUTHORIZATION_HEADER, self.header.clone());
+        metadata.insert(PROTOCOL_HEADER, PROTOCOL_RANGE.clone());
+        if let Some(id) = &self.request {
+            metadata.insert(REQUEST_ID, id.clone());
+        }
         match self.behalf {
-            Some(Behalf::Holder(id)) => metadata.insert(FOR_HOLDER, id.0.into()),
-            Some(Behalf::Link(id)) => metadata.insert(FOR_LINK, id.0.into()),
-            Some(Behalf::Analytics) => metadata.insert(FOR_ANALYTICS, 1.into()),
+            Some(Behalf::Holder(id)) => metadata.insert(FOR_TOKEN_HEADER, id.0.into()),
+            Some(Behalf::Link(id)) => metadata.insert(FOR_LINK_HEADER, id.0.into()),
+            Some(Behalf::Analytics) => metadata.insert(FOR_ANALYTICS_HEADER, 1.into()),
             None => None,
         };
         Ok(request)
@@ -180,7 +195,7 @@ impl Interceptor for Token {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Digest(#[serde(with = "hex")] pub Vec<u8>);
 
-/// `given`, if that is fit for a log, and else a new one.
+/// A request id: `given` if that is safe to log, or else a new random one.
 pub fn request_id(given: Option<&str>) -> String {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte);
     let given = given.filter(|id| (1..=64).contains(&id.len()) && id.bytes().all(is_plain));

@@ -2,12 +2,13 @@
 
 use bytes::{Buf, BytesMut};
 
-/// Direct IO demands addresses that are multiples of this.
+/// The alignment in bytes that direct IO demands of addresses.
 pub const SECTOR: usize = 4096;
 
-/// It is empty, as clearing it would cost more than all else that is done with a payload.
-pub fn aligned(room: usize) -> BytesMut {
-    let mut buffer = BytesMut::with_capacity(room + SECTOR);
+/// An empty buffer that starts on a sector boundary and has room for `capacity` bytes. It is not
+/// zeroed, which would cost more than all else that is done with a payload.
+pub fn aligned(capacity: usize) -> BytesMut {
+    let mut buffer = BytesMut::with_capacity(capacity + SECTOR);
     buffer.resize(buffer.as_ptr().align_offset(SECTOR), 0);
     buffer.advance(buffer.len());
     buffer

@@ -1,7 +1,8 @@
-//! Both ends of `Put` and `Push`, the two calls that carry footage. They are ordinary gRPC.
+//! The client and the server of `Put` and `Push`, the two calls that carry footage. On the wire
+//! they are ordinary gRPC, but they are framed here so that payloads are not copied.
 
+mod framing;
 mod memory;
-mod wire;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -24,57 +25,57 @@ use tonic::{Code, Request, Status, Streaming};
 use tonic_prost::ProstCodec;
 use tower::{Service, ServiceExt};
 
+use self::framing::BulkMessage;
 pub use self::memory::{SECTOR, aligned};
-use self::wire::Bulky;
-use crate::channel::{Links, Payload};
+use crate::channel::{Links, TrafficClass};
 use crate::quic::Replies;
 
-const PUT: &str = "/stagger.v1.DeviceManager/Put";
-const PUSH: &str = "/stagger.v1.DeviceManager/Push";
-const GRPC: HeaderValue = HeaderValue::from_static("application/grpc");
+const PUT_PATH: &str = "/stagger.v1.DeviceManager/Put";
+const PUSH_PATH: &str = "/stagger.v1.DeviceManager/Push";
+const GRPC_CONTENT_TYPE: HeaderValue = HeaderValue::from_static("application/grpc");
 
 impl Links {
+    /// Sends fragments to the device manager at `url`, and returns once they are durable.
     pub async fn put(&self, url: &str, request: v1::PutRequest) -> Result<(), Status> {
-        let reply = self.call(url, PUT, iter(request.into_frames())).await?;
-        wire::single::<v1::PutReply>(reply, true).await.map(drop)
+        let reply = self
+            .bulk_call(url, PUT_PATH, iter(request.into_frames()))
+            .await?;
+        framing::single::<v1::PutReply>(reply, true).await.map(drop)
     }
 
+    /// Starts a `Push` call to the device manager at `url`, over gRPC.
     pub async fn push(
         &self,
         url: &str,
         requests: impl Stream<Item = v1::PushRequest> + Send + 'static,
     ) -> Result<Replies, Status> {
         let reply = self
-            .call(
+            .bulk_call(
                 url,
-                PUSH,
+                PUSH_PATH,
                 requests.flat_map(|request| iter(request.into_frames())),
             )
             .await?;
-        Ok(wire::messages(reply, true).boxed())
+        Ok(framing::messages(reply, true).boxed())
     }
 
-    async fn call(
+    /// Sends `frames` as the body of a gRPC call, and returns the body of its reply. A `Put` to
+    /// this process's own node uses no socket.
+    async fn bulk_call(
         &self,
         url: &str,
         path: &'static str,
         frames: impl Stream<Item = Result<Frame<Bytes>, Status>> + Send + 'static,
     ) -> Result<Body, Status> {
         let mut request = http::Request::new(Body::new(StreamBody::new(frames)));
-        (
-            *request.method_mut(),
-            *request.uri_mut(),
-            *request.version_mut(),
-        ) = (
-            http::Method::POST,
-            http::Uri::from_static(path),
-            http::Version::HTTP_2,
-        );
+        *request.method_mut() = http::Method::POST;
+        *request.uri_mut() = http::Uri::from_static(path);
+        *request.version_mut() = http::Version::HTTP_2;
         request.headers_mut().extend([
-            (CONTENT_TYPE, GRPC),
+            (CONTENT_TYPE, GRPC_CONTENT_TYPE),
             (TE, HeaderValue::from_static("trailers")),
         ]);
-        let reply = match self.in_process().find(url).filter(|_| path == PUT) {
+        let reply = match self.in_process().find(url).filter(|_| path == PUT_PATH) {
             Some(node) => {
                 let Ok(reply) = InterceptedService::new(node, self.token.clone())
                     .oneshot(request)
@@ -83,7 +84,7 @@ impl Links {
             }
             None => {
                 let reply = self
-                    .to_device_manager(Payload::Footage, url)?
+                    .device_manager_channel(TrafficClass::Footage, url)?
                     .oneshot(request)
                     .await;
                 reply.map_err(|error| Status::from_error(error.into()))?
@@ -100,7 +101,8 @@ impl Links {
     }
 }
 
-/// A device manager's service.
+/// Serves a device manager: `Put` and `Push` without copying payloads, and its other calls through
+/// tonic.
 #[derive(Debug)]
 pub struct Server<T>(Arc<T>);
 
@@ -121,19 +123,20 @@ impl<T> NamedService for Server<T> {
 }
 
 impl<T: DeviceManager> Server<T> {
-    async fn answer(self, request: http::Request<Body>) -> Result<http::Response<Body>, Status> {
+    async fn dispatch(self, request: http::Request<Body>) -> Result<http::Response<Body>, Status> {
         match request.uri().path() {
-            PUT => {
+            PUT_PATH => {
                 let (metadata, extensions, body) = Request::from_http(request).into_parts();
                 let request =
-                    Request::from_parts(metadata, extensions, wire::single(body, false).await?);
-                Ok(reply(iter([Ok(self.0.put(request).await?.into_inner())])))
+                    Request::from_parts(metadata, extensions, framing::single(body, false).await?);
+                let reply = self.0.put(request).await?.into_inner();
+                Ok(streaming_reply(iter([Ok(reply)])))
             }
-            PUSH => {
+            PUSH_PATH => {
                 let decoder = ProstCodec::<v1::Pushed, _>::default().decoder();
                 let request = Request::from_http(request)
                     .map(|body| Streaming::new_request(decoder, body, None, None));
-                Ok(reply(self.0.push(request).await?.into_inner()))
+                Ok(streaming_reply(self.0.push(request).await?.into_inner()))
             }
             _ => Ok(DeviceManagerServer::from_arc(self.0)
                 .max_decoding_message_size(stagger_proto::MAX_MESSAGE_BYTES)
@@ -144,8 +147,8 @@ impl<T: DeviceManager> Server<T> {
     }
 }
 
-/// Its messages up to the first error, and then its status.
-fn reply<M: Bulky + 'static>(
+/// A gRPC reply with `messages` up to the first error, and then the status.
+fn streaming_reply<M: BulkMessage + 'static>(
     messages: impl Stream<Item = Result<M, Status>> + Send + 'static,
 ) -> http::Response<Body> {
     let frames = messages
@@ -157,12 +160,12 @@ fn reply<M: Bulky + 'static>(
             .add_header(&mut trailers)
             .map(|()| Frame::trailers(trailers))
     };
-    // Nothing is asked of a body after its trailers.
+    // The first error becomes the trailers, and a body is not polled after its trailers.
     let frames = frames
         .chain(once(async { Err(Status::ok("")) }))
         .map(move |frame| frame.or_else(trailers));
     let mut reply = http::Response::new(Body::new(StreamBody::new(frames)));
-    reply.headers_mut().insert(CONTENT_TYPE, GRPC);
+    reply.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
     reply
 }
 
@@ -176,7 +179,7 @@ impl<T: DeviceManager> Service<http::Request<Body>> for Server<T> {
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let answering = self.clone().answer(request);
-        Box::pin(async move { Ok(answering.await.unwrap_or_else(Status::into_http)) })
+        let dispatching = self.clone().dispatch(request);
+        Box::pin(async move { Ok(dispatching.await.unwrap_or_else(Status::into_http)) })
     }
 }

@@ -1,5 +1,5 @@
 //! A node's certificate and key. They are read again when their files change, so renewing them
-//! needs no restart.
+//! needs no restart. If the new files cannot be loaded, the old certificate stays in use.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -12,15 +12,25 @@ use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use stagger_model::{Invalid, WallTime};
 
-use super::verify::provider;
+use super::provider::provider;
 use crate::lock;
 
-type Changed = [Option<SystemTime>; 2];
+/// The modification times of the certificate's file and the key's.
+type ModifiedTimes = [Option<SystemTime>; 2];
 
+/// The certificate and key that this process presents, as a server and as a client.
 #[derive(Debug)]
 pub struct Identity {
+    /// The certificate's file and the key's.
     paths: [PathBuf; 2],
-    current: Mutex<(Changed, Arc<CertifiedKey>)>,
+    loaded: Mutex<Loaded>,
+}
+
+#[derive(Debug)]
+struct Loaded {
+    /// The files' times at the last attempt to load them.
+    modified: ModifiedTimes,
+    key: Arc<CertifiedKey>,
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, Invalid> {
@@ -32,6 +42,7 @@ fn read(path: &Path) -> Result<Vec<u8>, Invalid> {
     })
 }
 
+/// Reads the certificates of a PEM file. Fails if it has none.
 pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Invalid> {
     let found = CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>();
     found.ok().filter(|found| !found.is_empty()).ok_or_else(|| {
@@ -42,23 +53,25 @@ pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Invalid
     })
 }
 
-fn pair([certificate, key]: &[PathBuf; 2]) -> Result<Arc<CertifiedKey>, Invalid> {
-    let (chain, shown) = (certificates(certificate)?, key.display());
+/// Reads a certificate chain and its key, and checks that they belong together.
+fn load_key_pair([certificate, key]: &[PathBuf; 2]) -> Result<Arc<CertifiedKey>, Invalid> {
+    let chain = certificates(certificate)?;
+    let key_path = key.display();
     let key = PrivateKeyDer::from_pem_slice(&read(key)?).map_err(|_| {
         Invalid(format!(
-            "{shown} holds no key; give a PEM file with no password"
+            "{key_path} holds no key; give a PEM file with no password"
         ))
     })?;
     let pair = CertifiedKey::from_der(chain, key, &provider());
     pair.map(Arc::new).map_err(|error| {
         Invalid(format!(
-            "{shown} does not go with {} ({error}); give the key that it was made for",
+            "{key_path} does not go with {} ({error}); give the key that it was made for",
             certificate.display()
         ))
     })
 }
 
-fn changed(paths: &[PathBuf; 2]) -> Changed {
+fn modified_times(paths: &[PathBuf; 2]) -> ModifiedTimes {
     paths
         .each_ref()
         .map(|path| path.metadata().ok()?.modified().ok())
@@ -68,40 +81,49 @@ impl Identity {
     pub fn load(certificate: &Path, key: &Path) -> Result<Self, Invalid> {
         let paths = [certificate, key].map(PathBuf::from);
         Ok(Self {
-            current: Mutex::new((changed(&paths), pair(&paths)?)),
+            loaded: Mutex::new(Loaded {
+                modified: modified_times(&paths),
+                key: load_key_pair(&paths)?,
+            }),
             paths,
         })
     }
 
+    /// The certificate and key, reloaded first if their files have changed.
     pub fn current(&self) -> Arc<CertifiedKey> {
-        let (now, mut current) = (changed(&self.paths), lock(&self.current));
-        if std::mem::replace(&mut current.0, now) != now {
-            match pair(&self.paths) {
-                Ok(new) => current.1 = new,
+        let modified = modified_times(&self.paths);
+        let mut loaded = lock(&self.loaded);
+        if loaded.modified != modified {
+            loaded.modified = modified;
+            match load_key_pair(&self.paths) {
+                Ok(key) => loaded.key = key,
                 Err(why) => tracing::warn!("keeping the old certificate for now: {why}"),
             }
         }
-        current.1.clone()
+        loaded.key.clone()
     }
 
+    /// When the certificate expires.
     pub fn expires(&self) -> Option<WallTime> {
         let current = self.current();
-        let (_, read) = x509_parser::parse_x509_certificate(current.cert.first()?).ok()?;
+        let (_, parsed) = x509_parser::parse_x509_certificate(current.cert.first()?).ok()?;
         Some(WallTime(
-            read.validity()
+            parsed
+                .validity()
                 .not_after
                 .timestamp()
                 .saturating_mul(1_000_000_000),
         ))
     }
 
+    /// Whether the certificate is valid for `name`.
     pub fn is_for(&self, name: &ServerName<'_>) -> bool {
         let current = self.current();
-        let read = current
+        let parsed = current
             .cert
             .first()
             .and_then(|own| ParsedCertificate::try_from(own).ok());
-        read.is_some_and(|read| verify_server_name(&read, name).is_ok())
+        parsed.is_some_and(|parsed| verify_server_name(&parsed, name).is_ok())
     }
 }
 

@@ -1,9 +1,9 @@
-//! Ends a connection whose peer has vanished or hung, without mistaking a slow link for that.
+//! Ends a connection whose peer has vanished or hung, without mistaking a slow network for that.
 //!
-//! HTTP/2's pings wait behind the footage that is already on its way, which on a slow link takes
-//! longer than a dead peer should go unnoticed. So pings only make sure that a live peer says
+//! HTTP/2's pings wait behind the footage that is already on its way, which on a slow network takes
+//! longer than a dead peer should go unnoticed. So pings only make sure that a live peer sends
 //! something, and the connection is judged by its bytes: it is alive while any arrive, or while the
-//! peer's kernel is taking a backlog off ours.
+//! peer's kernel is acknowledging a backlog. Otherwise its reads and writes fail with `TimedOut`.
 
 use std::io;
 use std::pin::Pin;
@@ -19,9 +19,9 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use crate::lock;
 
-/// A connection is checked this many times in its timeout. Counting checks, and not time, means that
-/// a process which was itself held up does not blame its peers.
-const CHECKS: u32 = 4;
+/// How often a connection is checked within its timeout. Counting checks, and not time, means that
+/// a process which was itself stalled does not blame its peers.
+const CHECKS_PER_TIMEOUT: u32 = 4;
 
 // The start of Linux's `struct tcp_info`, as words, and where two of its fields are.
 sockopt_impl!(
@@ -34,23 +34,25 @@ sockopt_impl!(
 const BYTES_ACKED: std::ops::Range<usize> = 30..32;
 const NOTSENT_BYTES: usize = 36;
 
-/// Receiving this much between two checks is more than the small replies and pings of an idle connection.
+/// A connection that receives this many bytes between two checks is busy. An idle one has only
+/// small replies and pings.
 const BUSY_BYTES: usize = 8 << 10;
 
-/// When any of some connections was last seen to be busy.
+/// When any of a group of connections was last seen to be busy. Clones share the record.
 #[derive(Clone, Debug, Default)]
-pub struct Activity(Arc<Mutex<Busy>>);
+pub struct Activity(Arc<Mutex<LastBusy>>);
 
+/// When a connection was last busy in each direction.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Busy {
-    /// It was sending as fast as its link allows.
+pub struct LastBusy {
+    /// When it was last sending as fast as the network allows.
     pub sending_at: Option<Instant>,
-    /// It was receiving something long.
+    /// When it was last receiving a large reply.
     pub receiving_at: Option<Instant>,
 }
 
 impl Activity {
-    pub fn last_seen(&self) -> Busy {
+    pub fn last_seen(&self) -> LastBusy {
         *lock(&self.0)
     }
 
@@ -59,30 +61,41 @@ impl Activity {
     }
 }
 
-/// A connection is watched from when this is set. One that has no pings may be silent for ever.
-pub type Timeout = Arc<OnceLock<Duration>>;
+/// How long a peer may be silent. Monitoring begins when this is set; leave it unset for a protocol
+/// that has no pings.
+pub type SilenceTimeout = Arc<OnceLock<Duration>>;
 
+/// A TCP connection that fails once its peer has been silent for too long.
 #[derive(Debug)]
-pub struct Watched {
+pub struct MonitoredSocket {
     stream: TcpStream,
-    timeout: Timeout,
+    timeout: SilenceTimeout,
     activity: Activity,
     next_check: Option<Pin<Box<Sleep>>>,
-    /// Since the last check.
+    /// Bytes received since the last check.
     received_bytes: usize,
+    /// Checks in a row at which the peer showed no sign of life.
     silent_checks: u32,
-    /// At the last check: the bytes that the peer had acknowledged, and whether more were waiting.
-    last_sent: Option<([u32; 2], bool)>,
+    /// The state of the send queue at the last check.
+    last_sent: Option<SendProgress>,
 }
 
-impl From<TcpStream> for Watched {
+#[derive(Clone, Copy, Debug)]
+struct SendProgress {
+    /// The two words of the count of bytes that the peer has acknowledged.
+    acked: [u32; 2],
+    /// Whether bytes were waiting to be sent.
+    has_backlog: bool,
+}
+
+impl From<TcpStream> for MonitoredSocket {
     fn from(stream: TcpStream) -> Self {
-        Self::new(stream, Timeout::default(), Activity::default())
+        Self::new(stream, SilenceTimeout::default(), Activity::default())
     }
 }
 
-impl Watched {
-    pub fn new(stream: TcpStream, timeout: Timeout, activity: Activity) -> Self {
+impl MonitoredSocket {
+    pub fn new(stream: TcpStream, timeout: SilenceTimeout, activity: Activity) -> Self {
         Self {
             stream,
             timeout,
@@ -98,26 +111,26 @@ impl Watched {
         self.stream.peek(buffer).await
     }
 
-    /// Whether the peer has taken some of a backlog since the last check. A hung peer's kernel also
-    /// takes the odd small request, so bytes that never had to wait show nothing.
+    /// Whether the peer has acknowledged part of a backlog since the last check. A hung peer's
+    /// kernel also acknowledges small requests, so bytes that never had to wait prove nothing.
     fn is_draining(&mut self) -> bool {
         let Ok(info) = getsockopt(&self.stream, TcpInfo) else {
             return false;
         };
         let acked = [info[BYTES_ACKED.start], info[BYTES_ACKED.end - 1]];
         let has_backlog = info[NOTSENT_BYTES] > 0;
-        let Some((acked_before, had_backlog)) = self.last_sent.replace((acked, has_backlog)) else {
+        let Some(before) = self.last_sent.replace(SendProgress { acked, has_backlog }) else {
             return false;
         };
-        let has_moved = acked != acked_before;
-        if has_moved && had_backlog && has_backlog {
+        let has_moved = acked != before.acked;
+        if has_moved && before.has_backlog && has_backlog {
             lock(&self.activity.0).sending_at = Some(Instant::now());
         }
-        has_moved && had_backlog
+        has_moved && before.has_backlog
     }
 
-    /// Passes on the outcome of an IO, unless that is to wait for a peer that has been silent too long.
-    fn unless_dead<T>(
+    /// Returns `outcome`, unless it is pending and the peer has been silent for too long.
+    fn fail_if_silent<T>(
         &mut self,
         context: &mut Context<'_>,
         outcome: Poll<io::Result<T>>,
@@ -125,8 +138,8 @@ impl Watched {
         let (Poll::Pending, Some(timeout)) = (&outcome, self.timeout.get()) else {
             return outcome;
         };
-        let interval = *timeout / CHECKS;
-        while self.silent_checks < CHECKS {
+        let interval = *timeout / CHECKS_PER_TIMEOUT;
+        while self.silent_checks < CHECKS_PER_TIMEOUT {
             let next_check = self
                 .next_check
                 .get_or_insert_with(|| Box::pin(sleep(interval)));
@@ -146,7 +159,7 @@ impl Watched {
     }
 }
 
-impl AsyncRead for Watched {
+impl AsyncRead for MonitoredSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -157,18 +170,18 @@ impl AsyncRead for Watched {
         self.received_bytes = self
             .received_bytes
             .saturating_add(buffer.filled().len() - filled);
-        self.unless_dead(context, outcome)
+        self.fail_if_silent(context, outcome)
     }
 }
 
-impl AsyncWrite for Watched {
+impl AsyncWrite for MonitoredSocket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let outcome = Pin::new(&mut self.stream).poll_write(context, bytes);
-        self.unless_dead(context, outcome)
+        self.fail_if_silent(context, outcome)
     }
 
     fn poll_write_vectored(
@@ -177,7 +190,7 @@ impl AsyncWrite for Watched {
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let outcome = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
-        self.unless_dead(context, outcome)
+        self.fail_if_silent(context, outcome)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -203,7 +216,7 @@ mod tests {
     const TIMEOUT: Duration = Duration::from_millis(600);
 
     /// The peer has a small buffer, so that it takes bytes only as fast as it reads them.
-    async fn connected(activity: Activity) -> (Watched, TcpStream) {
+    async fn connected(activity: Activity) -> (MonitoredSocket, TcpStream) {
         let socket = TcpSocket::new_v4().unwrap();
         socket.set_recv_buffer_size(4096).unwrap();
         socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
@@ -211,16 +224,16 @@ mod tests {
         let own = TcpStream::connect(listener.local_addr().unwrap())
             .await
             .unwrap();
-        let watched = Watched::new(own, Arc::new(TIMEOUT.into()), activity);
-        (watched, listener.accept().await.unwrap().0)
+        let monitored = MonitoredSocket::new(own, Arc::new(TIMEOUT.into()), activity);
+        (monitored, listener.accept().await.unwrap().0)
     }
 
     #[tokio::test]
     async fn a_peer_that_takes_a_backlog_slowly_is_alive_until_it_stops() {
         let activity = Activity::default();
-        let (mut watched, mut peer) = connected(activity.clone()).await;
+        let (mut monitored, mut peer) = connected(activity.clone()).await;
         let backlog = vec![0; 64 << 20];
-        let mut sending = std::pin::pin!(watched.write_all(&backlog));
+        let mut sending = std::pin::pin!(monitored.write_all(&backlog));
         let trickle = async {
             for _ in 0..30 {
                 sleep(TIMEOUT / 10).await;
@@ -237,8 +250,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_peer_that_sends_slowly_is_alive_and_one_that_only_takes_requests_is_not() {
-        let (watched, mut peer) = connected(Activity::default()).await;
-        let (mut reader, mut writer) = tokio::io::split(watched);
+        let (monitored, mut peer) = connected(Activity::default()).await;
+        let (mut reader, mut writer) = tokio::io::split(monitored);
         let mut received = Vec::new();
         let converse = async {
             for turn in 0.. {

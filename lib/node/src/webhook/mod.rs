@@ -1,6 +1,9 @@
-//! Sends JSON to an operator's URL, signed as Standard Webhooks has it, in order and with retries.
+//! Sends JSON to an operator's URL, in order and with retries, signed as Standard Webhooks
+//! specifies.
 //!
-//! Each message is also in a spool under `--data` until it is delivered, so it outlasts a restart.
+//! One task for each webhook delivers its queue. Each message is also in a spool under `--data`
+//! until it is delivered, so it survives a restart. A message is dropped and logged if the queue is
+//! full, or if it still fails a day after it was queued.
 
 mod spool;
 
@@ -22,14 +25,16 @@ use tokio_util::task::AbortOnDropHandle;
 use self::spool::{Message, Spool};
 use crate::sealing::Key;
 
-/// A message that finds so many waiting is dropped, and logged.
-const QUEUE: usize = 4096;
-const PATIENCE: Duration = Duration::from_secs(15);
-/// The wait before another try doubles from the first of these to the second.
-const WAIT: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(300));
-const GIVE_UP: Duration = Duration::from_secs(24 * 3600);
+/// The most messages that may wait. A further one is dropped, and logged.
+const QUEUE_CAPACITY: usize = 4096;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+/// The delay before the first retry. It doubles after each failure.
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(300);
+/// A message that still fails this long after it was queued is dropped.
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
-/// Only its host is ever shown, as its path is often a password.
+/// A webhook's URL. `Debug` shows only its origin, since its path is often a password.
 #[derive(Clone)]
 pub struct Address(Url);
 
@@ -52,7 +57,8 @@ impl std::fmt::Debug for Address {
     }
 }
 
-/// `whsec_` and base64, or else any text.
+/// The key that signs a webhook's messages. It is parsed from `whsec_` and base64, or else from any
+/// text.
 #[derive(Clone, Debug)]
 pub struct Secret(hmac::Key);
 
@@ -60,42 +66,45 @@ impl FromStr for Secret {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let bytes = text
-            .trim()
-            .strip_prefix("whsec_")
-            .map_or(Ok(text.trim().into()), |rest| BASE64_STANDARD.decode(rest));
-        let key = bytes
-            .ok()
-            .filter(|bytes| bytes.len() >= 16)
-            .map(|bytes| hmac::Key::new(hmac::HMAC_SHA256, &bytes));
-        key.map(Self).ok_or(Invalid("a webhook's secret has at least 16 bytes; make one with `echo whsec_$(openssl rand -base64 24)`".into()))
+        let text = text.trim();
+        let bytes = match text.strip_prefix("whsec_") {
+            Some(encoded) => BASE64_STANDARD.decode(encoded).ok(),
+            None => Some(text.into()),
+        };
+        match bytes {
+            Some(bytes) if bytes.len() >= 16 => Ok(Self(hmac::Key::new(hmac::HMAC_SHA256, &bytes))),
+            _ => Err(Invalid(
+                "a webhook's secret has at least 16 bytes; make one with `echo whsec_$(openssl \
+                 rand -base64 24)`"
+                    .into(),
+            )),
+        }
     }
 }
 
 impl Secret {
+    /// The value of the `webhook-signature` header.
     fn sign(&self, id: &str, seconds: i64, body: &str) -> String {
-        format!(
-            "v1,{}",
-            BASE64_STANDARD.encode(hmac::sign(
-                &self.0,
-                format!("{id}.{seconds}.{body}").as_bytes()
-            ))
-        )
+        let signature = hmac::sign(&self.0, format!("{id}.{seconds}.{body}").as_bytes());
+        format!("v1,{}", BASE64_STANDARD.encode(signature))
     }
 }
 
-/// It stops sending when the last clone is dropped.
+/// A handle to one webhook's queue. Delivery stops when the last clone is dropped.
 #[derive(Clone, Debug)]
 pub struct Webhook {
     address: Address,
     spool: Arc<Spool>,
+    /// Each message, with when it was queued.
     queue: mpsc::Sender<(Instant, Message)>,
+    /// Why the last attempt failed; `None` if it succeeded.
     failure: watch::Receiver<Option<String>>,
-    _sending: Arc<AbortOnDropHandle<()>>,
+    _task: Arc<AbortOnDropHandle<()>>,
 }
 
 impl Webhook {
-    /// Begins with what it left under `directory`. With a `key`, what waits there is encrypted.
+    /// Starts delivery, beginning with the messages that are left under `directory`. With a `key`,
+    /// the spool is encrypted.
     pub fn start(
         address: Address,
         secret: Secret,
@@ -104,7 +113,7 @@ impl Webhook {
     ) -> Result<Self, Invalid> {
         stagger_rpc::tls::install_provider();
         let client = Client::builder()
-            .timeout(PATIENCE)
+            .timeout(REQUEST_TIMEOUT)
             .redirect(redirect::Policy::none())
             .user_agent("Stagger");
         // Plain HTTP must work on a machine that has no authorities' certificates.
@@ -116,61 +125,65 @@ impl Webhook {
         let client = client.build().map_err(|error| {
             Invalid(format!(
                 "cannot send webhooks ({}); install ca-certificates",
-                cause(error)
+                root_cause(error)
             ))
         })?;
-        let (queue, mut waiting) = mpsc::channel(QUEUE);
-        let (report, failure) = watch::channel(None);
-        let (spool, left) = Spool::open(directory, address.0.as_str(), key);
-        for message in left {
+        let (queue, mut waiting) = mpsc::channel(QUEUE_CAPACITY);
+        let (last_failure, failure) = watch::channel(None);
+        let (spool, undelivered) = Spool::open(directory, address.0.as_str(), key);
+        for message in undelivered {
             let _ = queue.try_send((Instant::now(), message));
         }
         let spool = Arc::new(spool);
-        let courier = Courier {
+        let delivery = DeliveryTask {
             client,
             address: address.clone(),
             secret,
-            report,
+            last_failure,
         };
         let delivered = spool.clone();
-        let sending = tokio::spawn(async move {
-            while let Some((since, message)) = waiting.recv().await {
-                courier.deliver(since, &message).await;
+        let task = tokio::spawn(async move {
+            while let Some((queued_at, message)) = waiting.recv().await {
+                delivery.deliver(queued_at, &message).await;
                 delivered.remove(&message);
             }
         });
-        let _sending = AbortOnDropHandle::new(sending).into();
+        let _task = AbortOnDropHandle::new(task).into();
         Ok(Self {
             address,
             spool,
             queue,
             failure,
-            _sending,
+            _task,
         })
     }
 
+    /// Queues a message, without waiting for its delivery.
     pub fn send(&self, message: &serde_json::Value) {
-        let Ok(place) = self.queue.try_reserve() else {
+        let Ok(permit) = self.queue.try_reserve() else {
             return tracing::error!(
-                "the webhook at {:?} has {QUEUE} messages waiting, so this is dropped: {message}",
+                "the webhook at {:?} has {QUEUE_CAPACITY} messages waiting, so this is dropped: \
+                 {message}",
                 self.address
             );
         };
         let id = format!("msg_{}", hex::encode(random::<12>()));
-        place.send((Instant::now(), self.spool.add(id, message.to_string())));
+        permit.send((Instant::now(), self.spool.add(id, message.to_string())));
     }
 
-    /// Set while its last try has failed.
+    /// A line for `stagger status`, while the last attempt has failed.
     pub fn problem(&self) -> Option<String> {
         let why = self.failure.borrow().clone()?;
         Some(format!(
-            "the webhook at {:?} fails ({why}), and is being tried again; check its receiver, or --webhook",
+            "the webhook at {:?} fails ({why}), and is being tried again; check its receiver, or \
+             --webhook",
             self.address
         ))
     }
 }
 
-fn cause(error: reqwest::Error) -> String {
+/// The deepest cause of an error, without the URL.
+fn root_cause(error: reqwest::Error) -> String {
     let error = error.without_url();
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
         error.source()
@@ -178,30 +191,32 @@ fn cause(error: reqwest::Error) -> String {
     causes.last().map(ToString::to_string).unwrap_or_default()
 }
 
-struct Courier {
+/// Posts the messages of one webhook.
+struct DeliveryTask {
     client: Client,
     address: Address,
     secret: Secret,
-    report: watch::Sender<Option<String>>,
+    last_failure: watch::Sender<Option<String>>,
 }
 
-impl Courier {
-    async fn deliver(&self, since: Instant, Message { id, body, .. }: &Message) {
-        let mut wait = WAIT.0;
+impl DeliveryTask {
+    /// Posts a message until that succeeds, or [`DELIVERY_TIMEOUT`] has passed.
+    async fn deliver(&self, queued_at: Instant, Message { id, body, .. }: &Message) {
+        let mut delay = RETRY_DELAY;
         while let Err(why) = self.post(id, body).await {
-            if self.report.send_replace(Some(why.clone())).is_none() {
+            if self.last_failure.send_replace(Some(why.clone())).is_none() {
                 tracing::warn!("the webhook at {:?} fails: {why}", self.address);
             }
-            if since.elapsed() > GIVE_UP {
+            if queued_at.elapsed() > DELIVERY_TIMEOUT {
                 return tracing::error!(
                     "the webhook at {:?} has failed for a day, so this is dropped: {body}",
                     self.address
                 );
             }
-            sleep(wait).await;
-            wait = (wait * 2).min(WAIT.1);
+            sleep(delay).await;
+            delay = (delay * 2).min(MAX_RETRY_DELAY);
         }
-        self.report.send_replace(None);
+        self.last_failure.send_replace(None);
     }
 
     async fn post(&self, id: &str, body: &str) -> Result<(), String> {
@@ -218,7 +233,7 @@ impl Courier {
             .body(body.to_owned())
             .send()
             .await
-            .map_err(cause)?
+            .map_err(root_cause)?
             .status();
         status
             .is_success()

@@ -13,31 +13,38 @@ use stagger_proto::{MAX_MESSAGE_BYTES, v1};
 use tonic::body::Body;
 use tonic::{Code, Status};
 
-/// A flag for compression, and the message's length.
+/// The size of the prefix of a gRPC message: a compression flag, and the message's length.
 const PREFIX_BYTES: usize = 5;
 /// Copying a payload of up to this size costs less than a frame of its own.
-const SMALL: usize = 16 << 10;
+const COPY_THRESHOLD_BYTES: usize = 16 << 10;
+/// Received frames that together are smaller than this are merged into one.
+const MERGE_THRESHOLD_BYTES: usize = 256;
+/// The number of the `payload` field of [`v1::Fragment`].
+const PAYLOAD_FIELD: u32 = 2;
 
-pub trait Bulky: Message + Sized {
-    /// Takes out its fragments, and returns them with the number of their field.
+/// A message that can be encoded without copying its large payloads.
+pub trait BulkMessage: Message + Sized {
+    /// Removes the message's fragments. Returns their protobuf field number, and the fragments.
     fn take_fragments(&mut self) -> (u32, Vec<v1::Fragment>) {
         (0, Vec::new())
     }
 
-    /// Its prefix and its fields, with the fragments last. Each large payload is a frame.
+    /// Encodes the prefix and the fields, with the fragments last. Each large payload is a frame of
+    /// its own.
     fn into_frames(mut self) -> impl Iterator<Item = Result<Frame<Bytes>, Status>> {
-        let (mut frames, mut head) = (Vec::new(), BytesMut::with_capacity(1024));
+        let mut frames = Vec::new();
+        let mut head = BytesMut::with_capacity(1024);
         head.put_u8(0);
         head.put_u32(self.encoded_len() as u32);
         let (field, fragments) = self.take_fragments();
         self.encode_raw(&mut head);
         for mut fragment in fragments {
-            open_field(field, fragment.encoded_len(), &mut head);
-            let payload =
-                (fragment.payload.len() > SMALL).then(|| std::mem::take(&mut fragment.payload));
+            put_field_header(field, fragment.encoded_len(), &mut head);
+            let payload = (fragment.payload.len() > COPY_THRESHOLD_BYTES)
+                .then(|| std::mem::take(&mut fragment.payload));
             fragment.encode_raw(&mut head);
             if let Some(payload) = payload {
-                open_field(2, payload.len(), &mut head);
+                put_field_header(PAYLOAD_FIELD, payload.len(), &mut head);
                 frames.extend([head.split().freeze(), payload]);
             }
         }
@@ -46,21 +53,22 @@ pub trait Bulky: Message + Sized {
     }
 }
 
-fn open_field(number: u32, length: usize, head: &mut BytesMut) {
+/// Writes the key and the length of a length-delimited protobuf field.
+fn put_field_header(number: u32, length: usize, head: &mut BytesMut) {
     encode_key(number, WireType::LengthDelimited, head);
     encode_varint(length as u64, head);
 }
 
-impl Bulky for v1::PutReply {}
-impl Bulky for v1::PushRequest {}
+impl BulkMessage for v1::PutReply {}
+impl BulkMessage for v1::PushRequest {}
 
-impl Bulky for v1::PutRequest {
+impl BulkMessage for v1::PutRequest {
     fn take_fragments(&mut self) -> (u32, Vec<v1::Fragment>) {
         (4, std::mem::take(&mut self.fragments))
     }
 }
 
-impl Bulky for v1::Pushed {
+impl BulkMessage for v1::Pushed {
     fn take_fragments(&mut self) -> (u32, Vec<v1::Fragment>) {
         match &mut self.outcome {
             Some(v1::pushed::Outcome::Fragment(fragment)) => {
@@ -73,28 +81,30 @@ impl Bulky for v1::Pushed {
     }
 }
 
-/// What has come, as it came. A field that lies within one frame is not copied.
+/// The received frames that are not decoded yet. A large field that lies within one frame is not
+/// copied.
 #[derive(Default)]
-struct Received {
+struct ReceiveBuffer {
     frames: VecDeque<Bytes>,
+    /// The total length of `frames`.
     bytes: usize,
 }
 
-impl Received {
+impl ReceiveBuffer {
     fn add(&mut self, mut data: Bytes) {
         self.bytes += data.len();
-        // So that a peer that sends crumbs cannot make the list larger than the message.
-        if let Some(crumb) = self
+        // Otherwise a peer that sends tiny frames could make the list larger than the message.
+        if let Some(small) = self
             .frames
-            .pop_back_if(|last| last.len() + data.len() < 256)
+            .pop_back_if(|last| last.len() + data.len() < MERGE_THRESHOLD_BYTES)
         {
-            data = [crumb, data].concat().into();
+            data = [small, data].concat().into();
         }
         self.frames.extend((!data.is_empty()).then_some(data));
     }
 }
 
-impl Buf for Received {
+impl Buf for ReceiveBuffer {
     fn remaining(&self) -> usize {
         self.bytes
     }
@@ -105,27 +115,26 @@ impl Buf for Received {
 
     fn advance(&mut self, mut count: usize) {
         self.bytes -= count;
-        while let Some(spent) = self.frames.pop_front_if(|first| first.len() <= count) {
-            count -= spent.len();
+        while let Some(consumed) = self.frames.pop_front_if(|first| first.len() <= count) {
+            count -= consumed.len();
         }
-        self.frames
-            .front_mut()
-            .into_iter()
-            .for_each(|first| first.advance(count));
+        if let Some(first) = self.frames.front_mut() {
+            first.advance(count);
+        }
     }
 
     fn copy_to_bytes(&mut self, length: usize) -> Bytes {
-        // A slice keeps all that it came with in memory, so what is small is copied.
+        // A slice keeps its whole frame in memory, so small fields are copied.
         if let Some(first) = self
             .frames
             .front()
-            .filter(|first| (SMALL..=first.len()).contains(&length))
+            .filter(|first| (COPY_THRESHOLD_BYTES..=first.len()).contains(&length))
         {
             let shared = first.slice(..length);
             self.advance(length);
             return shared;
         }
-        let mut copy = if length > SMALL {
+        let mut copy = if length > COPY_THRESHOLD_BYTES {
             super::aligned(length)
         } else {
             BytesMut::with_capacity(length)
@@ -135,27 +144,26 @@ impl Buf for Received {
     }
 }
 
+/// Decodes the messages of one body.
 struct Reader {
     body: Body,
-    received: Received,
-    /// A reply has not ended well until its trailers say so.
-    awaits_status: bool,
+    received: ReceiveBuffer,
+    /// Whether the body is a reply whose status has yet to come. Without one, it was cut short.
+    expects_trailers: bool,
 }
 
 impl Reader {
     async fn next<M: Message + Default>(&mut self) -> Result<Option<M>, Status> {
         let broken = || Status::unavailable("the call was broken off");
         if !self.receive(PREFIX_BYTES).await? {
-            return if self.received.bytes > 0 || self.awaits_status {
+            return if self.received.bytes > 0 || self.expects_trailers {
                 Err(broken())
             } else {
                 Ok(None)
             };
         }
-        let (is_compressed, length) = (
-            self.received.get_u8() != 0,
-            self.received.get_u32() as usize,
-        );
+        let is_compressed = self.received.get_u8() != 0;
+        let length = self.received.get_u32() as usize;
         if is_compressed {
             return Err(Status::unimplemented(
                 "the message is compressed; send it as it is",
@@ -172,7 +180,7 @@ impl Reader {
             .map_err(|error| Status::internal(error.to_string()))
     }
 
-    /// Returns false if the body ends first.
+    /// Reads until `bytes` are buffered. Returns false if the body ends first.
     async fn receive(&mut self, bytes: usize) -> Result<bool, Status> {
         while self.received.bytes < bytes {
             let Some(frame) = self.body.frame().await else {
@@ -182,7 +190,7 @@ impl Reader {
                 Ok(data) => self.received.add(data),
                 Err(other) => match other.trailers_ref().and_then(Status::from_header_map) {
                     Some(status) if status.code() != Code::Ok => return Err(status),
-                    status => self.awaits_status &= status.is_none(),
+                    status => self.expects_trailers &= status.is_none(),
                 },
             }
         }
@@ -190,23 +198,24 @@ impl Reader {
     }
 }
 
+/// The messages of a gRPC body. Set `expects_trailers` for a reply, which must end with its status.
 pub fn messages<M: Message + Default>(
     body: Body,
-    awaits_status: bool,
+    expects_trailers: bool,
 ) -> impl Stream<Item = Result<M, Status>> {
     let reader = Reader {
         body,
-        received: Received::default(),
-        awaits_status,
+        received: ReceiveBuffer::default(),
+        expects_trailers,
     };
     futures::stream::try_unfold(reader, async |mut reader| {
         Ok(reader.next().await?.map(|message| (message, reader)))
     })
 }
 
-/// The one message of a call that has no more, once the call has ended well.
-pub async fn single<M: Message + Default>(body: Body, awaits_status: bool) -> Result<M, Status> {
-    let mut messages = std::pin::pin!(messages(body, awaits_status));
+/// The only message of a body, once the body has ended successfully.
+pub async fn single<M: Message + Default>(body: Body, expects_trailers: bool) -> Result<M, Status> {
+    let mut messages = std::pin::pin!(messages(body, expects_trailers));
     match (messages.try_next().await?, messages.try_next().await?) {
         (Some(message), None) => Ok(message),
         _ => Err(Status::internal("the call must have one message")),
@@ -227,7 +236,9 @@ mod tests {
             }),
             payload: (0..length).map(|at| (at % 251) as u8).collect(),
         };
-        let fragments = [100_000, 0, 10, SMALL + 1].map(fragment).into();
+        let fragments = [100_000, 0, 10, COPY_THRESHOLD_BYTES + 1]
+            .map(fragment)
+            .into();
         v1::PutRequest {
             disk: 7,
             is_surplus: true,
@@ -236,7 +247,7 @@ mod tests {
         }
     }
 
-    fn frames(message: impl Bulky) -> Vec<Bytes> {
+    fn frames(message: impl BulkMessage) -> Vec<Bytes> {
         message
             .into_frames()
             .map(|frame| frame.unwrap().into_data().unwrap())
@@ -283,18 +294,18 @@ mod tests {
     #[tokio::test]
     async fn it_may_be_cut_anywhere_but_not_cut_short() {
         let whole = frames(request()).concat();
-        let cut =
+        let chunked =
             |bytes: &[u8], size| body(bytes.chunks(size).map(Bytes::copy_from_slice).collect());
         for size in [1, 3, 300, 16_384, 70_000] {
             assert_eq!(
-                single::<v1::PutRequest>(cut(&whole, size), false)
+                single::<v1::PutRequest>(chunked(&whole, size), false)
                     .await
                     .unwrap(),
                 request()
             );
         }
-        let fault = async |bytes: &[u8], awaits_status| {
-            single::<v1::PutRequest>(cut(bytes, 999), awaits_status)
+        let fault = async |bytes: &[u8], expects_trailers| {
+            single::<v1::PutRequest>(chunked(bytes, 999), expects_trailers)
                 .await
                 .unwrap_err()
                 .code()
