@@ -1,4 +1,7 @@
 //! What an event sets off: webhooks, holds, and copies to the archive.
+//!
+//! Each camera has a task that places its holds in order. It retries while the cluster is
+//! unavailable. A hold that is refused is not tried again, and shows in `stagger status` for a day.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -19,21 +22,23 @@ use tokio::time::{Instant, timeout_at};
 use crate::store::Camera;
 use crate::{Shared, lock};
 
-/// When so many holds of one camera wait, its analysis does.
-const QUEUE: usize = 4096;
-/// How long footage is held for the archive to copy it, unless its rule says.
-const FOR_ARCHIVE: Duration = Duration::from_secs(2 * 86_400);
-/// Events that come this close are held together with the footage between them.
-const JOINING: Duration = Duration::from_secs(30);
-/// A hold for an event that goes on reaches so far ahead, or it would be placed anew at every picture.
-const AHEAD: Duration = Duration::from_secs(10);
+/// The most holds of one camera that may wait. Beyond that, its analysis waits too.
+const QUEUE_CAPACITY: usize = 4096;
+/// How long footage is held for the archive to copy it, unless its rule gives a time.
+const DEFAULT_HOLD_LIFETIME: Duration = Duration::from_secs(2 * 86_400);
+/// Events that are closer than this are held together with the footage between them.
+const MERGE_GAP: Duration = Duration::from_secs(30);
+/// How far ahead the hold of a running event reaches, so that it is not placed anew at every frame.
+const HOLD_AHEAD: Duration = Duration::from_secs(10);
 const RETRY_DELAY: Duration = Duration::from_secs(5);
-/// Status tells of an event whose hold was refused for this long, though later ones succeed.
-const REFUSAL_SHOWN: Duration = Duration::from_secs(24 * 3600);
+/// How long `stagger status` shows a refused hold, even if later ones succeed.
+const REFUSAL_DISPLAY_TIME: Duration = Duration::from_secs(24 * 3600);
 
+/// Carries out what the rules ask for their events.
 pub struct Actions {
     webhooks: Vec<Webhook>,
-    /// Each camera has its own queue, so that one whose disks are away delays no other's holds.
+    /// Each camera's queue of holds. They are separate so that a camera whose disks are away
+    /// delays no other.
     holds: Mutex<HashMap<StreamId, mpsc::Sender<(Camera, Event)>>>,
 }
 
@@ -49,49 +54,32 @@ impl Actions {
         !self.webhooks.is_empty()
     }
 
+    /// A line for `stagger status` for each webhook that is failing.
     pub fn problems(&self) -> impl Iterator<Item = String> {
         self.webhooks.iter().filter_map(Webhook::problem)
     }
 
+    /// Calls the webhooks for a new event, and queues its hold, as its rule asks. Waits while the
+    /// camera's queue is full.
     pub async fn act(&self, shared: &Arc<Shared>, camera: Camera, event: Event, is_new: bool) {
-        let Event {
-            id,
-            rule,
-            from,
-            to,
-            track,
-            label,
-            detail,
-        } = &event;
-        if is_new && rule.webhook {
-            let (clip, kind, text) = (
-                camera.clip(*from..*to),
-                rule.event.word(),
-                |text: &String| Some(text.clone()).filter(|text| !text.is_empty()),
-            );
-            let summary = [&*camera.name.to_string(), &kind, &rule.place, label, detail]
-                .into_iter()
-                .filter(|word| !word.is_empty())
-                .collect::<Vec<_>>()
-                .join(", ");
-            let data = json!({
-                "id": id, "stream": camera.name, "event": kind, "place": text(&rule.place), "label": text(label), "detail": text(detail), "track": track,
-                "from": stated(*from), "to": stated(*to), "clip": {"from": stated(clip.start), "to": stated(clip.end)}, "summary": summary,
-            });
-            let message = json!({"type": "event", "timestamp": stated(now()), "data": data});
-            self.webhooks
-                .iter()
-                .for_each(|webhook| webhook.send(&message));
+        if is_new && event.rule.webhook {
+            let message = webhook_message(&camera, &event);
+            for webhook in &self.webhooks {
+                webhook.send(&message);
+            }
         }
-        if rule.hold.is_some() || rule.archive {
+        if event.rule.hold.is_some() || event.rule.archive {
             let _ = self.queue_of(camera.id, shared).send((camera, event)).await;
         }
     }
 
+    /// The queue of holds of `stream`. Its task is started on first use.
     fn queue_of(&self, stream: StreamId, shared: &Arc<Shared>) -> mpsc::Sender<(Camera, Event)> {
         let start = || {
-            let (queue, waiting) = mpsc::channel(QUEUE);
-            shared.runtime.spawn(hold(shared.clone(), stream, waiting));
+            let (queue, waiting) = mpsc::channel(QUEUE_CAPACITY);
+            shared
+                .runtime
+                .spawn(place_holds(shared.clone(), stream, waiting));
             queue
         };
         lock(&self.holds)
@@ -101,9 +89,44 @@ impl Actions {
     }
 }
 
+/// The JSON that tells a webhook of a new event.
+fn webhook_message(camera: &Camera, event: &Event) -> serde_json::Value {
+    let clip = camera.clip(event.from..event.to);
+    let kind = event.rule.event.name();
+    let name = camera.name.to_string();
+    let mut summary = vec![
+        &*name,
+        &kind,
+        &event.rule.place,
+        &event.label,
+        &event.detail,
+    ];
+    summary.retain(|word| !word.is_empty());
+    let null_if_empty = |text: &String| (!text.is_empty()).then(|| text.clone());
+    let data = json!({
+        "id": event.id,
+        "stream": camera.name,
+        "event": kind,
+        "place": null_if_empty(&event.rule.place),
+        "label": null_if_empty(&event.label),
+        "detail": null_if_empty(&event.detail),
+        "track": event.track,
+        "from": stated(event.from),
+        "to": stated(event.to),
+        "clip": {"from": stated(clip.start), "to": stated(clip.end)},
+        "summary": summary.join(", "),
+    });
+    json!({"type": "event", "timestamp": stated(now()), "data": data})
+}
+
 /// Places the holds that the events of one `stream` ask for, in order.
-async fn hold(shared: Arc<Shared>, stream: StreamId, mut waiting: mpsc::Receiver<(Camera, Event)>) {
-    let mut last = HashMap::<(Duration, bool), Range<WallTime>>::new();
+async fn place_holds(
+    shared: Arc<Shared>,
+    stream: StreamId,
+    mut waiting: mpsc::Receiver<(Camera, Event)>,
+) {
+    // The range that was last held, by the hold's lifetime and whether it archives.
+    let mut last_held = HashMap::<(Duration, bool), Range<WallTime>>::new();
     let mut refusal = None::<(Instant, String)>;
     loop {
         refusal.take_if(|(shown_until, _)| *shown_until <= Instant::now());
@@ -117,26 +140,28 @@ async fn hold(shared: Arc<Shared>, stream: StreamId, mut waiting: mpsc::Receiver
             Ok(None) => return,
             Err(_) => continue,
         };
-        let life = rule.hold.map_or(FOR_ARCHIVE, |life| life.0);
-        let key = (life, rule.archive);
+        let lifetime = rule
+            .hold
+            .map_or(DEFAULT_HOLD_LIFETIME, |lifetime| lifetime.0);
+        let key = (lifetime, rule.archive);
         let mut range = camera.clip(from..to);
-        match last
+        match last_held
             .get(&key)
-            .filter(|last| (last.start..last.end + JOINING).contains(&range.start))
+            .filter(|last_held| (last_held.start..last_held.end + MERGE_GAP).contains(&range.start))
         {
-            Some(last) if range.end <= last.end => continue,
-            Some(last) => range = range.start.min(last.end)..range.end + AHEAD,
+            Some(last_held) if range.end <= last_held.end => continue,
+            Some(last_held) => range = range.start.min(last_held.end)..range.end + HOLD_AHEAD,
             None => {}
         }
         let request = v1::AddHoldRequest {
             name: camera.name.to_string(),
             from: range.start.0,
             to: range.end.0,
-            reason: format!("event: {} {}", rule.event.word(), rule.place)
+            reason: format!("event: {} {}", rule.event.name(), rule.place)
                 .trim()
                 .to_owned(),
             archives: rule.archive,
-            event_seconds: Some(life.as_secs().max(1)),
+            event_seconds: Some(lifetime.as_secs().max(1)),
             ..Default::default()
         };
         let describe = |error: &Error| {
@@ -148,13 +173,17 @@ async fn hold(shared: Arc<Shared>, stream: StreamId, mut waiting: mpsc::Receiver
         };
         loop {
             match shared.client.hold(request.clone()).await {
-                Ok(_) => _ = last.insert(key, range.clone()),
+                Ok(_) => {
+                    last_held.insert(key, range.clone());
+                }
                 Err(error) if error.kind() == ErrorKind::Unavailable => {
                     shared.set_problem(camera.id, "hold", Some(describe(&error)));
                     tokio::time::sleep(RETRY_DELAY).await;
                     continue;
                 }
-                Err(error) => refusal = Some((Instant::now() + REFUSAL_SHOWN, describe(&error))),
+                Err(error) => {
+                    refusal = Some((Instant::now() + REFUSAL_DISPLAY_TIME, describe(&error)))
+                }
             }
             break;
         }

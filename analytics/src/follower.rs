@@ -1,43 +1,42 @@
-//! Keeps a camera turned to one object of its area, through the gateway that has its password.
+//! Keeps a camera turned to one object of its area. Commands go through the gateway that records
+//! the camera, which has its credentials. After a failure it pauses, and starts again.
 
 use std::time::Duration;
 
-use stagger_presentation_client::Error;
 use stagger_proto::v1;
 use stagger_rpc::{ask, now};
 use stagger_tracking::follow::Pose;
 use tokio::time::{Instant, sleep};
-use tonic::Status;
 
+use crate::error::Error;
 use crate::session::Session;
 use crate::store::Camera;
 
-const PERIOD: Duration = Duration::from_millis(250);
-/// It aims where its object will be by the time that it has turned.
-const LEAD: Duration = Duration::from_millis(400);
-/// With nothing to follow for so long, it goes home.
-const IDLE: Duration = Duration::from_secs(10);
-/// An object that has not been seen for so long is not there.
-const STALE: Duration = Duration::from_secs(3);
+const AIM_INTERVAL: Duration = Duration::from_millis(250);
+/// The camera aims where its object will be after this time, which it needs to turn.
+const AIM_LEAD: Duration = Duration::from_millis(400);
+/// With nothing to follow for this long, the camera returns to its home pose.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// An object that has not been seen for this long is no longer followed.
+const OBJECT_TIMEOUT: Duration = Duration::from_secs(3);
 const HOME: Pose = [0.0; 3];
 
+/// Follows objects with `camera` until it is cancelled. Returns at once if its scene has no
+/// `follow`.
 pub async fn run(session: &Session, camera: &Camera) {
-    while let Err(status) = follow(session, camera).await {
+    while let Err(error) = follow(session, camera).await {
         session.shared.set_problem(
             camera.id,
             "following",
-            Some(format!(
-                "{} cannot follow: {}",
-                camera.name,
-                Error::from(status)
-            )),
+            Some(format!("{} cannot follow: {}", camera.name, error)),
         );
-        sleep(IDLE).await;
+        sleep(IDLE_TIMEOUT).await;
     }
 }
 
-async fn follow(session: &Session, camera: &Camera) -> Result<(), Status> {
-    let (shared, Some(follow)) = (&session.shared, &camera.scene.follow) else {
+async fn follow(session: &Session, camera: &Camera) -> Result<(), Error> {
+    let shared = &session.shared;
+    let Some(follow) = &camera.scene.follow else {
         return Ok(());
     };
     let url = ask!(
@@ -50,12 +49,15 @@ async fn follow(session: &Session, camera: &Camera) -> Result<(), Status> {
     .await?
     .live_url;
     if url.is_empty() {
-        return Err(Status::unavailable(
-            "no gateway is recording it; see `stagger status`",
+        return Err(Error::Unavailable(
+            "no gateway is recording it; see `stagger status`".into(),
         ));
     }
     let mut gateway = shared.scheduler.links().gateway(&url)?;
-    let (mut pose, mut sent, mut target, mut seen_at) = (HOME, None::<Pose>, None, Instant::now());
+    let mut pose = HOME;
+    let mut sent = None::<Pose>;
+    let mut target = None;
+    let mut seen_at = Instant::now();
     loop {
         if sent.is_none_or(|sent| (0..3).any(|axis| (sent[axis] - pose[axis]).abs() > 0.001)) {
             let [pan, tilt, zoom] = *sent.insert(pose);
@@ -70,27 +72,29 @@ async fn follow(session: &Session, camera: &Camera) -> Result<(), Status> {
                 .await?;
             shared.set_problem(camera.id, "following", None);
         }
-        sleep(PERIOD).await;
+        sleep(AIM_INTERVAL).await;
         let objects = session.with_engine(|engine, _| {
             engine.objects(
                 &camera.scene.area,
                 &follow.label,
-                now() - STALE,
-                now() + LEAD,
+                now() - OBJECT_TIMEOUT,
+                now() + AIM_LEAD,
             )
         });
+        // Stay with the same object while it is there, and else take the oldest.
         let chosen = objects
             .iter()
-            .find(|object| Some(object.0) == target)
+            .find(|&&(id, _)| Some(id) == target)
             .or(objects.first());
-        (target, seen_at) = (
-            chosen.map(|object| object.0),
-            chosen.map_or(seen_at, |_| Instant::now()),
-        );
-        let goal = chosen.map_or(
-            if seen_at.elapsed() > IDLE { HOME } else { pose },
-            |object| follow.aim(object.1),
-        );
-        pose = follow.toward(sent.unwrap_or(pose), goal, PERIOD.as_secs_f64());
+        target = chosen.map(|&(id, _)| id);
+        let goal = match chosen {
+            Some(&(_, position)) => {
+                seen_at = Instant::now();
+                follow.aim(position)
+            }
+            None if seen_at.elapsed() > IDLE_TIMEOUT => HOME,
+            None => pose,
+        };
+        pose = follow.toward(sent.unwrap_or(pose), goal, AIM_INTERVAL.as_secs_f64());
     }
 }

@@ -1,4 +1,6 @@
-//! Tells the scheduler what is wrong and what may go, and learns the streams' names.
+//! The analytics' heartbeat. It tells the scheduler of their problems and of quiet footage, and
+//! learns the streams' names and the retention clock. A failure is logged once, and the next
+//! heartbeat tries again.
 
 use std::sync::Arc;
 
@@ -9,17 +11,19 @@ use stagger_proto::v1::analytics_report::Quiet;
 use stagger_rpc::ask;
 use stagger_rpc::failure_log::Outage;
 use stagger_rpc::scheduler_client::HEARTBEAT;
-use tonic::Status;
 
 use crate::{Shared, lock};
 
-const MOST_PROBLEMS: usize = 100;
+/// The most problems of cameras in one report.
+const MAX_PROBLEMS: usize = 100;
 
+/// The task that reports to the scheduler.
 pub struct Heartbeat {
     shared: Arc<Shared>,
     member: Member,
-    version: u64,
-    outage: Outage,
+    /// The version of the streams' names that the database was last given.
+    names_version: u64,
+    failure_log: Outage,
 }
 
 impl Heartbeat {
@@ -27,8 +31,8 @@ impl Heartbeat {
         Self {
             shared,
             member,
-            version: 0,
-            outage: Outage::default(),
+            names_version: 0,
+            failure_log: Outage::default(),
         }
     }
 
@@ -39,25 +43,28 @@ impl Heartbeat {
         }
     }
 
+    /// Sends one report, and a second if the streams' names have changed.
     pub async fn beat(&mut self) {
-        const WHAT: &str = "reporting the analytics to the scheduler";
+        const TASK: &str = "reporting the analytics to the scheduler";
         let reported = async {
-            match self.report(None).await? {
-                true => self.report(self.known_streams().await).await,
-                false => Ok(false),
+            if self.report(None).await? {
+                self.report(self.known_streams().await).await
+            } else {
+                Ok(false)
             }
         };
         match reported.await {
-            Ok(_) => self.outage.ended(WHAT),
-            Err(status) => self.outage.failed(WHAT, status.message()),
+            Ok(_) => self.failure_log.ended(TASK),
+            Err(message) => self.failure_log.failed(TASK, &message),
         }
     }
 
+    /// The streams in the database; `None` if it does not answer in time.
     async fn known_streams(&self) -> Option<Vec<StreamId>> {
         let shared = self.shared.clone();
         let known = self
             .shared
-            .aside(async move { shared.store.streams().await });
+            .run_in_background(async move { shared.store.streams().await });
         // The database may be busy for longer than a node may be silent.
         tokio::time::timeout(HEARTBEAT, known)
             .await
@@ -65,16 +72,19 @@ impl Heartbeat {
             .and_then(Result::ok)
     }
 
-    /// Returns whether the names have changed. That is followed only with the streams from `before`
-    /// the question, so that none that came after it is taken for removed.
-    async fn report(&mut self, before: Option<Vec<StreamId>>) -> Result<bool, Status> {
-        let (shared, asked) = (self.shared.clone(), self.version);
+    /// Sends a report, and returns whether the streams' names have changed.
+    ///
+    /// The change is applied only if `known_before` lists the streams that the database had before
+    /// the report, so that none which was added since is taken for removed.
+    async fn report(&mut self, known_before: Option<Vec<StreamId>>) -> Result<bool, String> {
+        let shared = self.shared.clone();
+        let sent_version = self.names_version;
         let report = v1::AnalyticsReport {
             node: Some(self.member.report()),
-            version: asked,
+            version: sent_version,
             problems: lock(&shared.problems)
                 .values()
-                .take(MOST_PROBLEMS)
+                .take(MAX_PROBLEMS)
                 .cloned()
                 .chain(shared.actions.problems())
                 .collect(),
@@ -86,22 +96,29 @@ impl Heartbeat {
                 })
                 .collect(),
         };
-        let orders = ask!(self.member.scheduler, report_analytics, report).await?;
-        *lock(&shared.retention_time) = WallTime(orders.retention_time);
-        self.member.learn(orders.trust);
-        if let Some(before) = before.filter(|_| asked != orders.version) {
-            self.version = orders.version;
-            let cluster = self.member.keyring.trust()?.cluster;
+        let reply = ask!(self.member.scheduler, report_analytics, report)
+            .await
+            .map_err(|status| status.message().to_owned())?;
+        *lock(&shared.retention_time) = WallTime(reply.retention_time);
+        self.member.learn(reply.trust);
+        if let Some(known_before) = known_before.filter(|_| sent_version != reply.version) {
+            self.names_version = reply.version;
+            let config = self.member.keyring.trust();
+            let cluster = config
+                .map_err(|status| status.message().to_owned())?
+                .cluster;
             self.shared.runtime.spawn(async move {
-                let renamed = shared
+                let synced = shared
                     .store
-                    .rename(cluster, orders.streams, before, orders.is_restored)
+                    .sync_streams(cluster, reply.streams, known_before, reply.is_restored)
                     .await;
-                renamed.unwrap_or_else(|status| tracing::error!("{}", status.message()));
-                shared.changed.notify_one();
-                shared.untidy.notify_one();
+                if let Err(error) = synced {
+                    tracing::error!("{error}");
+                }
+                shared.cameras_changed.notify_one();
+                shared.sweep_needed.notify_one();
             });
         }
-        Ok(asked != orders.version)
+        Ok(sent_version != reply.version)
     }
 }

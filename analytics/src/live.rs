@@ -1,121 +1,145 @@
-//! Keeps a watcher on each camera whose scene is live, and a follower on each that turns.
+//! Analyses cameras as they are recorded.
+//!
+//! Each camera whose scene is live, or that follows objects, has a task, which restarts itself
+//! after a failure. A supervisor starts and stops the tasks as scenes change, and a writer saves
+//! what they find.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::StreamId;
-use stagger_presentation_client::{Error, PlayOptions, Quality};
+use stagger_presentation_client::{PlayOptions, Quality};
 use stagger_proto::v1;
 use stagger_rpc::{ask, now};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::Status;
 
-use crate::pictures::{self, Shot};
+use crate::error::Error;
+use crate::motion::{self, DetectorOutput};
 use crate::session::Session;
 use crate::store::Camera;
 use crate::{follower, lock};
 
-const WRITING: Duration = Duration::from_millis(500);
-const RETRY: Duration = Duration::from_secs(3);
-/// A camera that shows nothing for so long has its tracks ended.
-const SILENCE: Duration = Duration::from_secs(70);
+/// How often the live session is written to the database.
+const WRITE_INTERVAL: Duration = Duration::from_millis(500);
+const RETRY_DELAY: Duration = Duration::from_secs(3);
+/// A camera that has given no frame for this long has its tracks ended.
+const CAMERA_TIMEOUT: Duration = Duration::from_secs(70);
 
+/// Runs the supervisor and the writer. Never returns.
 pub async fn run(session: Arc<Session>) {
     let shared = &session.shared;
     let write = async {
         loop {
-            sleep(WRITING).await;
-            session.with_engine(|engine, mut next| engine.rest_since(now() - SILENCE, &mut next));
+            sleep(WRITE_INTERVAL).await;
+            session.with_engine(|engine, mut next_id| {
+                engine.end_idle_cameras(now() - CAMERA_TIMEOUT, &mut next_id)
+            });
+            let failure = session.write(true).await.err();
             shared.set_problem(
                 StreamId(0),
                 "database",
-                session
-                    .write(true)
-                    .await
-                    .err()
-                    .map(|status| status.message().into()),
+                failure.map(|error| error.to_string()),
             );
         }
     };
-    let direct = async {
+    let supervise = async {
         let mut running = HashMap::new();
         loop {
-            if let Err(status) = direct(&session, &mut running).await {
-                tracing::error!("{}", status.message());
-                shared.changed.notify_one();
-                sleep(RETRY).await;
+            if let Err(error) = reconcile(&session, &mut running).await {
+                tracing::error!("{error}");
+                shared.cameras_changed.notify_one();
+                sleep(RETRY_DELAY).await;
             }
-            shared.changed.notified().await;
+            shared.cameras_changed.notified().await;
         }
     };
-    tokio::join!(write, direct);
+    tokio::join!(write, supervise);
 }
 
-async fn direct(
+/// The task of one camera, and the camera as it was when the task began.
+struct CameraTask {
+    camera: Camera,
+    _task: AbortOnDropHandle<()>,
+}
+
+/// Whether the task of `old` can go on for `new`. New rules need no new decoder, which would have
+/// to learn the background again.
+fn is_same_task(old: &Camera, new: &Camera) -> bool {
+    old.name == new.name
+        && needs_decoder(old) == needs_decoder(new)
+        && old.scene.rate == new.scene.rate
+        && old.scene.sensitivity == new.scene.sensitivity
+        && old.scene.mask == new.scene.mask
+        && old.scene.area == new.scene.area
+        && old.scene.follow == new.scene.follow
+}
+
+/// Whether the camera's live video is searched for motion.
+fn needs_decoder(camera: &Camera) -> bool {
+    camera.scene.live && camera.scene.motion
+}
+
+/// Starts, stops and restarts the cameras' tasks to match the scenes in the database.
+async fn reconcile(
     session: &Arc<Session>,
-    running: &mut HashMap<StreamId, (Camera, AbortOnDropHandle<()>)>,
-) -> Result<(), Status> {
+    running: &mut HashMap<StreamId, CameraTask>,
+) -> Result<(), Error> {
     let cameras = session.shared.store.cameras().await?;
-    // New rules need no new decoder, which would have to learn the background again.
-    let needs = |Camera { name, scene, .. }: &Camera| {
-        (
-            name.clone(),
-            scene.live && scene.motion,
-            scene.rate,
-            scene.sensitivity,
-            scene.mask.clone(),
-            scene.area.clone(),
-            scene.follow.clone(),
-        )
-    };
-    let wanted: HashMap<_, _> = cameras.iter().map(|new| (new.id, needs(new))).collect();
-    for (id, _) in running.extract_if(|_, (old, _)| wanted.get(&old.id) != Some(&needs(old))) {
-        session.rest(id);
-        lock(&session.shared.problems).retain(|key, _| key.0 != id);
+    let wanted: HashMap<_, _> = cameras.iter().map(|camera| (camera.id, camera)).collect();
+    let outdated = running.extract_if(|id, task| {
+        !wanted
+            .get(id)
+            .is_some_and(|new| is_same_task(&task.camera, new))
+    });
+    for (id, _) in outdated {
+        session.end_camera(id);
+        lock(&session.shared.problems).retain(|&(stream, _), _| stream != id);
     }
-    for camera in cameras.into_iter().filter(|camera| {
-        camera.scene.live || camera.scene.follow.is_some() || session.has(camera.id)
-    }) {
+
+    for camera in cameras {
+        if !(camera.scene.live || camera.scene.follow.is_some() || session.has(camera.id)) {
+            continue;
+        }
         session.set_camera(&camera).await?;
         running.entry(camera.id).or_insert_with(|| {
-            let (session, own) = (session.clone(), camera.clone());
-            (
+            let task = tokio::spawn(run_camera(session.clone(), camera.clone()));
+            CameraTask {
                 camera,
-                AbortOnDropHandle::new(tokio::spawn(async move {
-                    _ = tokio::join!(keep_watching(&session, &own), follower::run(&session, &own))
-                })),
-            )
+                _task: AbortOnDropHandle::new(task),
+            }
         });
     }
     Ok(())
 }
 
-async fn keep_watching(session: &Session, camera: &Camera) {
-    if !(camera.scene.live && camera.scene.motion) {
+async fn run_camera(session: Arc<Session>, camera: Camera) {
+    tokio::join!(
+        analyse_with_retries(&session, &camera),
+        follower::run(&session, &camera)
+    );
+}
+
+async fn analyse_with_retries(session: &Session, camera: &Camera) {
+    if !needs_decoder(camera) {
         return;
     }
     loop {
-        let failure = watch(session, camera).await.err();
+        let failure = analyse(session, camera).await.err();
         session.shared.set_problem(
             camera.id,
             "watching",
-            failure.map(|status| {
-                format!(
-                    "{} is not being analysed: {}",
-                    camera.name,
-                    Error::from(status)
-                )
-            }),
+            failure.map(|error| format!("{} is not being analysed: {}", camera.name, error)),
         );
-        session.rest(camera.id);
-        sleep(RETRY).await;
+        session.end_camera(camera.id);
+        sleep(RETRY_DELAY).await;
     }
 }
 
-/// One that is not recording is the cluster's problem, and not also this one's.
-async fn watch(session: &Session, camera: &Camera) -> Result<(), Status> {
+/// Analyses a camera's smallest live resolution until it ends. A camera that is not recording is no
+/// error here, since the scheduler reports that already.
+async fn analyse(session: &Session, camera: &Camera) -> Result<(), Error> {
     let shared = &session.shared;
     let stream = ask!(
         shared.scheduler,
@@ -132,17 +156,15 @@ async fn watch(session: &Session, camera: &Camera) -> Result<(), Status> {
     else {
         return Ok(());
     };
-    let mut shots = pictures::of(
-        shared
-            .client
-            .play(&source.name, PlayOptions::default())
-            .await?,
-        camera.scene.clone(),
-    );
-    while let Some(shot) = shots.recv().await {
-        match shot? {
-            Shot::Picture(time, seen) => session.step(camera.id, time, seen),
-            Shot::Break => session.rest(camera.id),
+    let playback = shared
+        .client
+        .play(&source.name, PlayOptions::default())
+        .await?;
+    let mut outputs = motion::detect(playback, camera.scene.clone());
+    while let Some(output) = outputs.recv().await {
+        match output? {
+            DetectorOutput::Frame(time, detections) => session.step(camera.id, time, detections),
+            DetectorOutput::Discontinuity => session.end_camera(camera.id),
         }
         shared.set_problem(camera.id, "watching", None);
     }

@@ -1,4 +1,5 @@
-//! Searches. SQL narrows the rows by what they say of themselves, and geometry decides the rest.
+//! Searches for tracks and events. SQL narrows the rows by their columns, and geometry decides the
+//! rest.
 
 use std::collections::HashMap;
 
@@ -6,66 +7,100 @@ use rusqlite::types::Value;
 use rusqlite::{Connection, OptionalExtension, params_from_iter};
 use stagger_model::WallTime;
 use stagger_proto::v1;
-use stagger_rpc::invalid;
 use stagger_tracking::Track;
 use stagger_tracking::geometry::{Point, Rect, cells, passes};
 use stagger_tracking::scene::{Direction, Kind};
 use stagger_tracking::trajectory::Shape;
-use tonic::Status;
 
 use super::{Camera, Store, millis, time_of};
+use crate::error::Error;
 
-const LIMIT: (usize, usize) = (100, 5000);
-const MOST_POINTS: usize = 256;
+/// The hits in one reply, unless the request gives a limit.
+const DEFAULT_LIMIT: usize = 100;
+const MAX_LIMIT: usize = 5000;
+const MAX_POINTS: usize = 256;
 
+/// A checked search request, as the parts of an SQL query.
 struct Search {
+    /// The cameras that are searched, by their ids in the database.
     cameras: HashMap<i64, Camera>,
-    /// `t` is the track, and `e` the event if events are sought. `main` is whichever is found.
-    main: &'static str,
+    /// The alias of the table whose rows are sought: `t` for tracks, or `e` for events.
+    main_table: &'static str,
+    /// The conditions of the `WHERE` clause.
     conditions: Vec<String>,
+    /// The values of the conditions' parameters, in order.
     values: Vec<Value>,
+    /// A polygon that each track must pass through; empty for none.
     region: Vec<Point>,
+    /// A path that each track must be similar to.
     like: Option<Shape>,
     limit: usize,
 }
 
-fn points(places: &[v1::Place], least: usize, what: &str) -> Result<Vec<Point>, Status> {
+/// A row whose path is similar to the one that is sought.
+struct SimilarRow {
+    distance: f64,
+    began: i64,
+    id: i64,
+}
+
+/// Checks a polygon or a path, which may be empty. `what` names it in the error.
+fn checked_points(
+    places: &[v1::Place],
+    min_points: usize,
+    what: &str,
+) -> Result<Vec<Point>, Error> {
     let points: Vec<_> = places.iter().map(|place| [place.x, place.y]).collect();
-    let is_sound = points.is_empty()
-        || (least..=MOST_POINTS).contains(&points.len())
-            && points
-                .iter()
-                .flatten()
-                .all(|value| (0.0..=1.0).contains(value));
-    is_sound.then_some(points).ok_or_else(|| {
-        invalid(format!(
-            "{what} is {least} to {MOST_POINTS} points, each two fractions of the picture"
+    let is_within_frame = points
+        .iter()
+        .flatten()
+        .all(|value| (0.0..=1.0).contains(value));
+    let is_valid =
+        points.is_empty() || ((min_points..=MAX_POINTS).contains(&points.len()) && is_within_frame);
+    is_valid.then_some(points).ok_or_else(|| {
+        Error::invalid(format!(
+            "{what} is {min_points} to {MAX_POINTS} points, each two fractions of the picture"
         ))
     })
 }
 
 impl Search {
-    fn new(cameras: Vec<Camera>, asked: v1::SearchRequest) -> Result<Self, Status> {
-        if asked.from.zip(asked.to).is_some_and(|(from, to)| to < from) {
-            return Err(invalid("the range ends before it begins; swap its times"));
+    fn new(cameras: Vec<Camera>, request: v1::SearchRequest) -> Result<Self, Error> {
+        if request
+            .from
+            .zip(request.to)
+            .is_some_and(|(from, to)| to < from)
+        {
+            return Err(Error::invalid(
+                "the range ends before it begins; swap its times",
+            ));
         }
-        let main = if asked.event.is_empty() { "t" } else { "e" };
-        let mut region = points(&asked.region, 3, "a region")?;
-        if asked.event.is_empty() && !asked.place.is_empty() {
+        let main_table = if request.event.is_empty() { "t" } else { "e" };
+        let mut region = checked_points(&request.region, 3, "a region")?;
+        if request.event.is_empty() && !request.place.is_empty() {
             let zone = if let [only] = &cameras[..] {
-                only.scene.zone.iter().find(|zone| zone.name == asked.place)
+                only.scene
+                    .zone
+                    .iter()
+                    .find(|zone| zone.name == request.place)
             } else {
                 None
             };
-            region = zone.ok_or_else(|| invalid("a place is a zone of one camera, or goes with an event; name that camera, and see `stagger scene show`"))?.points.clone();
+            let Some(zone) = zone else {
+                return Err(Error::invalid(
+                    "a place is a zone of one camera, or goes with an event; name that camera, \
+                     and see `stagger scene show`",
+                ));
+            };
+            region = zone.points.clone();
         }
-        let like = Some(points(&asked.like, 2, "a path")?)
+        let like = Some(checked_points(&request.like, 2, "a path")?)
             .filter(|path| !path.is_empty())
-            .map(|path| Shape::of(&path));
-        let limit = if asked.limit == 0 {
-            LIMIT.0
+            .map(|path| Shape::from_path(&path));
+        let limit = if request.limit == 0 {
+            DEFAULT_LIMIT
         } else {
-            LIMIT.1.min(asked.limit as usize)
+            MAX_LIMIT.min(request.limit as usize)
         };
         let ids: Vec<_> = cameras
             .iter()
@@ -75,97 +110,120 @@ impl Search {
             .into_iter()
             .map(|camera| (camera.id.0 as i64, camera))
             .collect();
-        // The plus keeps SQLite from the index by stream, after which it would have to sort them all.
+        // A plus keeps SQLite from using the index by stream, after which it would have to sort all
+        // the rows.
+        let index_hint = if ids.len() == 1 && like.is_none() {
+            ""
+        } else {
+            "+"
+        };
         let conditions = vec![format!(
-            "{}{main}.stream IN ({})",
-            if ids.len() == 1 && like.is_none() {
-                ""
-            } else {
-                "+"
-            },
+            "{index_hint}{main_table}.stream IN ({})",
             ids.join(", ")
         )];
         let mut search = Self {
             cameras,
-            main,
+            main_table,
             conditions,
             values: Vec::new(),
             region,
             like,
             limit,
         };
-        search.narrow(asked).map(|()| search)
+        search.add_filters(request).map(|()| search)
     }
 
-    fn and<const N: usize>(&mut self, condition: &str, values: Option<[Value; N]>) {
+    /// Adds `condition` if it has `values`. In it, `main.` stands for the table whose rows are
+    /// sought.
+    fn add_condition<const N: usize>(&mut self, condition: &str, values: Option<[Value; N]>) {
         if let Some(values) = values {
-            // Conditions come before that on streams, which is the dearest and the least likely to fail.
+            // The condition on streams stays last, since it is the most costly and the least likely
+            // to fail.
             self.conditions.insert(
                 self.conditions.len() - 1,
-                condition.replace("main.", &format!("{}.", self.main)),
+                condition.replace("main.", &format!("{}.", self.main_table)),
             );
             self.values.extend(values);
         }
     }
 
-    fn narrow(&mut self, asked: v1::SearchRequest) -> Result<(), Status> {
+    /// Adds a condition for each filter of the request.
+    fn add_filters(&mut self, request: v1::SearchRequest) -> Result<(), Error> {
         let text = |text: String| (!text.is_empty()).then(|| [text.into()]);
-        self.and(
+        self.add_condition(
             "main.began >= ? AND main.ended >= ?",
-            asked.from.map(WallTime).map(|from| {
-                [millis(from - Track::LONGEST - Track::LONGEST), millis(from)].map(Into::into)
+            request.from.map(WallTime).map(|from| {
+                [
+                    millis(from - Track::MAX_DURATION - Track::MAX_DURATION),
+                    millis(from),
+                ]
+                .map(Into::into)
             }),
         );
-        self.and(
+        self.add_condition(
             "main.began < ?",
-            asked.to.map(|to| [millis(WallTime(to)).into()]),
+            request.to.map(|to| [millis(WallTime(to)).into()]),
         );
-        self.and(
+        self.add_condition(
             "t.object = ?",
-            asked.object.map(|object| [(object as i64).into()]),
+            request.object.map(|object| [(object as i64).into()]),
         );
-        self.and("main.label = ?", text(asked.label));
-        self.and("t.speed > ?", asked.faster_than.map(|speed| [speed.into()]));
-        self.and("t.speed < ?", asked.slower_than.map(|speed| [speed.into()]));
-        if !asked.direction.is_empty() {
-            let heading = asked
+        self.add_condition("main.label = ?", text(request.label));
+        self.add_condition(
+            "t.speed > ?",
+            request.faster_than.map(|speed| [speed.into()]),
+        );
+        self.add_condition(
+            "t.speed < ?",
+            request.slower_than.map(|speed| [speed.into()]),
+        );
+        if !request.direction.is_empty() {
+            let heading = request
                 .direction
                 .parse::<Direction>()
-                .map_err(invalid)?
+                .map_err(Error::invalid)?
                 .heading();
-            match &*asked.event {
-                "crossing" => self.and("e.detail = ?", text(asked.direction.to_lowercase())),
-                _ => self.and(
+            match &*request.event {
+                "crossing" => {
+                    self.add_condition("e.detail = ?", text(request.direction.to_lowercase()))
+                }
+                _ => self.add_condition(
                     "(t.heading + ?) % 360 <= 90",
                     Some([(405 - heading as i64).into()]),
                 ),
             }
         }
-        self.and(
+        self.add_condition(
             "t.cells & ?",
             (!self.region.is_empty()).then(|| [(cells(&self.region, true) as i64).into()]),
         );
-        let reach = (Shape::ENDS * 255.0) as i64;
-        self.and(
+        let tolerance = (Shape::MAX_END_DISTANCE * 255.0) as i64;
+        self.add_condition(
             "t.origin BETWEEN ? AND ?",
-            self.like
-                .map(|shape| [-reach, reach].map(|off| (i64::from(shape.0[0]) + off).into())),
+            self.like.map(|shape| {
+                [-tolerance, tolerance].map(|off| (i64::from(shape.0[0]) + off).into())
+            }),
         );
-        if !asked.event.is_empty() {
-            if asked.event != "any" {
-                let kind = serde_json::from_value::<Kind>(asked.event.into()).map_err(|_| invalid("an event is any, motion, crossing, entering, loitering, circling, speeding, wrong-way, unusual or outside"))?;
-                self.and("e.kind = ?", text(kind.word()));
+        if !request.event.is_empty() {
+            if request.event != "any" {
+                let kind = serde_json::from_value::<Kind>(request.event.into()).map_err(|_| {
+                    Error::invalid(
+                        "an event is any, motion, crossing, entering, loitering, circling, \
+                         speeding, wrong-way, unusual or outside",
+                    )
+                })?;
+                self.add_condition("e.kind = ?", text(kind.name()));
             }
-            self.and("e.place = ?", text(asked.place));
+            self.add_condition("e.place = ?", text(request.place));
         }
-        if !asked.page.is_empty() {
-            let last = asked
+        if !request.page.is_empty() {
+            let last = request
                 .page
                 .split_once('.')
                 .and_then(|(began, id)| began.parse::<i64>().ok().zip(id.parse::<i64>().ok()));
-            let (began, id) =
-                last.ok_or_else(|| invalid("that is no page; give `next` of the last reply"))?;
-            self.and(
+            let (began, id) = last
+                .ok_or_else(|| Error::invalid("that is no page; give `next` of the last reply"))?;
+            self.add_condition(
                 "main.began <= ? AND (main.began < ? OR main.id < ?)",
                 Some([began, began, id].map(Into::into)),
             );
@@ -173,9 +231,11 @@ impl Search {
         Ok(())
     }
 
+    /// Finds one page of hits: the newest first, or the most similar if a path is sought.
     fn run(&self, reader: &Connection) -> rusqlite::Result<v1::SearchReply> {
-        let (main, mut reply) = (self.main, v1::SearchReply::default());
-        let tables = if main == "t" {
+        let main_table = self.main_table;
+        let mut reply = v1::SearchReply::default();
+        let tables = if main_table == "t" {
             "track t"
         } else {
             "event e LEFT JOIN track t ON t.id = e.track"
@@ -185,15 +245,15 @@ impl Search {
         } else {
             (
                 "NULL",
-                format!("ORDER BY {main}.began DESC, {main}.id DESC"),
+                format!("ORDER BY {main_table}.began DESC, {main_table}.id DESC"),
             )
         };
         let mut select = reader.prepare(&format!(
-            "SELECT {main}.began, {main}.id, {shape} FROM {tables} WHERE {} {order}",
+            "SELECT {main_table}.began, {main_table}.id, {shape} FROM {tables} WHERE {} {order}",
             self.conditions.join(" AND ")
         ))?;
         let mut rows = select.query(params_from_iter(&self.values))?;
-        let mut alike = Vec::new();
+        let mut similar = Vec::new();
         while reply.hits.len() < self.limit
             && let Some(row) = rows.next()?
         {
@@ -202,14 +262,23 @@ impl Search {
                     .hits
                     .extend(self.hit(reader, row.get(0)?, row.get(1)?)?),
                 Some(wanted) => {
-                    if let Some(distance) = wanted.likeness(&Shape(row.get(2)?)) {
-                        alike.push((distance, row.get(0)?, row.get(1)?));
+                    if let Some(distance) = wanted.distance_if_similar(&Shape(row.get(2)?)) {
+                        similar.push(SimilarRow {
+                            distance,
+                            began: row.get(0)?,
+                            id: row.get(1)?,
+                        });
                     }
                 }
             }
         }
-        alike.sort_unstable_by(|a: &(f64, i64, i64), b| a.0.total_cmp(&b.0).then(b.1.cmp(&a.1)));
-        for (_, began, id) in alike {
+        // The most similar first, and of equals the newest.
+        similar.sort_unstable_by(|a, b| {
+            a.distance
+                .total_cmp(&b.distance)
+                .then(b.began.cmp(&a.began))
+        });
+        for SimilarRow { began, id, .. } in similar {
             if reply.hits.len() < self.limit {
                 reply.hits.extend(self.hit(reader, began, id)?);
             }
@@ -229,9 +298,9 @@ impl Search {
         Ok(reply)
     }
 
-    /// `None` if it does not pass through the region after all.
+    /// Reads one hit; `None` if its track does not pass through the region after all.
     fn hit(&self, reader: &Connection, began: i64, id: i64) -> rusqlite::Result<Option<v1::Hit>> {
-        let columns = if self.main == "t" {
+        let columns = if self.main_table == "t" {
             "id, NULL, '', '' FROM track"
         } else {
             "track, kind, place, detail FROM event"
@@ -256,16 +325,16 @@ impl Search {
         if !self.region.is_empty() && !passes(&feet.unwrap_or_default(), &self.region) {
             return Ok(None);
         }
-        let (camera, from, to) = (&self.cameras[&stream], time_of(began), time_of(ended));
-        let (clip, event) = (
-            camera.clip(from..to),
-            kind.map(|kind| v1::hit::Event {
-                id: id as u64,
-                kind,
-                place,
-                detail,
-            }),
-        );
+        let camera = &self.cameras[&stream];
+        let from = time_of(began);
+        let to = time_of(ended);
+        let clip = camera.clip(from..to);
+        let event = kind.map(|kind| v1::hit::Event {
+            id: id as u64,
+            kind,
+            place,
+            detail,
+        });
         Ok(Some(v1::Hit {
             stream: camera.name.to_string(),
             from: from.0,
@@ -279,6 +348,8 @@ impl Search {
     }
 }
 
+/// Reads a track, and the points of its path at which the object stands; `None` if it has been
+/// deleted.
 fn read_track(
     reader: &Connection,
     id: i64,
@@ -290,11 +361,9 @@ fn read_track(
         return Ok(None);
     };
     let vertex = |row: &rusqlite::Row| {
-        let rect = Rect::of([row.get(1)?, row.get(2)?, row.get(3)?, row.get(4)?]);
-        let ([left, top], [width, height]) = (
-            rect.corners()[0].map(|at| at as f32),
-            rect.size.map(|side| side as f32),
-        );
+        let rect = Rect::from_values([row.get(1)?, row.get(2)?, row.get(3)?, row.get(4)?]);
+        let [left, top] = rect.corners()[0].map(|at| at as f32);
+        let [width, height] = rect.size.map(|side| side as f32);
         Ok((
             v1::hit::Vertex {
                 time: time_of(row.get(0)?).0,
@@ -328,12 +397,13 @@ fn read_track(
 }
 
 impl Store {
+    /// Searches the tracks or events of `cameras`.
     pub async fn search(
         &self,
         cameras: Vec<Camera>,
-        asked: v1::SearchRequest,
-    ) -> Result<v1::SearchReply, Status> {
-        let search = Search::new(cameras, asked)?;
+        request: v1::SearchRequest,
+    ) -> Result<v1::SearchReply, Error> {
+        let search = Search::new(cameras, request)?;
         self.read(move |reader| search.run(reader)).await
     }
 }

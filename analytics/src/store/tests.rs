@@ -3,7 +3,7 @@ use stagger_tracking::events::Event;
 use stagger_tracking::geometry::{Point, Rect};
 use stagger_tracking::scene::{Kind, Rule};
 use stagger_tracking::trajectory::Sample;
-use stagger_tracking::{Found, Track};
+use stagger_tracking::{EventUpdate, ObjectPath, Output, Track, Waypoint};
 
 use super::*;
 
@@ -53,7 +53,7 @@ async fn filled(directory: &Path) -> (Store, [Camera; 2]) {
         id: 9,
         rule: Rule {
             place: "gate".into(),
-            ..Rule::of(Kind::Crossing)
+            ..Rule::new(Kind::Crossing)
         },
         from: at(205),
         to: at(205),
@@ -61,10 +61,21 @@ async fn filled(directory: &Path) -> (Store, [Camera; 2]) {
         label: String::new(),
         detail: "left".into(),
     };
-    let found = Found {
+    let found = Output {
         tracks,
-        events: vec![(yard.id, event, true)],
-        objects: vec![(3, "site".into(), vec![(at(300), [1.0, 2.0])])],
+        events: vec![EventUpdate {
+            camera: yard.id,
+            event,
+            is_new: true,
+        }],
+        objects: vec![ObjectPath {
+            object: 3,
+            area: "site".into(),
+            waypoints: vec![Waypoint {
+                time: at(300),
+                position: [1.0, 2.0],
+            }],
+        }],
     };
     store
         .add(
@@ -82,7 +93,8 @@ async fn filled(directory: &Path) -> (Store, [Camera; 2]) {
 #[tokio::test]
 async fn each_kind_of_search_finds_its_own() {
     let directory = tempfile::tempdir().unwrap();
-    let ((store, cameras), all) = (filled(directory.path()).await, SearchRequest::default);
+    let (store, cameras) = filled(directory.path()).await;
+    let all = SearchRequest::default;
     let places = |points: &[Point]| points.iter().map(|&[x, y]| Place { x, y }).collect();
     let first = store
         .search(cameras.to_vec(), SearchRequest { limit: 3, ..all() })
@@ -225,7 +237,15 @@ async fn sql_sees_only_its_cameras_by_any_road_and_changes_nothing() {
             format!("[{count}]")
         );
     }
-    assert_eq!(ask("WITH fast AS (SELECT * FROM tracks WHERE speed > 5) SELECT camera, label, began FROM fast").await.unwrap(), r#"["yard","car",100.0]"#);
+    assert_eq!(
+        ask(
+            "WITH fast AS (SELECT * FROM tracks WHERE speed > 5) SELECT camera, label, began FROM \
+             fast"
+        )
+        .await
+        .unwrap(),
+        r#"["yard","car",100.0]"#
+    );
     assert_eq!(
         store
             .select(cameras.to_vec(), true, "SELECT count(*) FROM ground".into())
@@ -234,7 +254,15 @@ async fn sql_sees_only_its_cameras_by_any_road_and_changes_nothing() {
             .rows,
         ["[1]"]
     );
-    assert_eq!(ask("SELECT count(*), sqrt(9) FROM tracks WHERE object = 3 AND json_extract('{}', iif(id = 4, 'x', '$'))").await.unwrap(), "[0,3.0]");
+    assert_eq!(
+        ask(
+            "SELECT count(*), sqrt(9) FROM tracks WHERE object = 3 AND json_extract('{}', iif(id \
+             = 4, 'x', '$'))"
+        )
+        .await
+        .unwrap(),
+        "[0,3.0]"
+    );
     for sql in [
         "SELECT count(*) FROM track",
         "SELECT label FROM main.TRACK",
@@ -251,11 +279,7 @@ async fn sql_sees_only_its_cameras_by_any_road_and_changes_nothing() {
         "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n",
         "",
     ] {
-        assert_eq!(
-            ask(sql).await.map_err(|status| status.code()),
-            Err(tonic::Code::InvalidArgument),
-            "{sql}"
-        );
+        assert!(matches!(ask(sql).await, Err(Error::Invalid(_))), "{sql}");
     }
 }
 
@@ -264,7 +288,18 @@ async fn what_has_no_footage_goes_and_only_its_own_catalog_can_erase_a_stream() 
     let directory = tempfile::tempdir().unwrap();
     let (store, cameras) = filled(directory.path()).await;
     let count = async || {
-        store.select(cameras.to_vec(), true, "SELECT (SELECT count(*) FROM tracks), (SELECT count(*) FROM events), (SELECT count(*) FROM ground)".into()).await.unwrap().rows.concat()
+        store
+            .select(
+                cameras.to_vec(),
+                true,
+                "SELECT (SELECT count(*) FROM tracks), (SELECT count(*) FROM events), (SELECT \
+                 count(*) FROM ground)"
+                    .into(),
+            )
+            .await
+            .unwrap()
+            .rows
+            .concat()
     };
     store
         .expire(cameras[0].id, vec![at(0)..at(105), at(150)..at(250)])
@@ -273,7 +308,7 @@ async fn what_has_no_footage_goes_and_only_its_own_catalog_can_erase_a_stream() 
     assert_eq!(count().await, "[3,0,1]");
     store.clear(cameras[0].id, at(400)..at(600)).await.unwrap();
     assert_eq!(
-        store.analysed(cameras[0].id).await.unwrap().0,
+        store.analysed(cameras[0].id).await.unwrap().spans,
         [at(0)..time_of(399_999), at(600)..at(1000)]
     );
     for (cluster, is_restored, left) in [
@@ -282,7 +317,7 @@ async fn what_has_no_footage_goes_and_only_its_own_catalog_can_erase_a_stream() 
         (1, false, "[0,0,0]"),
     ] {
         store
-            .rename(
+            .sync_streams(
                 ClusterId(cluster),
                 HashMap::new(),
                 store.streams().await.unwrap(),
@@ -290,14 +325,14 @@ async fn what_has_no_footage_goes_and_only_its_own_catalog_can_erase_a_stream() 
             )
             .await
             .unwrap();
-        store.drop_orphans().await.unwrap();
+        store.delete_orphans().await.unwrap();
         assert_eq!(
             (count().await, store.cameras().await.unwrap().len()),
             (left.into(), 0)
         );
     }
     lock(&store.writer)
-        .pragma_update(None, "user_version", VERSION + 1)
+        .pragma_update(None, "user_version", SCHEMA_VERSION + 1)
         .unwrap();
     assert!(
         Store::open(&store.path, None)
@@ -330,7 +365,7 @@ async fn footage_is_quiet_only_by_the_rules_and_the_events_that_it_has_now() {
         scene: scene.into(),
         ..yard.clone()
     };
-    let count = async || store.analysed(yard.id).await.unwrap().0.len();
+    let count = async || store.analysed(yard.id).await.unwrap().spans.len();
     store
         .set_scene(with(Scene {
             keep: Some(Default::default()),
@@ -342,13 +377,13 @@ async fn footage_is_quiet_only_by_the_rules_and_the_events_that_it_has_now() {
     assert_eq!(count().await, 2);
     store
         .set_scene(with(Scene {
-            rule: vec![Rule::of(Kind::Circling)],
+            rule: vec![Rule::new(Kind::Circling)],
             ..Scene::default()
         }))
         .await
         .unwrap();
     store
-        .add(Found::default(), vec![(yard.clone(), at(0)..at(9))])
+        .add(Output::default(), vec![(yard.clone(), at(0)..at(9))])
         .await
         .unwrap();
     assert_eq!(count().await, 0);
@@ -370,7 +405,7 @@ async fn an_erased_stream_leaves_no_text_in_the_files() {
     let (store, _) = filled(directory.path()).await;
     assert!(shows(directory.path(), "vault") && shows(directory.path(), "person"));
     store
-        .rename(
+        .sync_streams(
             ClusterId(1),
             HashMap::new(),
             store.streams().await.unwrap(),

@@ -1,460 +1,513 @@
-//! Takes what cameras see, in about the order of time, and gives tracks, objects and events.
+//! Turns the detections of many cameras into tracks, objects and events.
+//!
+//! An [`Engine`] has one owner, who feeds it frames in about the order of time, and collects the
+//! results with [`Engine::take`]. It keeps everything in memory and cannot fail.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
 use stagger_model::{StreamId, StreamName, WallTime};
 
-use super::events::{Event, LULL, Usual, Watch};
-use super::found::{Found, Stretch, Track};
-use super::fusion::{Area, Object, Sighting};
+use super::events::{Baseline, EVENT_GAP, Event, RuleState};
+use super::fusion::{Area, Object, Observation};
 use super::geometry::{Point, contains, distance, passes};
+use super::homography::Homography;
+use super::output::{EventUpdate, ObjectPath, Output, Track};
 use super::scene::{Exit, Kind, Rule, Scene};
-use super::tracker::{Tracker, Trail};
+use super::tracker::{FrameDetections, Tracker, Tracklet};
 use super::trajectory::{Shape, length, segments};
-use super::{Homography, Seen};
 
-const MOST_TRAVELLERS: usize = 4096;
+const MAX_HANDOFFS: usize = 4096;
+/// A position on the ground with a larger error, in metres, is not used for fusion.
+const MAX_GROUND_ERROR: f64 = 3.0;
+/// A shorter path, as a fraction of the frame, is neither learnt nor reported as unusual.
+const MIN_BASELINE_PATH: f64 = 0.1;
 
+/// The state of the analysis of one camera.
 #[derive(Debug)]
 struct Camera {
     name: StreamName,
     scene: Arc<Scene>,
+    /// The mapping to the ground, if the scene is calibrated.
     ground: Option<Homography>,
     tracker: Tracker,
+    /// The time of the last frame; `WallTime::MIN` while the camera is idle.
     time: WallTime,
-    usual: Usual,
-    /// By track and rule.
-    watches: HashMap<(u64, usize), Watch>,
-    /// Those that may go on, by track and rule. Motion is of no one track.
+    baseline: Baseline,
+    /// What each rule remembers of each track, by the track's id and the rule's index.
+    rule_states: HashMap<(u64, usize), RuleState>,
+    /// The events that may yet go on, by track id and rule index. A motion event is shared by all
+    /// tracks, so its key has no track.
     events: HashMap<(Option<u64>, usize), Event>,
 }
 
-/// An object that has left one camera for another.
+impl Camera {
+    fn is_idle(&self) -> bool {
+        self.time == WallTime::MIN
+    }
+
+    /// Moves the rule states and the running events of track `old` to track `new`.
+    fn renumber_track(&mut self, old: u64, new: u64) {
+        let renumber = |track| if track == old { new } else { track };
+        self.rule_states = self
+            .rule_states
+            .drain()
+            .map(|((track, rule), state)| ((renumber(track), rule), state))
+            .collect();
+        self.events = self
+            .events
+            .drain()
+            .map(|((track, rule), event)| ((track.map(renumber), rule), event))
+            .collect();
+    }
+}
+
+/// An object that has left one camera by an exit, and is expected in another.
 #[derive(Debug)]
-struct Traveller {
+struct Handoff {
     object: u64,
     label: String,
-    left: WallTime,
+    left_at: WallTime,
     exit: Exit,
 }
 
+/// Tracks objects in a set of cameras, and applies their scenes' rules.
+///
+/// Methods that may start a track, an object or an event take `next_id`, which must give rising
+/// ids.
 #[derive(Debug, Default)]
 pub struct Engine {
     cameras: BTreeMap<StreamId, Camera>,
+    /// The fused objects of each area, by its name.
     areas: BTreeMap<String, Area>,
-    travellers: VecDeque<Traveller>,
-    found: Found,
+    /// The objects that are expected in other cameras, newest first.
+    handoffs: VecDeque<Handoff>,
+    /// The results that have not been taken yet.
+    output: Output,
 }
 
 impl Engine {
-    /// Adds a camera, or changes its scene. `usual` are the paths that it has seen before, oldest first.
+    /// Adds a camera, or changes its scene. `past_paths` are those that it has seen, oldest first.
     pub fn set_camera(
         &mut self,
         id: StreamId,
         name: StreamName,
         scene: Arc<Scene>,
-        usual: Vec<Shape>,
+        past_paths: Vec<Shape>,
     ) {
-        let ground = scene.homography().ok().flatten();
-        match self.cameras.get_mut(&id) {
-            Some(known) if known.scene == scene => known.name = name,
-            known => {
-                let (tracker, time) = known.map_or((Tracker::default(), WallTime::MIN), |known| {
-                    (std::mem::take(&mut known.tracker), known.time)
-                });
-                let mut camera = Camera {
-                    name,
-                    scene,
-                    ground,
-                    tracker,
-                    time,
-                    usual: Usual::default(),
-                    watches: HashMap::new(),
-                    events: HashMap::new(),
-                };
-                usual
-                    .into_iter()
-                    .for_each(|shape| _ = camera.usual.is_strange(shape));
-                self.cameras.insert(id, camera);
+        let (tracker, time) = match self.cameras.get_mut(&id) {
+            Some(known) if known.scene == scene => {
+                known.name = name;
+                return;
             }
+            Some(known) => (std::mem::take(&mut known.tracker), known.time),
+            None => (Tracker::default(), WallTime::MIN),
+        };
+        let mut baseline = Baseline::default();
+        for shape in past_paths {
+            baseline.learn(shape);
         }
+        let camera = Camera {
+            name,
+            ground: scene.homography().ok().flatten(),
+            scene,
+            tracker,
+            time,
+            baseline,
+            rule_states: HashMap::new(),
+            events: HashMap::new(),
+        };
+        self.cameras.insert(id, camera);
     }
 
-    /// `next` gives ids that rise.
+    /// Processes the detections of one frame of camera `id`. An unknown camera is ignored.
     pub fn step(
         &mut self,
         id: StreamId,
         time: WallTime,
-        mut seen: Seen,
-        next: &mut impl FnMut() -> u64,
+        mut frame: FrameDetections,
+        next_id: &mut impl FnMut() -> u64,
     ) {
-        // A clock that has been set back begins everything anew. Two detectors only differ a little.
+        // A clock that was set back starts everything anew. A small step back is only the
+        // difference between two detectors.
         if self
             .cameras
             .get(&id)
-            .is_some_and(|camera| time + LULL < camera.time)
+            .is_some_and(|camera| time + EVENT_GAP < camera.time)
         {
-            self.rest(id, next);
+            self.end_camera(id, next_id);
         }
         let Some(mut camera) = self.cameras.remove(&id) else {
             return;
         };
         let time = time.max(camera.time);
         camera.time = time;
-        seen.detections.retain(|each| {
-            seen.are_blobs
-                || !camera
+
+        // The motion detector has applied the masks to its blobs already.
+        if !frame.are_blobs {
+            let is_masked = |foot| {
+                camera
                     .scene
                     .mask
                     .iter()
-                    .any(|mask| contains(&mask.points, each.rect.foot))
-        });
-        for trail in camera.tracker.step(time, &seen) {
-            self.end(id, &mut camera, &trail, next);
+                    .any(|mask| contains(&mask.points, foot))
+            };
+            frame
+                .detections
+                .retain(|detection| !is_masked(detection.rect.foot));
         }
-        let mut trails = std::mem::take(&mut camera.tracker.trails);
-        let is_new: Vec<_> = trails
-            .iter_mut()
-            .map(|trail| {
-                trail.is_confirmed() && trail.id.is_none() && trail.id.replace(next()).is_none()
-            })
-            .collect();
-        self.fuse(id, &camera, &mut trails, next);
-        for (trail, is_new) in trails
-            .iter_mut()
-            .zip(is_new)
-            .filter(|(trail, _)| trail.id.is_some() && trail.placed() == time)
+        for tracklet in camera.tracker.step(time, &frame) {
+            self.end_track(id, &mut camera, &tracklet, next_id);
+        }
+
+        let mut tracklets = std::mem::take(&mut camera.tracker.tracklets);
+        let mut newly_confirmed = Vec::new();
+        for tracklet in &mut tracklets {
+            let is_new = tracklet.is_confirmed() && tracklet.id.is_none();
+            if is_new {
+                tracklet.id = Some(next_id());
+            }
+            newly_confirmed.push(is_new);
+        }
+        self.fuse(id, &camera, &mut tracklets, next_id);
+        for (tracklet, is_new) in tracklets.iter_mut().zip(newly_confirmed) {
+            if tracklet.id.is_some() && tracklet.updated_at() == time {
+                self.advance_track(id, &mut camera, tracklet, is_new, next_id);
+            }
+        }
+        camera.tracker.tracklets = tracklets;
+
+        for (_, event) in camera
+            .events
+            .extract_if(|_, event| event.to + EVENT_GAP < time)
         {
-            if trail.object.is_none() && (is_new || camera.scene.area.is_empty()) {
-                trail.object = self
-                    .arrival(&camera, trail)
-                    .or(trail.id.filter(|_| camera.scene.area.is_empty()));
-            }
-            // What it did before it was confirmed counts too.
-            for end in if is_new { 1 } else { trail.samples.len() }..=trail.samples.len() {
-                self.judge(id, &mut camera, trail, end, next);
-            }
-            if time.since(trail.samples[0].time) > Track::LONGEST - LULL * 2 {
-                self.found.tracks.push(track(id, &camera, trail));
-                let (old, new) = (trail.id, next());
-                camera.watches = camera
-                    .watches
-                    .drain()
-                    .map(|((track, rule), watch)| {
-                        ((if Some(track) == old { new } else { track }, rule), watch)
-                    })
-                    .collect();
-                camera.events = camera
-                    .events
-                    .drain()
-                    .map(|((track, rule), event)| {
-                        ((if track == old { Some(new) } else { track }, rule), event)
-                    })
-                    .collect();
-                (trail.id, trail.samples) =
-                    (Some(new), trail.samples.split_off(trail.samples.len() - 1));
-            }
+            self.output.events.push(EventUpdate {
+                camera: id,
+                event,
+                is_new: false,
+            });
         }
-        camera.tracker.trails = trails;
-        self.found.events.extend(
-            camera
-                .events
-                .extract_if(|_, event| event.to + LULL < time)
-                .map(|(_, event)| (id, event, false)),
-        );
         self.cameras.insert(id, camera);
     }
 
-    /// Tells the area where this camera sees its tracks, and carries those that it does not see.
+    /// Handles a confirmed tracklet that has a new sample: finds its object, applies the rules, and
+    /// splits the track if it has become too long.
+    fn advance_track(
+        &mut self,
+        id: StreamId,
+        camera: &mut Camera,
+        tracklet: &mut Tracklet,
+        is_new: bool,
+        next_id: &mut impl FnMut() -> u64,
+    ) {
+        // In an area, fusion gives the object. Elsewhere a track is an object of its own.
+        let is_standalone = camera.scene.area.is_empty();
+        if tracklet.object.is_none() && (is_new || is_standalone) {
+            let own_id = tracklet.id.filter(|_| is_standalone);
+            tracklet.object = self.claim_handoff(camera, tracklet).or(own_id);
+        }
+
+        // What a tracklet did before it was confirmed counts too.
+        let first_end = if is_new { 1 } else { tracklet.samples.len() };
+        for end in first_end..=tracklet.samples.len() {
+            self.apply_rules(id, camera, tracklet, end, next_id);
+        }
+
+        if camera.time.since(tracklet.samples[0].time) > Track::MAX_DURATION - EVENT_GAP * 2 {
+            let finished = to_track(id, camera, tracklet);
+            let new_id = next_id();
+            camera.renumber_track(finished.id, new_id);
+            self.output.tracks.push(finished);
+            tracklet.id = Some(new_id);
+            tracklet.samples = tracklet.samples.split_off(tracklet.samples.len() - 1);
+        }
+    }
+
+    /// Tells the camera's area where it sees its tracklets, and moves those that it does not see to
+    /// where other cameras see their objects.
     fn fuse(
         &mut self,
         id: StreamId,
         camera: &Camera,
-        trails: &mut [Trail],
-        next: &mut impl FnMut() -> u64,
+        tracklets: &mut [Tracklet],
+        next_id: &mut impl FnMut() -> u64,
     ) {
-        let (Some(ground), name, time) = (&camera.ground, &camera.scene.area, camera.time) else {
+        let name = &camera.scene.area;
+        let time = camera.time;
+        let Some(ground) = &camera.ground else {
             return;
         };
-        let Some(mut area) =
-            (!name.is_empty()).then(|| self.areas.remove(name).unwrap_or_default())
-        else {
+        if name.is_empty() {
             return;
-        };
-        let sight = |(at, trail): (usize, &Trail)| {
-            let (foot, slip) = (trail.measured.foot, 0.03 * trail.measured.size[1]);
-            // One whose feet are out of the picture stands anywhere.
-            let place = ground
-                .to_ground(foot)
-                .filter(|_| trail.id.is_some() && trail.seen == time && foot[1] < 0.995)?;
-            let error = distance(place, ground.to_ground([foot[0], foot[1] - slip])?);
-            (error < 3.0).then_some((
-                at,
-                Sighting {
-                    place,
-                    error,
-                    object: trail.object,
-                },
-            ))
-        };
-        let (places, sightings): (Vec<_>, Vec<_>) =
-            trails.iter().enumerate().filter_map(sight).unzip();
-        let objects = area.step(id, time, &sightings, |at| {
-            self.arrival(camera, &trails[places[at]])
-                .unwrap_or_else(&mut *next)
-        });
-        places
-            .into_iter()
-            .zip(&objects)
-            .for_each(|(at, object)| trails[at].object = object.or(trails[at].object));
-        for trail in trails
-            .iter_mut()
-            .filter(|trail| trail.seen < time && !objects.contains(&trail.object))
-        {
-            let object = area.objects.iter().find(|object| {
-                Some(object.id) == trail.object && object.is_seen_by_another(id, time)
-            });
-            let foot = object.and_then(|object| ground.to_picture(object.place(time)));
-            foot.filter(|foot| foot.iter().all(|value| (0.0..=1.0).contains(value)))
-                .into_iter()
-                .for_each(|foot| trail.carry(time, foot));
         }
-        self.found.objects.extend(
-            area.ended(time)
-                .iter()
-                .filter_map(|object| stretch(name, object)),
-        );
-        for object in area
-            .objects
-            .iter_mut()
-            .filter(|object| time.since(object.path[0].0) > Track::LONGEST)
-        {
-            self.found.objects.extend(stretch(name, object));
-            object.path.drain(..object.path.len() - 1);
+        let mut area = self.areas.remove(name).unwrap_or_default();
+
+        let (indices, observations): (Vec<_>, Vec<_>) = tracklets
+            .iter()
+            .enumerate()
+            .filter_map(|(index, tracklet)| Some((index, observe(ground, tracklet, time)?)))
+            .unzip();
+        let objects = area.step(id, time, &observations, |observation| {
+            self.claim_handoff(camera, &tracklets[indices[observation]])
+                .unwrap_or_else(&mut *next_id)
+        });
+        for (index, object) in indices.into_iter().zip(&objects) {
+            tracklets[index].object = object.or(tracklets[index].object);
+        }
+
+        for tracklet in tracklets {
+            if tracklet.detected_at >= time || objects.contains(&tracklet.object) {
+                continue;
+            }
+            let seen_elsewhere = area.objects.iter().find(|object| {
+                Some(object.id) == tracklet.object && object.is_seen_by_another(id, time)
+            });
+            if let Some(object) = seen_elsewhere
+                && let Some(foot) = ground.to_image(object.position(time))
+                && foot.iter().all(|value| (0.0..=1.0).contains(value))
+            {
+                tracklet.move_to(time, foot);
+            }
+        }
+
+        for object in area.remove_ended(time) {
+            self.output.objects.extend(object_path(name, &object));
+        }
+        for object in &mut area.objects {
+            if time.since(object.path[0].time) > Track::MAX_DURATION {
+                self.output.objects.extend(object_path(name, object));
+                object.path.drain(..object.path.len() - 1);
+            }
         }
         self.areas.insert(name.clone(), area);
     }
 
-    /// The traveller that a new track is, if any: the one that is nearest to its usual time.
-    fn arrival(&mut self, camera: &Camera, trail: &Trail) -> Option<u64> {
-        let (first, label) = (trail.samples[0], trail.label());
-        let lateness = |Traveller {
-                            left,
-                            exit:
-                                Exit {
-                                    camera: to,
-                                    entry,
-                                    travel: [least, most],
-                                    ..
-                                },
-                            label: known,
-                            ..
-                        }: &Traveller| {
-            let is_like = label.is_empty() || known.is_empty() || label == known;
-            let fits = *to == camera.name
-                && is_like
-                && (*left + least.0..=*left + most.0).contains(&first.time)
-                && contains(camera.scene.outline(entry)?, first.rect.foot);
-            fits.then(|| first.time.since(*left).abs_diff((least.0 + most.0) / 2))
+    /// Finds the expected object that a new tracklet continues, and stops expecting it. Of several
+    /// that fit, it takes the one whose travel time is nearest to the middle of its exit's range.
+    fn claim_handoff(&mut self, camera: &Camera, tracklet: &Tracklet) -> Option<u64> {
+        let first = tracklet.samples[0];
+        let label = tracklet.label();
+        let timing_error = |handoff: &Handoff| {
+            let [shortest, longest] = handoff.exit.travel.map(|length| length.0);
+            let expected = handoff.left_at + shortest..=handoff.left_at + longest;
+            let fits = handoff.exit.camera == camera.name
+                && (label.is_empty() || handoff.label.is_empty() || label == handoff.label)
+                && expected.contains(&first.time)
+                && contains(camera.scene.outline(&handoff.exit.entry)?, first.rect.foot);
+            fits.then(|| {
+                first
+                    .time
+                    .since(handoff.left_at)
+                    .abs_diff((shortest + longest) / 2)
+            })
         };
-        let object = self
-            .travellers
+        let (_, object) = self
+            .handoffs
             .iter()
-            .filter_map(|each| Some((lateness(each)?, each.object)))
-            .min()?
-            .1;
-        self.travellers.retain(|each| each.object != object);
+            .filter_map(|handoff| Some((timing_error(handoff)?, handoff.object)))
+            .min()?;
+        self.handoffs.retain(|handoff| handoff.object != object);
         Some(object)
     }
 
-    /// Applies the rules to a trail, as it was at the last of its first `end` samples.
-    fn judge(
+    /// Applies the scene's rules to the first `end` samples of a tracklet.
+    fn apply_rules(
         &mut self,
         id: StreamId,
         camera: &mut Camera,
-        trail: &Trail,
+        tracklet: &Tracklet,
         end: usize,
-        next: &mut impl FnMut() -> u64,
+        next_id: &mut impl FnMut() -> u64,
     ) {
-        let (
-            Camera {
-                scene,
-                ground,
-                watches,
-                events,
-                ..
-            },
-            samples,
-        ) = (camera, &trail.samples[..end]);
-        for (number, rule) in scene.rule.iter().enumerate() {
-            let watch = watches.entry((trail.id.unwrap_or(0), number)).or_default();
-            let Some((from, detail)) = watch
-                .see(rule, scene, ground.as_ref(), samples)
-                .filter(|_| is_for(rule, trail.label()))
+        let samples = &tracklet.samples[..end];
+        let to = samples[end - 1].time;
+        for (index, rule) in camera.scene.rule.iter().enumerate() {
+            let state = camera
+                .rule_states
+                .entry((tracklet.id.unwrap_or(0), index))
+                .or_default();
+            let Some((from, detail)) =
+                state.evaluate(rule, &camera.scene, camera.ground.as_ref(), samples)
             else {
                 continue;
             };
-            let (key, to) = (
-                (trail.id.filter(|_| rule.event != Kind::Motion), number),
-                samples[end - 1].time,
-            );
-            let mut new = |from: WallTime| Event {
-                id: next(),
+            if !matches_label(rule, tracklet.label()) {
+                continue;
+            }
+
+            let key = (tracklet.id.filter(|_| rule.event != Kind::Motion), index);
+            let mut new_event = |from: WallTime| Event {
+                id: next_id(),
                 rule: rule.clone(),
-                from: from.max(to - Track::LONGEST / 2),
+                from: from.max(to - Track::MAX_DURATION / 2),
                 to,
-                track: trail.id,
-                label: trail.label().into(),
+                track: tracklet.id,
+                label: tracklet.label().into(),
                 detail: detail.clone(),
             };
-            match events
+            // Each crossing is an event of its own. Any other event lasts while its condition
+            // holds.
+            let running = camera
+                .events
                 .get_mut(&key)
-                .filter(|_| rule.event != Kind::Crossing)
-            {
-                Some(event) if to.since(event.from) < Track::LONGEST => event.to = event.to.max(to),
+                .filter(|_| rule.event != Kind::Crossing);
+            match running {
+                Some(event) if to.since(event.from) < Track::MAX_DURATION => {
+                    event.to = event.to.max(to)
+                }
                 Some(event) => {
-                    self.found
-                        .events
-                        .push((id, std::mem::replace(event, new(event.to)), false))
+                    let finished = std::mem::replace(event, new_event(event.to));
+                    self.output.events.push(EventUpdate {
+                        camera: id,
+                        event: finished,
+                        is_new: false,
+                    });
                 }
                 None => {
-                    self.found.events.push((
-                        id,
-                        events.entry(key).insert_entry(new(from)).get().clone(),
-                        true,
-                    ));
+                    let event = new_event(from);
+                    camera.events.insert(key, event.clone());
+                    self.output.events.push(EventUpdate {
+                        camera: id,
+                        event,
+                        is_new: true,
+                    });
                 }
             }
         }
     }
 
-    fn end(
+    /// Outputs a tracklet that has ended, judges whether its path is unusual, and expects its
+    /// object in other cameras if it left by an exit.
+    fn end_track(
         &mut self,
         id: StreamId,
         camera: &mut Camera,
-        trail: &Trail,
-        next: &mut impl FnMut() -> u64,
+        tracklet: &Tracklet,
+        next_id: &mut impl FnMut() -> u64,
     ) {
-        let (track, scene) = (track(id, camera, trail), &camera.scene);
-        let (feet, from, to) = (track.feet(), trail.samples[0].time, trail.placed());
-        camera.watches.retain(|key, _| key.0 != track.id);
-        if length(&feet) > 0.1 && camera.usual.is_strange(Shape::of(&feet)) {
-            let applies = |rule: &&Rule| {
-                rule.event == Kind::Unusual
-                    && is_for(rule, &track.label)
+        let track = to_track(id, camera, tracklet);
+        let scene = &camera.scene;
+        let feet = track.feet();
+        let to = tracklet.updated_at();
+        camera
+            .rule_states
+            .retain(|&(track_id, _), _| track_id != track.id);
+
+        if length(&feet) > MIN_BASELINE_PATH && camera.baseline.learn(Shape::from_path(&feet)) {
+            for rule in &scene.rule {
+                let applies = rule.event == Kind::Unusual
+                    && matches_label(rule, &track.label)
                     && scene
                         .outline(&rule.place)
-                        .is_none_or(|zone| passes(&feet, zone))
-            };
-            let event = |rule: &Rule| {
-                (
-                    id,
-                    Event {
-                        id: next(),
+                        .is_none_or(|zone| passes(&feet, zone));
+                if applies {
+                    let event = Event {
+                        id: next_id(),
                         rule: rule.clone(),
-                        from,
+                        from: tracklet.samples[0].time,
                         to,
-                        track: trail.id,
+                        track: tracklet.id,
                         label: track.label.clone(),
                         detail: String::new(),
-                    },
-                    true,
-                )
-            };
-            self.found
-                .events
-                .extend(scene.rule.iter().filter(applies).map(event));
+                    };
+                    self.output.events.push(EventUpdate {
+                        camera: id,
+                        event,
+                        is_new: true,
+                    });
+                }
+            }
         }
-        for exit in scene.exit.iter().filter(|exit| {
-            scene
-                .outline(&exit.zone)
-                .zip(feet.last())
-                .is_some_and(|(zone, &foot)| contains(zone, foot))
-        }) {
-            self.travellers.push_front(Traveller {
-                object: track.object,
-                label: track.label.clone(),
-                left: to,
-                exit: exit.clone(),
-            });
+
+        for exit in &scene.exit {
+            if let Some(zone) = scene.outline(&exit.zone)
+                && let Some(&last_foot) = feet.last()
+                && contains(zone, last_foot)
+            {
+                self.handoffs.push_front(Handoff {
+                    object: track.object,
+                    label: track.label.clone(),
+                    left_at: to,
+                    exit: exit.clone(),
+                });
+            }
         }
-        self.travellers.truncate(MOST_TRAVELLERS);
-        self.found.tracks.push(track);
+        self.handoffs.truncate(MAX_HANDOFFS);
+        self.output.tracks.push(track);
     }
 
-    /// Ends all that a camera has going, as its pictures have stopped.
-    pub fn rest(&mut self, id: StreamId, next: &mut impl FnMut() -> u64) {
+    /// Ends the tracks and events of a camera whose frames have stopped. The objects of its area
+    /// end too, if no other camera there is active.
+    pub fn end_camera(&mut self, id: StreamId, next_id: &mut impl FnMut() -> u64) {
         let Some(mut camera) = self.cameras.remove(&id) else {
             return;
         };
-        for trail in std::mem::take(&mut camera.tracker)
-            .trails
-            .iter()
-            .filter(|trail| trail.id.is_some())
-        {
-            self.end(id, &mut camera, trail, next);
+        for tracklet in std::mem::take(&mut camera.tracker).tracklets {
+            if tracklet.id.is_some() {
+                self.end_track(id, &mut camera, &tracklet, next_id);
+            }
         }
-        self.found
-            .events
-            .extend(camera.events.drain().map(|(_, event)| (id, event, false)));
+        for (_, event) in camera.events.drain() {
+            self.output.events.push(EventUpdate {
+                camera: id,
+                event,
+                is_new: false,
+            });
+        }
+
         let name = &camera.scene.area;
-        if self
+        let is_area_idle = self
             .cameras
             .values()
-            .all(|other| other.scene.area != *name || other.time == WallTime::MIN)
-        {
-            self.found.objects.extend(
-                self.areas
-                    .remove(name)
-                    .iter()
-                    .flat_map(|area| &area.objects)
-                    .filter_map(|object| stretch(name, object)),
-            );
+            .all(|other| other.scene.area != *name || other.is_idle());
+        if is_area_idle && let Some(area) = self.areas.remove(name) {
+            for object in &area.objects {
+                self.output.objects.extend(object_path(name, object));
+            }
         }
-        self.cameras.insert(
-            id,
-            Camera {
-                time: WallTime::MIN,
-                ..camera
-            },
-        );
+        camera.time = WallTime::MIN;
+        self.cameras.insert(id, camera);
     }
 
-    /// Rests every camera that has shown nothing since `time`.
-    pub fn rest_since(&mut self, time: WallTime, next: &mut impl FnMut() -> u64) {
+    /// Calls [`Self::end_camera`] for each camera whose last frame is before `since`.
+    pub fn end_idle_cameras(&mut self, since: WallTime, next_id: &mut impl FnMut() -> u64) {
         let silent: Vec<_> = self
             .cameras
             .iter()
-            .filter(|(_, camera)| camera.time != WallTime::MIN && camera.time < time)
+            .filter(|(_, camera)| !camera.is_idle() && camera.time < since)
             .map(|(&id, _)| id)
             .collect();
-        silent.into_iter().for_each(|id| self.rest(id, next));
-    }
-
-    /// What has ended or begun since the last call, and if `with_running`, all that is under way too.
-    pub fn take(&mut self, with_running: bool) -> Found {
-        let mut found = std::mem::take(&mut self.found);
-        for (&id, camera) in self.cameras.iter().filter(|_| with_running) {
-            found.tracks.extend(
-                camera
-                    .tracker
-                    .trails
-                    .iter()
-                    .filter(|trail| trail.id.is_some())
-                    .map(|trail| track(id, camera, trail)),
-            );
-            found.events.extend(
-                camera
-                    .events
-                    .values()
-                    .map(|event| (id, event.clone(), false)),
-            );
+        for id in silent {
+            self.end_camera(id, next_id);
         }
-        found
     }
 
-    /// The objects of an area that have `label` and were seen `since` then, oldest first, and where each will be at `time`.
+    /// Takes what has begun or ended since the last call. If `with_running`, the result also has
+    /// the current state of the tracks and events that are under way.
+    pub fn take(&mut self, with_running: bool) -> Output {
+        let mut output = std::mem::take(&mut self.output);
+        if !with_running {
+            return output;
+        }
+        for (&id, camera) in &self.cameras {
+            for tracklet in &camera.tracker.tracklets {
+                if tracklet.id.is_some() {
+                    output.tracks.push(to_track(id, camera, tracklet));
+                }
+            }
+            for event in camera.events.values() {
+                output.events.push(EventUpdate {
+                    camera: id,
+                    event: event.clone(),
+                    is_new: false,
+                });
+            }
+        }
+        output
+    }
+
+    /// The id of each object of `area` that has `label` and was seen after `since`, oldest first,
+    /// with its predicted position at `time`. An empty label matches all.
     pub fn objects(
         &self,
         area: &str,
@@ -462,48 +515,79 @@ impl Engine {
         since: WallTime,
         time: WallTime,
     ) -> Vec<(u64, Point)> {
-        let has_label = |object: &&Object| {
-            label.is_empty()
-                || self
-                    .cameras
-                    .values()
-                    .flat_map(|camera| &camera.tracker.trails)
-                    .any(|trail| trail.object == Some(object.id) && trail.label() == label)
+        let Some(area) = self.areas.get(area) else {
+            return Vec::new();
         };
-        self.areas
-            .get(area)
+        let has_label = |object: &Object| {
+            let mut tracklets = self
+                .cameras
+                .values()
+                .flat_map(|camera| &camera.tracker.tracklets);
+            tracklets
+                .any(|tracklet| tracklet.object == Some(object.id) && tracklet.label() == label)
+        };
+        area.objects
             .iter()
-            .flat_map(|area| &area.objects)
-            .filter(has_label)
-            .filter(|object| object.path.last().is_some_and(|last| since < last.0))
-            .map(|object| (object.id, object.place(time)))
+            .filter(|object| label.is_empty() || has_label(object))
+            .filter(|object| object.path.last().is_some_and(|last| since < last.time))
+            .map(|object| (object.id, object.position(time)))
             .collect()
     }
 }
 
-fn is_for(rule: &Rule, label: &str) -> bool {
+/// Whether `rule` applies to an object that has `label`.
+fn matches_label(rule: &Rule, label: &str) -> bool {
     rule.label.is_empty() || rule.label == label
 }
 
-/// One that was seen only for a moment was a slip of one camera's.
-fn stretch(area: &str, object: &Object) -> Option<Stretch> {
-    (object.path.len() > 2).then(|| (object.id, area.into(), object.segments()))
+/// Where a tracklet stands on the ground; `None` unless it is confirmed, was detected at `time`,
+/// and can be placed well enough.
+fn observe(ground: &Homography, tracklet: &Tracklet, time: WallTime) -> Option<Observation> {
+    let [x, y] = tracklet.detected_rect.foot;
+    // An object whose feet are below the frame could stand anywhere.
+    let is_usable = tracklet.id.is_some() && tracklet.detected_at == time && y < 0.995;
+    if !is_usable {
+        return None;
+    }
+    let position = ground.to_ground([x, y])?;
+    // The error is how far the position moves if the box's lower edge is off by 3% of its height.
+    let edge_error = 0.03 * tracklet.detected_rect.size[1];
+    let error = distance(position, ground.to_ground([x, y - edge_error])?);
+    (error < MAX_GROUND_ERROR).then_some(Observation {
+        position,
+        error,
+        object: tracklet.object,
+    })
 }
 
-fn track(id: StreamId, camera: &Camera, trail: &Trail) -> Track {
-    let (path, number) = (segments(&trail.samples), trail.id.unwrap_or(0));
-    let metres = camera.ground.and_then(|ground| {
+/// An object's path as it is stored; `None` if it was seen so briefly that it was one camera's
+/// mistake.
+fn object_path(area: &str, object: &Object) -> Option<ObjectPath> {
+    (object.path.len() > 2).then(|| ObjectPath {
+        object: object.id,
+        area: area.into(),
+        waypoints: object.segments(),
+    })
+}
+
+/// A tracklet of camera `id` as it is stored.
+fn to_track(id: StreamId, camera: &Camera, tracklet: &Tracklet) -> Track {
+    let path = segments(&tracklet.samples);
+    let track_id = tracklet.id.unwrap_or(0);
+    let ground_path: Option<Vec<_>> = camera.ground.and_then(|ground| {
         path.iter()
             .map(|sample| ground.to_ground(sample.rect.foot))
-            .collect::<Option<Vec<_>>>()
+            .collect()
     });
-    let speed = metres
-        .map(|metres| length(&metres) / trail.placed().since(path[0].time).as_secs_f64().max(1e-3));
+    let speed = ground_path.map(|ground_path| {
+        let seconds = tracklet.updated_at().since(path[0].time).as_secs_f64();
+        length(&ground_path) / seconds.max(1e-3)
+    });
     Track {
-        id: number,
+        id: track_id,
         camera: id,
-        object: trail.object.unwrap_or(number),
-        label: trail.label().into(),
+        object: tracklet.object.unwrap_or(track_id),
+        label: tracklet.label().into(),
         path,
         speed,
     }

@@ -1,4 +1,4 @@
-//! Finds the events of a scene's rules in its tracks, as they go.
+//! Evaluates a scene's rules against its tracks, sample by sample.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -6,44 +6,52 @@ use std::time::Duration;
 use stagger_model::WallTime;
 
 use super::Homography;
-use super::geometry::{Point, contains, crosses, distance, heading, side, turn, way};
+use super::geometry::{Point, angle_between, contains, crosses, distance, heading, side, way};
 use super::scene::{Kind, Rule, Scene};
 use super::trajectory::{Sample, Shape};
 
-const LOITERING: Duration = Duration::from_secs(30);
-/// A condition has ended, and may fire again, once it has not held for this long.
-pub const LULL: Duration = Duration::from_secs(3);
-/// A path is judged against the last so many, once there are the first of these.
-const USUAL: (usize, usize) = (50, 2000);
+/// How long a stay is loitering, unless its rule says otherwise.
+const DEFAULT_LOITERING_TIME: Duration = Duration::from_secs(30);
+/// An event ends, and its rule may fire again, once its condition has not held for this long.
+pub const EVENT_GAP: Duration = Duration::from_secs(3);
+/// No path is unusual until a camera has seen this many.
+const MIN_BASELINE_PATHS: usize = 50;
 
+/// Something that a rule has found, or that an outside detector has reported.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
     pub id: u64,
     pub rule: Rule,
     pub from: WallTime,
-    /// It moves on while the event lasts.
+    /// The end of the event, which moves on while the event lasts.
     pub to: WallTime,
+    /// The track that set the event off; `None` for an event from outside.
     pub track: Option<u64>,
+    /// What the object is; empty if that is not known.
     pub label: String,
+    /// A few words for people, such as the direction of a crossing.
     pub detail: String,
 }
 
 /// What one rule remembers of one track.
 #[derive(Clone, Debug, Default)]
-pub struct Watch {
-    /// Where it last was for sure: clear of the line, or a stride ago.
+pub struct RuleState {
+    /// The last sample that was clear of the line, or that ended a step.
     anchor: Option<Sample>,
-    /// Since when it has been in the place.
+    /// When the track entered the zone.
     since: Option<WallTime>,
+    /// Whether the track has been seen outside the zone.
     was_outside: bool,
+    /// The heading of the last step, in degrees.
     heading: Option<f64>,
-    /// Degrees of turning, or strides the wrong way.
-    sum: f64,
+    /// The degrees turned so far, or the steps in a row that went the wrong way.
+    progress: f64,
 }
 
-impl Watch {
-    /// Since when the rule's condition has held, and a word on it, if it does at the last of `samples`.
-    pub fn see(
+impl RuleState {
+    /// Evaluates `rule` at the last of `samples`. If its condition holds, returns since when, and
+    /// the event's detail.
+    pub fn evaluate(
         &mut self,
         rule: &Rule,
         scene: &Scene,
@@ -51,11 +59,12 @@ impl Watch {
         samples: &[Sample],
     ) -> Option<(WallTime, String)> {
         let now @ &Sample { time, rect } = samples.last()?;
-        let (place, scale) = (scene.outline(&rule.place), rect.area().sqrt());
-        if let (Kind::Crossing, Some(&[a, b])) = (rule.event, place) {
+        let outline = scene.outline(&rule.place);
+        let scale = rect.area().sqrt();
+        if let (Kind::Crossing, Some(&[a, b])) = (rule.event, outline) {
             return self.crossing(rule, [a, b], *now, (0.1 * scale).min(0.02));
         }
-        if !place.is_none_or(|zone| contains(zone, rect.foot)) {
+        if !outline.is_none_or(|zone| contains(zone, rect.foot)) {
             *self = Self {
                 was_outside: true,
                 ..Self::default()
@@ -64,56 +73,65 @@ impl Watch {
         }
         let since = *self.since.get_or_insert(time);
         let anchor = *self.anchor.get_or_insert(*now);
-        let stride = (distance(anchor.rect.foot, rect.foot) > (0.4 * scale).min(0.05))
-            .then(|| heading(anchor.rect.foot, rect.foot));
-        self.anchor = stride.map(|_| *now).or(self.anchor);
-        let plain = |holds: bool, from| holds.then(|| (from, String::new()));
+        // A step is a move that is too long to be the jitter of a box.
+        let has_stepped = distance(anchor.rect.foot, rect.foot) > (0.4 * scale).min(0.05);
+        let step_heading = has_stepped.then(|| heading(anchor.rect.foot, rect.foot));
+        if has_stepped {
+            self.anchor = Some(*now);
+        }
+        let fires_if = |holds: bool, from| holds.then(|| (from, String::new()));
         match rule.event {
-            Kind::Motion => plain(true, since),
-            // One that is first seen within it has come in too.
-            Kind::Entering => plain(!self.was_outside || since < time, since),
-            Kind::Loitering => plain(
-                time.since(since) >= rule.after.map_or(LOITERING, |after| after.0),
+            Kind::Motion => fires_if(true, since),
+            // An object that is first seen inside the zone has entered it too.
+            Kind::Entering => fires_if(!self.was_outside || since < time, since),
+            Kind::Loitering => fires_if(
+                time.since(since) >= rule.after.map_or(DEFAULT_LOITERING_TIME, |after| after.0),
                 since,
             ),
             Kind::Circling => {
-                if let Some(new) = stride {
+                if let Some(new) = step_heading {
                     // Turning back on the spot is no part of a circle.
-                    let turned = self.heading.replace(new).map_or(0.0, |old| turn(old, new));
-                    self.sum = if turned.abs() > 120.0 {
+                    let turned = self
+                        .heading
+                        .replace(new)
+                        .map_or(0.0, |old| angle_between(old, new));
+                    self.progress = if turned.abs() > 120.0 {
                         0.0
                     } else {
-                        self.sum + turned
+                        self.progress + turned
                     };
                 }
-                plain(self.sum.abs() >= 360.0, since)
+                fires_if(self.progress.abs() >= 360.0, since)
             }
             Kind::WrongWay => {
-                if let Some(new) = stride {
-                    self.sum = if turn(rule.direction?.heading(), new).abs() < 60.0 {
-                        self.sum + 1.0
+                if let Some(new) = step_heading {
+                    self.progress = if angle_between(rule.direction?.heading(), new).abs() < 60.0 {
+                        self.progress + 1.0
                     } else {
                         0.0
                     };
                 }
-                plain(stride.is_some() && self.sum >= 3.0, anchor.time)
+                fires_if(step_heading.is_some() && self.progress >= 3.0, anchor.time)
             }
             Kind::Speeding => {
                 let before = samples
                     .iter()
                     .rev()
                     .find(|sample| time.since(sample.time).as_secs() >= 1)?;
-                let speed = distance(
-                    ground?.to_ground(before.rect.foot)?,
-                    ground?.to_ground(rect.foot)?,
-                ) / time.since(before.time).as_secs_f64();
+                let ground = ground?;
+                let metres = distance(
+                    ground.to_ground(before.rect.foot)?,
+                    ground.to_ground(rect.foot)?,
+                );
+                let speed = metres / time.since(before.time).as_secs_f64();
                 (speed > rule.speed?).then(|| (before.time, format!("{speed:.1} m/s")))
             }
             Kind::Crossing | Kind::Unusual | Kind::Outside => None,
         }
     }
 
-    /// It must get `margin` clear of the line, so that standing on it is not crossing it again and again.
+    /// Evaluates a crossing. The track must get `margin` clear of the line, so that standing on it
+    /// does not count as crossing it again and again.
     fn crossing(
         &mut self,
         rule: &Rule,
@@ -122,33 +140,38 @@ impl Watch {
         margin: f64,
     ) -> Option<(WallTime, String)> {
         let to = now.rect.foot;
-        let before = (side(line, to).abs() > margin).then(|| self.anchor.replace(now))??;
+        let is_clear_of_line = side(line, to).abs() > margin;
+        if !is_clear_of_line {
+            return None;
+        }
+        let before = self.anchor.replace(now)?;
         let across = heading(line[0], line[1]) + 90.0 * side(line, to).signum();
         let is_wanted = rule
             .direction
-            .is_none_or(|direction| turn(direction.heading(), across).abs() < 89.0);
+            .is_none_or(|direction| angle_between(direction.heading(), across).abs() < 89.0);
         (crosses(line, [before.rect.foot, to]) && is_wanted)
             .then(|| (before.time, way(across).into()))
     }
 }
 
-/// The paths that a camera has lately seen.
+/// The paths that a camera has seen lately, newest first. New paths are compared with them.
 #[derive(Debug, Default)]
-pub struct Usual(VecDeque<Shape>);
+pub struct Baseline(VecDeque<Shape>);
 
-impl Usual {
-    pub const MOST: usize = USUAL.1;
+impl Baseline {
+    /// How many paths are remembered.
+    pub const CAPACITY: usize = 2000;
 
-    /// Learns it, and returns whether fewer than one in a hundred were like it.
-    pub fn is_strange(&mut self, shape: Shape) -> bool {
-        let alike = self
+    /// Adds a path, and returns whether it is unusual: fewer than one in a hundred were similar.
+    pub fn learn(&mut self, shape: Shape) -> bool {
+        let similar = self
             .0
             .iter()
-            .filter(|known| known.distance(&shape) < Shape::ALIKE)
+            .filter(|known| known.distance(&shape) < Shape::MAX_MEAN_DISTANCE)
             .count();
-        let is_strange = self.0.len() >= USUAL.0 && alike * 100 < self.0.len();
+        let is_unusual = self.0.len() >= MIN_BASELINE_PATHS && similar * 100 < self.0.len();
         self.0.push_front(shape);
-        self.0.truncate(USUAL.1);
-        is_strange
+        self.0.truncate(Self::CAPACITY);
+        is_unusual
     }
 }

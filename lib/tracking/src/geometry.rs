@@ -1,16 +1,18 @@
 //! Points, boxes, lines and polygons.
 
+/// An x and a y: fractions of the frame, or metres on the ground.
 pub type Point = [f64; 2];
 
 pub fn distance(a: Point, b: Point) -> f64 {
     (a[0] - b[0]).hypot(a[1] - b[1])
 }
 
-pub fn between(a: Point, b: Point, part: f64) -> Point {
-    [0, 1].map(|axis| a[axis] + (b[axis] - a[axis]) * part)
+/// The point at `fraction` of the way from `a` to `b`.
+pub fn lerp(a: Point, b: Point, fraction: f64) -> Point {
+    [0, 1].map(|axis| a[axis] + (b[axis] - a[axis]) * fraction)
 }
 
-/// In degrees, clockwise from the top of the picture.
+/// The direction from one point to another, in degrees clockwise from the top of the frame.
 pub fn heading(from: Point, to: Point) -> f64 {
     (to[0] - from[0])
         .atan2(from[1] - to[1])
@@ -18,24 +20,25 @@ pub fn heading(from: Point, to: Point) -> f64 {
         .rem_euclid(360.0)
 }
 
-/// The nearest of the four directions.
+/// The name of the nearest of the four directions to `heading`.
 pub fn way(heading: f64) -> &'static str {
     ["up", "right", "down", "left"][(heading / 90.0).round().rem_euclid(4.0) as usize]
 }
 
-/// From one heading to another by the shorter way, in degrees.
-pub fn turn(from: f64, to: f64) -> f64 {
+/// The signed angle from one heading to another by the shorter way, in degrees.
+pub fn angle_between(from: f64, to: f64) -> f64 {
     (to - from + 180.0).rem_euclid(360.0) - 180.0
 }
 
-/// How far `point` is from the line through both ends, and positive on one side of it.
+/// The signed distance of `point` from the line through `a` and `b`.
 pub fn side([a, b]: [Point; 2], point: Point) -> f64 {
     ((b[0] - a[0]) * (point[1] - a[1]) - (b[1] - a[1]) * (point[0] - a[0])) / distance(a, b)
 }
 
+/// Whether two line segments intersect.
 pub fn crosses(one: [Point; 2], other: [Point; 2]) -> bool {
-    let parts = |line, [a, b]: [Point; 2]| side(line, a) * side(line, b) <= 0.0;
-    parts(one, other) && parts(other, one)
+    let separates = |line, [a, b]: [Point; 2]| side(line, a) * side(line, b) <= 0.0;
+    separates(one, other) && separates(other, one)
 }
 
 fn edges(polygon: &[Point]) -> impl Iterator<Item = [Point; 2]> {
@@ -45,13 +48,14 @@ fn edges(polygon: &[Point]) -> impl Iterator<Item = [Point; 2]> {
         .map(|(&a, &b)| [a, b])
 }
 
-/// What is on the picture's own edge counts as just within it, so a zone that is drawn up to there has it.
+/// Whether a polygon in the frame contains `point`. A point on the frame's edge counts as just
+/// inside the frame, so that a zone drawn up to that edge contains it.
 pub fn contains(polygon: &[Point], point: Point) -> bool {
     let [x, y] = point.map(|value| value.clamp(1e-4, 1.0 - 1e-4));
-    let is_passed = |&[a, b]: &[Point; 2]| {
-        (a[1] > y) != (b[1] > y) && x < between(a, b, (y - a[1]) / (b[1] - a[1]))[0]
+    let crosses_ray = |&[a, b]: &[Point; 2]| {
+        (a[1] > y) != (b[1] > y) && x < lerp(a, b, (y - a[1]) / (b[1] - a[1]))[0]
     };
-    edges(polygon).filter(is_passed).count() % 2 == 1
+    edges(polygon).filter(crosses_ray).count() % 2 == 1
 }
 
 /// Whether a path is ever within a polygon.
@@ -62,23 +66,31 @@ pub fn passes(path: &[Point], polygon: &[Point]) -> bool {
             .any(|step| edges(polygon).any(|edge| crosses(edge, [step[0], step[1]])))
 }
 
-/// A bit for each of the picture's 8 by 8 cells that a path, or else a polygon, touches.
+/// A bit for each of the frame's 8 by 8 cells that a path touches, or a polygon if `is_polygon`.
 pub fn cells(points: &[Point], is_polygon: bool) -> u64 {
     let [low, high] = bounds(points.iter().copied())
         .map(|corner| corner.map(|value| (value * 8.0).clamp(0.0, 7.0) as u32));
-    let path = [points, &points[..usize::from(is_polygon).min(points.len())]].concat();
-    let is_touched = |&(x, y): &(u32, u32)| {
+    let mut path = points.to_vec();
+    if is_polygon {
+        path.extend(points.first());
+    }
+    let is_touched = |x: u32, y: u32| {
         let cell = [(x, y), (x + 1, y), (x + 1, y + 1), (x, y + 1)]
             .map(|(x, y)| [x, y].map(|at| f64::from(at) / 8.0));
-        passes(&path, &cell) || is_polygon && contains(points, cell[0])
+        passes(&path, &cell) || (is_polygon && contains(points, cell[0]))
     };
-    (low[1]..=high[1])
-        .flat_map(|y| (low[0]..=high[0]).map(move |x| (x, y)))
-        .filter(is_touched)
-        .fold(0, |bits, (x, y)| bits | 1 << (8 * y + x))
+    let mut bits = 0;
+    for y in low[1]..=high[1] {
+        for x in low[0]..=high[0] {
+            if is_touched(x, y) {
+                bits |= 1 << (8 * y + x);
+            }
+        }
+    }
+    bits
 }
 
-/// As people type them: `0.1,0.5 0.9,0.5`.
+/// Parses points as people type them: `0.1,0.5 0.9,0.5`.
 pub fn parse_points(text: &str) -> Result<Vec<Point>, stagger_model::Invalid> {
     let point = |pair: &str| {
         let (x, y) = pair.split_once(',')?;
@@ -97,7 +109,7 @@ pub fn parse_points(text: &str) -> Result<Vec<Point>, stagger_model::Invalid> {
     ))
 }
 
-/// The corners of the least box round `points`.
+/// The top left and bottom right corners of the smallest box around `points`.
 pub fn bounds(points: impl IntoIterator<Item = Point>) -> [Point; 2] {
     let widen = |[low, high]: [Point; 2], [x, y]: Point| {
         [
@@ -110,10 +122,12 @@ pub fn bounds(points: impl IntoIterator<Item = Point>) -> [Point; 2] {
         .fold([[f64::MAX; 2], [f64::MIN; 2]], widen)
 }
 
-/// A box, by the middle of its lower edge, which is where an object stands.
+/// A bounding box, in fractions of the frame.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Rect {
+    /// The middle of the lower edge, which is where the object stands.
     pub foot: Point,
+    /// The width and the height.
     pub size: [f64; 2],
 }
 
@@ -125,6 +139,7 @@ impl Rect {
         }
     }
 
+    /// The top left and bottom right corners.
     pub fn corners(self) -> [Point; 2] {
         let Self {
             foot: [x, y],
@@ -133,11 +148,13 @@ impl Rect {
         [[x - width / 2.0, y - height], [x + width / 2.0, y]]
     }
 
+    /// The foot's x and y, the width and the height.
     pub fn values(self) -> [f64; 4] {
         [self.foot[0], self.foot[1], self.size[0], self.size[1]]
     }
 
-    pub fn of([x, y, width, height]: [f64; 4]) -> Self {
+    /// The inverse of [`Self::values`]. Each side is made at least slightly longer than 0.
+    pub fn from_values([x, y, width, height]: [f64; 4]) -> Self {
         Self {
             foot: [x, y],
             size: [width.max(1e-4), height.max(1e-4)],
@@ -148,37 +165,39 @@ impl Rect {
         self.size[0] * self.size[1]
     }
 
-    /// The area that both cover.
-    pub fn common(self, other: Self) -> f64 {
-        let (a, b) = (self.corners(), other.corners());
+    /// The area that both boxes cover.
+    pub fn intersection_area(self, other: Self) -> f64 {
+        let a = self.corners();
+        let b = other.corners();
         [0, 1]
             .map(|axis| (a[1][axis].min(b[1][axis]) - a[0][axis].max(b[0][axis])).max(0.0))
             .iter()
             .product()
     }
 
-    /// Intersection over union.
-    pub fn overlap(self, other: Self) -> f64 {
-        self.common(other) / (self.area() + other.area() - self.common(other))
+    /// The area that both boxes cover, divided by the area that either covers.
+    pub fn iou(self, other: Self) -> f64 {
+        self.intersection_area(other) / (self.area() + other.area() - self.intersection_area(other))
     }
 
-    /// Wider and taller by so much of its size on each side.
-    pub fn padded(self, part: f64) -> Self {
-        let pad = self.area().sqrt() * part;
+    /// The box, grown on each side by `fraction` of the square root of its area.
+    pub fn padded(self, fraction: f64) -> Self {
+        let pad = self.area().sqrt() * fraction;
         Self {
             foot: [self.foot[0], self.foot[1] + pad],
             size: self.size.map(|side| side + 2.0 * pad),
         }
     }
 
-    /// Moved no further than it must to lie within `other`.
+    /// The box, shrunk and moved no more than it must be to lie within `other`.
     pub fn within(self, other: Self) -> Self {
-        let ([low, _], [least, most]) = (self.corners(), other.corners());
+        let [low, _] = self.corners();
+        let [other_low, other_high] = other.corners();
         let size = [0, 1].map(|axis| self.size[axis].min(other.size[axis]));
         let [left, top] = [0, 1].map(|axis| {
             (low[axis] + (self.size[axis] - size[axis]) / 2.0)
-                .min(most[axis] - size[axis])
-                .max(least[axis])
+                .min(other_high[axis] - size[axis])
+                .max(other_low[axis])
         });
         Self::new(left, top, size[0], size[1])
     }

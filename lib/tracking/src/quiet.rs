@@ -1,4 +1,5 @@
-//! Which footage may go early: what was analysed, and is near no event.
+//! Finds the footage that a scene's `quiet` rule lets go early: what was analysed, and is near no
+//! event.
 
 use std::ops::Range;
 
@@ -7,10 +8,12 @@ use stagger_model::types::ranges::without;
 
 use super::scene::Keep;
 
+/// A range of wall time.
 pub type Span = Range<WallTime>;
 
-/// An event that is yet to be found may reach back by `unsettled`, before the end of what was analysed.
-pub fn quiet(
+/// The parts of `analysed` that are old enough to go, and are in no event's clip. An event that is
+/// yet to be found may begin as much as `unsettled` before `now`.
+pub fn quiet_spans(
     keep: &Keep,
     analysed: &[Span],
     events: &[Span],
@@ -20,20 +23,15 @@ pub fn quiet(
     let Some(age) = keep.quiet else {
         return Vec::new();
     };
+    let latest = (now - unsettled - keep.before.0).min(now - age.0);
+    // An event just outside what was analysed would claim footage at its edges.
     let settled: Vec<_> = analysed
         .iter()
-        .map(|span| {
-            span.start + keep.after.0
-                ..(span.end - keep.before.0)
-                    .min(now - unsettled - keep.before.0)
-                    .min(now - age.0)
-        })
+        .map(|span| span.start + keep.after.0..(span.end - keep.before.0).min(latest))
         .collect();
-    without(
-        &settled,
-        &events
-            .iter()
-            .map(|event| event.start - keep.before.0..event.end + keep.after.0)
-            .collect::<Vec<_>>(),
-    )
+    let clips: Vec<_> = events
+        .iter()
+        .map(|event| event.start - keep.before.0..event.end + keep.after.0)
+        .collect();
+    without(&settled, &clips)
 }

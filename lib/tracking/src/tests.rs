@@ -27,7 +27,7 @@ fn strip(name: &str, left: f64, right: f64) -> Outline {
     )
 }
 
-/// A picture of 20 by 20 metres, from straight above, whose left edge is at `x`.
+/// A view of 20 by 20 metres from straight above, whose left edge is at `x`.
 fn ground(x: f64) -> Vec<Landmark> {
     [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]
         .map(|picture: Point| Landmark {
@@ -37,9 +37,10 @@ fn ground(x: f64) -> Vec<Landmark> {
         .into()
 }
 
-/// `feet` gives those in each camera at each time, five times a second.
-fn run(scenes: &[Scene], seconds: u32, feet: impl Fn(usize, f64) -> Vec<Point>) -> Found {
-    let (mut engine, mut ids) = (Engine::default(), 1..);
+/// Runs an engine at five frames a second. `feet` gives the objects in each camera at each time.
+fn run(scenes: &[Scene], seconds: u32, feet: impl Fn(usize, f64) -> Vec<Point>) -> Output {
+    let mut engine = Engine::default();
+    let mut ids = 1..;
     let mut next = || ids.next().unwrap();
     for (number, scene) in scenes.iter().enumerate() {
         scene.check().unwrap();
@@ -68,14 +69,14 @@ fn run(scenes: &[Scene], seconds: u32, feet: impl Fn(usize, f64) -> Vec<Point>) 
         engine.step(
             StreamId(camera as u64),
             at(time),
-            Seen {
+            FrameDetections {
                 detections,
                 are_blobs: false,
             },
             &mut next,
         );
     }
-    engine.rest_since(WallTime::MAX, &mut next);
+    engine.end_idle_cameras(WallTime::MAX, &mut next);
     engine.take(false)
 }
 
@@ -90,7 +91,7 @@ fn fired(rule: Rule, seconds: u32, foot: impl Fn(f64) -> Point) -> usize {
     run(&[scene], seconds, |_, time| vec![foot(time)])
         .events
         .iter()
-        .filter(|event| event.2)
+        .filter(|event| event.is_new)
         .count()
 }
 
@@ -122,12 +123,10 @@ fn two_who_pass_each_other_keep_their_tracks_through_an_occlusion_and_each_is_on
 fn each_rule_fires_once_for_what_it_is_about_and_not_for_what_only_comes_close() {
     let rule = |event, place: &str| Rule {
         place: place.into(),
-        ..Rule::of(event)
+        ..Rule::new(event)
     };
-    let (rightward, leftward) = (
-        |time: f64| [time / 10.0, 0.5],
-        |time: f64| [0.99 - time / 10.0, 0.5],
-    );
+    let rightward = |time: f64| [time / 10.0, 0.5];
+    let leftward = |time: f64| [0.99 - time / 10.0, 0.5];
     let wobble = |time: f64| {
         [
             (0.3 + time / 10.0).min(0.5 + 0.004 * (time * 3.0).sin()),
@@ -213,7 +212,7 @@ fn each_rule_fires_once_for_what_it_is_about_and_not_for_what_only_comes_close()
 #[test]
 fn a_path_is_unusual_only_once_the_usual_ones_are_known() {
     let scene = Scene {
-        rule: vec![Rule::of(Kind::Unusual)],
+        rule: vec![Rule::new(Kind::Unusual)],
         ..Scene::default()
     };
     let walk = |_, time: f64| {
@@ -228,7 +227,10 @@ fn a_path_is_unusual_only_once_the_usual_ones_are_known() {
     };
     let events = run(&[scene], 62 * 14, walk).events;
     assert_eq!(
-        events.iter().map(|event| event.1.from).collect::<Vec<_>>(),
+        events
+            .iter()
+            .map(|update| update.event.from)
+            .collect::<Vec<_>>(),
         [at(60.0 * 14.0)]
     );
 }
@@ -252,13 +254,13 @@ fn another_camera_carries_one_through_a_long_occlusion_and_both_see_one_object()
         }))
     };
     assert_eq!(run(&scenes(""), 14, feet).tracks.len(), 3);
-    let Found {
+    let Output {
         tracks, objects, ..
     } = run(&scenes("yard"), 14, feet);
     assert!(
         tracks.len() == 2
             && objects.len() == 1
-            && tracks.iter().all(|track| track.object == objects[0].0)
+            && tracks.iter().all(|track| track.object == objects[0].object)
     );
     assert!(
         distance(
@@ -326,12 +328,13 @@ fn a_calibration_holds_in_perspective_and_one_that_cannot_is_refused() {
         distance(fitted.to_ground([0.4, 0.6]).unwrap(), truth([0.4, 0.6])) < 1e-6
             && fitted.to_ground([0.5, -0.3]).is_none()
     );
-    assert!(distance(fitted.to_picture(truth([0.4, 0.6])).unwrap(), [0.4, 0.6]) < 1e-6);
+    assert!(distance(fitted.to_image(truth([0.4, 0.6])).unwrap(), [0.4, 0.6]) < 1e-6);
     assert!(
         Homography::fit(&pairs[..3]).is_err()
             && Homography::fit(&[0.1, 0.2, 0.3, 0.4].map(|x| ([x, x], [x, x]))).is_err()
     );
-    (pairs[0].1, pairs[1].1) = (pairs[1].1, pairs[0].1);
+    let [(_, first), (_, second), ..] = &mut pairs;
+    std::mem::swap(first, second);
     assert!(Homography::fit(&pairs).is_err());
 }
 
@@ -367,7 +370,7 @@ fn only_what_was_analysed_is_old_enough_and_is_clear_of_events_is_quiet() {
             .map(|&(from, to)| at(from)..at(to))
             .collect::<Vec<_>>()
     };
-    let found = quiet::quiet(
+    let found = quiet::quiet_spans(
         &keep,
         &spans(&[(0.0, 300.0), (400.0, 1000.0)]),
         &spans(&[(50.0, 200.0), (60.0, 61.0), (500.0, 500.0)]),

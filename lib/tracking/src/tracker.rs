@@ -1,4 +1,4 @@
-//! Follows boxes from one picture of a camera to the next, and through short occlusions.
+//! Follows bounding boxes from one frame of a camera to the next, and through short occlusions.
 
 use std::collections::BTreeMap;
 
@@ -9,71 +9,95 @@ use super::geometry::{Point, Rect, distance};
 use super::kalman::Axis;
 use super::trajectory::Sample;
 
-/// So many sightings make a track.
-const CONFIRMING: u32 = 3;
-/// How long one that is not seen is kept, in seconds: before it is confirmed, and after.
-const PATIENCE: (f64, f64) = (0.6, 2.5);
-/// How long one is kept that is only ever seen merged with another.
-const MERGED: f64 = 8.0;
-const MOST_TRACKS: usize = 256;
-const MOST_LABELS: usize = 16;
+/// How many detections a tracklet needs before it counts as a track.
+const DETECTIONS_TO_CONFIRM: u32 = 3;
+/// An unconfirmed tracklet ends when it has not been updated for this long.
+const TENTATIVE_TIMEOUT_SECONDS: f64 = 0.6;
+/// A confirmed tracklet ends when it has not been updated for this long.
+const CONFIRMED_TIMEOUT_SECONDS: f64 = 2.5;
+/// A tracklet ends when it has had no detection of its own for this long, though it was updated
+/// from a shared blob. One that other cameras may update gets four times as long.
+const OCCLUSION_TIMEOUT_SECONDS: f64 = 8.0;
+/// The errors of a box that is inferred, and not detected.
+const INFERRED_ERRORS: BoxErrors = BoxErrors {
+    position: 0.15,
+    size: 0.5,
+};
+const MAX_TRACKS: usize = 256;
+const MAX_LABELS: usize = 16;
 
+/// The standard errors of a measured box, as fractions of its size.
+#[derive(Clone, Copy)]
+struct BoxErrors {
+    position: f64,
+    size: f64,
+}
+
+/// One bounding box in one frame.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Detection {
     pub rect: Rect,
-    /// Empty if it is not known.
+    /// What the object is; empty if that is not known.
     pub label: String,
 }
 
-/// What one picture shows.
+/// The bounding boxes of one frame.
 #[derive(Clone, Debug, Default)]
-pub struct Seen {
+pub struct FrameDetections {
     pub detections: Vec<Detection>,
-    /// They are patches that differ from the background, each of which may be several objects, or none.
+    /// Whether the boxes come from background subtraction, so that each may be several objects, or
+    /// none.
     pub are_blobs: bool,
 }
 
+/// One object that a camera is following, confirmed or not.
 #[derive(Clone, Debug)]
-pub struct Trail {
-    /// Given once it is confirmed.
+pub struct Tracklet {
+    /// The id of its track, given once it is confirmed.
     pub id: Option<u64>,
+    /// The id of the object, across cameras, that it has been matched with.
     pub object: Option<u64>,
-    /// Up to when it was last placed.
+    /// The filtered boxes up to the last update.
     pub samples: Vec<Sample>,
-    /// By this camera, on its own.
-    pub seen: WallTime,
-    /// As it was seen then.
-    pub measured: Rect,
+    /// When this camera last detected it, apart from any other object.
+    pub detected_at: WallTime,
+    /// The box of the last detection, unfiltered.
+    pub detected_rect: Rect,
+    /// The Kalman filters of the foot's x and y, the width and the height.
     axes: [Axis; 4],
-    sightings: u32,
-    /// It is no patch of light, or the place of something that has left.
+    detection_count: u32,
+    /// Whether it is known to be an object, and not a patch of light or the place of something
+    /// that has left.
     is_real: bool,
+    /// How many detections gave each label.
     labels: BTreeMap<String, u32>,
 }
 
-impl Trail {
+impl Tracklet {
     fn new(time: WallTime, rect: Rect) -> Self {
         let scale = rect.area().sqrt();
         let [x, y, width, height] = rect.values();
         let axes = [(x, 3.0), (y, 3.0), (width, 0.1), (height, 0.1)]
-            .map(|(value, pace)| Axis::new(value, 0.1 * scale, pace * scale));
+            .map(|(value, rate_error)| Axis::new(value, 0.1 * scale, rate_error * scale));
         Self {
             id: None,
             object: None,
             samples: vec![Sample { time, rect }],
-            seen: time,
-            measured: rect,
+            detected_at: time,
+            detected_rect: rect,
             axes,
-            sightings: 1,
+            detection_count: 1,
             is_real: false,
             labels: BTreeMap::new(),
         }
     }
 
+    /// The current estimate of the box.
     pub fn rect(&self) -> Rect {
-        Rect::of(self.axes.map(|axis| axis.value))
+        Rect::from_values(self.axes.map(|axis| axis.value))
     }
 
+    /// The label that most detections gave; empty if none gave any.
     pub fn label(&self) -> &str {
         self.labels
             .iter()
@@ -81,30 +105,34 @@ impl Trail {
             .map_or("", |(label, _)| label)
     }
 
-    pub fn placed(&self) -> WallTime {
-        self.samples.last().map_or(self.seen, |last| last.time)
+    /// The time of the last sample, whether that was detected or inferred.
+    pub fn updated_at(&self) -> WallTime {
+        self.samples
+            .last()
+            .map_or(self.detected_at, |last| last.time)
     }
 
     pub fn is_confirmed(&self) -> bool {
-        self.is_real && self.sightings >= CONFIRMING
+        self.is_real && self.detection_count >= DETECTIONS_TO_CONFIRM
     }
 
     fn predict(&mut self, seconds: f64) {
         let scale = self.rect().area().sqrt();
-        self.axes
-            .iter_mut()
-            .zip([1.0, 1.0, 0.1, 0.1])
-            .for_each(|(axis, agility)| axis.predict(seconds, agility * scale));
-        self.axes[2..]
-            .iter_mut()
-            .for_each(|side| side.rate *= 0.5f64.powf(seconds * 2.0));
+        for (axis, acceleration_noise) in self.axes.iter_mut().zip([1.0, 1.0, 0.1, 0.1]) {
+            axis.predict(seconds, acceleration_noise * scale);
+        }
+        // A box does not go on growing or shrinking: that rate halves every half second.
+        for side in &mut self.axes[2..] {
+            side.rate *= 0.5f64.powf(seconds * 2.0);
+        }
     }
 
-    /// The errors are of its place and its size, as parts of its size.
-    fn place(&mut self, time: WallTime, rect: Rect, errors: [f64; 2]) {
+    /// Corrects the filters by a box, and adds a sample.
+    fn update(&mut self, time: WallTime, rect: Rect, errors: BoxErrors) {
         let scale = self.rect().area().sqrt();
-        for (at, (axis, value)) in self.axes.iter_mut().zip(rect.values()).enumerate() {
-            axis.correct(value, errors[at / 2] * scale);
+        let errors = [errors.position, errors.position, errors.size, errors.size];
+        for ((axis, value), error) in self.axes.iter_mut().zip(rect.values()).zip(errors) {
+            axis.correct(value, error * scale);
         }
         self.samples.pop_if(|last| last.time == time);
         self.samples.push(Sample {
@@ -113,145 +141,176 @@ impl Trail {
         });
     }
 
-    /// Puts it where other cameras see it.
-    pub fn carry(&mut self, time: WallTime, foot: Point) {
-        self.place(
+    /// Updates the tracklet to where other cameras see its object.
+    pub fn move_to(&mut self, time: WallTime, foot: Point) {
+        self.update(
             time,
             Rect {
                 foot,
                 ..self.rect()
             },
-            [0.15, 0.5],
+            INFERRED_ERRORS,
         );
     }
 
+    /// Updates the tracklet by a detection of its own.
+    fn add_detection(&mut self, time: WallTime, detection: &Detection, is_blob: bool) {
+        let Detection { rect, label } = detection;
+        // A box that the frame's edge cuts off really does grow or shrink fast.
+        let is_cut = rect
+            .corners()
+            .as_flattened()
+            .iter()
+            .any(|value| !(0.005..0.995).contains(value));
+        let size = if is_cut {
+            0.02
+        } else if is_blob {
+            0.15
+        } else {
+            0.1
+        };
+        self.update(
+            time,
+            *rect,
+            BoxErrors {
+                position: 0.07,
+                size,
+            },
+        );
+        self.detected_at = time;
+        self.detected_rect = *rect;
+        self.detection_count = self.detection_count.saturating_add(1);
+        self.is_real |= !is_blob || self.has_travelled();
+        if !label.is_empty() && (self.labels.len() < MAX_LABELS || self.labels.contains_key(label))
+        {
+            *self.labels.entry(label.clone()).or_default() += 1;
+        }
+    }
+
+    /// Whether the box has moved since its first sample. Both corners must have, unless one has
+    /// moved far, since a patch of light that grows or shrinks keeps one in place.
+    fn has_travelled(&self) -> bool {
+        let first = self.samples[0].rect;
+        let now = self.rect();
+        let threshold = (0.3 * first.area().sqrt()).min(0.04);
+        let moved = [0, 1].map(|corner| distance(first.corners()[corner], now.corners()[corner]));
+        moved[0].min(moved[1]) > threshold || moved[0].max(moved[1]) > 0.2
+    }
+
+    /// The cost of matching a detected box with this tracklet; `None` if it is too far off, or of
+    /// too different a size.
     fn cost(&self, rect: Rect) -> Option<f64> {
         let own = self.rect();
-        let doubt = ((self.axes[0].variance() + self.axes[1].variance()) / own.area())
+        let uncertainty = ((self.axes[0].variance() + self.axes[1].variance()) / own.area())
             .sqrt()
             .min(1.5);
-        let (near, ratio) = (
-            own.padded(doubt).overlap(rect.padded(doubt)),
-            own.area() / rect.area(),
-        );
-        // One that is surely here comes before one that might be anywhere.
-        (near > 0.15 && (0.2..5.0).contains(&ratio)).then(|| {
-            1.0 - (near / (1.0 + doubt) + own.overlap(rect)) / 2.0
+        let padded_iou = own.padded(uncertainty).iou(rect.padded(uncertainty));
+        let ratio = own.area() / rect.area();
+        // A tracklet that is surely here is preferred to one that might be anywhere.
+        (padded_iou > 0.15 && (0.2..5.0).contains(&ratio)).then(|| {
+            1.0 - (padded_iou / (1.0 + uncertainty) + own.iou(rect)) / 2.0
                 - if self.id.is_some() { 0.1 } else { 0.0 }
         })
     }
 }
 
+/// The tracklets of one camera.
 #[derive(Debug, Default)]
 pub struct Tracker {
-    pub trails: Vec<Trail>,
+    pub tracklets: Vec<Tracklet>,
+    /// The time of the last frame.
     time: Option<WallTime>,
 }
 
 impl Tracker {
-    /// Returns the trails that have ended. Time must not go back.
-    pub fn step(&mut self, time: WallTime, seen: &Seen) -> Vec<Trail> {
-        let seconds = time
-            .since(self.time.replace(time).unwrap_or(time))
-            .as_secs_f64();
-        let is_lost = |trail: &mut Trail| {
-            let patience = if trail.id.is_some() {
-                PATIENCE.1
+    /// Processes one frame, and returns the confirmed tracklets that have ended. `time` must not go
+    /// back.
+    pub fn step(&mut self, time: WallTime, frame: &FrameDetections) -> Vec<Tracklet> {
+        let previous = self.time.replace(time).unwrap_or(time);
+        let seconds = time.since(previous).as_secs_f64();
+        let is_lost = |tracklet: &mut Tracklet| {
+            let timeout = if tracklet.id.is_some() {
+                CONFIRMED_TIMEOUT_SECONDS
             } else {
-                PATIENCE.0
+                TENTATIVE_TIMEOUT_SECONDS
             };
-            let is_carried = trail.object.is_some() && !seen.are_blobs;
-            time.since(trail.placed()).as_secs_f64() > patience.max(seconds.min(1.1) * 1.5)
-                || time.since(trail.seen).as_secs_f64()
-                    > if is_carried { MERGED * 4.0 } else { MERGED }
+            // At a low frame rate, a tracklet must last until the next frame.
+            let timeout = timeout.max(seconds.min(1.1) * 1.5);
+            let may_be_seen_elsewhere = tracklet.object.is_some() && !frame.are_blobs;
+            let occlusion_timeout = if may_be_seen_elsewhere {
+                OCCLUSION_TIMEOUT_SECONDS * 4.0
+            } else {
+                OCCLUSION_TIMEOUT_SECONDS
+            };
+            time.since(tracklet.updated_at()).as_secs_f64() > timeout
+                || time.since(tracklet.detected_at).as_secs_f64() > occlusion_timeout
         };
         let ended = self
-            .trails
+            .tracklets
             .extract_if(.., is_lost)
-            .filter(|trail| trail.id.is_some())
+            .filter(|tracklet| tracklet.id.is_some())
             .collect();
-        self.trails
-            .iter_mut()
-            .for_each(|trail| trail.predict(seconds));
-        let mut detections: Vec<_> = seen.detections.iter().take(MOST_TRACKS).collect();
-        let mut free: Vec<usize> = (0..self.trails.len()).collect();
-        if seen.are_blobs {
-            detections.retain(|blob| !self.share(time, blob.rect, &mut free));
+        for tracklet in &mut self.tracklets {
+            tracklet.predict(seconds);
         }
-        let pairs = assign(free.len(), detections.len(), |trail, detection| {
-            self.trails[free[trail]].cost(detections[detection].rect)
+
+        let mut detections: Vec<_> = frame.detections.iter().take(MAX_TRACKS).collect();
+        let mut unmatched: Vec<usize> = (0..self.tracklets.len()).collect();
+        if frame.are_blobs {
+            detections.retain(|blob| !self.share_blob(time, blob.rect, &mut unmatched));
+        }
+        let pairs = assign(unmatched.len(), detections.len(), |tracklet, detection| {
+            self.tracklets[unmatched[tracklet]].cost(detections[detection].rect)
         });
-        for &(trail, detection) in &pairs {
-            let (trail, Detection { rect, label }) =
-                (&mut self.trails[free[trail]], detections[detection]);
-            // What the picture's edge cuts off really does grow or shrink fast.
-            let is_cut = rect
-                .corners()
-                .as_flattened()
-                .iter()
-                .any(|at| !(0.005..0.995).contains(at));
-            trail.place(
+        for &(tracklet, detection) in &pairs {
+            self.tracklets[unmatched[tracklet]].add_detection(
                 time,
-                *rect,
-                [
-                    0.07,
-                    if is_cut {
-                        0.02
-                    } else if seen.are_blobs {
-                        0.15
-                    } else {
-                        0.1
-                    },
-                ],
+                detections[detection],
+                frame.are_blobs,
             );
-            (trail.seen, trail.measured, trail.sightings) =
-                (time, *rect, trail.sightings.saturating_add(1));
-            trail.is_real |= !seen.are_blobs || trail.has_travelled();
-            if !label.is_empty()
-                && (trail.labels.len() < MOST_LABELS || trail.labels.contains_key(label))
-            {
-                *trail.labels.entry(label.clone()).or_default() += 1;
-            }
         }
-        for (_, new) in detections
-            .iter()
-            .enumerate()
-            .filter(|(at, _)| pairs.iter().all(|pair| pair.1 != *at))
-        {
-            let is_part = |trail: &Trail| {
-                seen.are_blobs
-                    && trail.placed() == time
-                    && trail.rect().common(new.rect) > 0.5 * new.rect.area()
+
+        for (index, new) in detections.iter().enumerate() {
+            if pairs.iter().any(|&(_, matched)| matched == index) {
+                continue;
+            }
+            let contains_new = |tracklet: &Tracklet| {
+                frame.are_blobs
+                    && tracklet.updated_at() == time
+                    && tracklet.rect().intersection_area(new.rect) > 0.5 * new.rect.area()
             };
-            if self.trails.len() < MOST_TRACKS && !self.trails.iter().any(is_part) {
-                self.trails.push(Trail::new(time, new.rect));
+            if self.tracklets.len() < MAX_TRACKS && !self.tracklets.iter().any(contains_new) {
+                self.tracklets.push(Tracklet::new(time, new.rect));
             }
         }
-        // One that never moves is not kept for ever.
-        self.trails
-            .iter_mut()
-            .filter(|trail| trail.id.is_none() && trail.samples.len() > 100)
-            .for_each(|trail| drop(trail.samples.drain(..50)));
+
+        // A blob that never moves is never confirmed, and its samples must not pile up.
+        for tracklet in &mut self.tracklets {
+            if tracklet.id.is_none() && tracklet.samples.len() > 100 {
+                tracklet.samples.drain(..50);
+            }
+        }
         ended
     }
 
-    /// If several tracks have run into one blob, keeps each within it, and takes them off `free`.
-    fn share(&mut self, time: WallTime, blob: Rect, free: &mut Vec<usize>) -> bool {
-        let is_inside = |&at: &usize| {
-            let trail = &self.trails[at];
-            trail.id.is_some()
-                && time.since(trail.placed()).as_secs_f64() < 1.0
-                && trail.rect().common(blob) > 0.5 * trail.rect().area()
+    /// If several tracks have run into one blob, keeps each within it, removes them from
+    /// `unmatched`, and returns true.
+    fn share_blob(&mut self, time: WallTime, blob: Rect, unmatched: &mut Vec<usize>) -> bool {
+        let is_inside = |&index: &usize| {
+            let tracklet = &self.tracklets[index];
+            tracklet.id.is_some()
+                && time.since(tracklet.updated_at()).as_secs_f64() < 1.0
+                && tracklet.rect().intersection_area(blob) > 0.5 * tracklet.rect().area()
         };
-        let inside: Vec<_> = free.iter().copied().filter(is_inside).collect();
+        let inside: Vec<_> = unmatched.iter().copied().filter(is_inside).collect();
         if inside.len() < 2 {
             return false;
         }
         let mut rects: Vec<_> = inside
             .iter()
-            .map(|&at| self.trails[at].rect().within(blob))
+            .map(|&index| self.tracklets[index].rect().within(blob))
             .collect();
-        // Each of the blob's edges is that of whichever is nearest to it.
+        // Each edge of the blob is taken for that of the box nearest to it.
         for (corner, axis) in [(0, 0), (1, 0), (0, 1), (1, 1)] {
             let gap = |rect: &Rect| blob.corners()[corner][axis] - rect.corners()[corner][axis];
             if let Some(nearest) = rects
@@ -262,20 +321,10 @@ impl Tracker {
                 nearest.foot[axis] += gap(nearest);
             }
         }
-        for (&at, rect) in inside.iter().zip(rects) {
-            self.trails[at].place(time, rect, [0.15, 0.5]);
+        for (&index, rect) in inside.iter().zip(rects) {
+            self.tracklets[index].update(time, rect, INFERRED_ERRORS);
         }
-        free.retain(|at| !inside.contains(at));
+        unmatched.retain(|index| !inside.contains(index));
         true
-    }
-}
-
-impl Trail {
-    /// Both of its corners have moved, as a patch that only grows or shrinks keeps one.
-    fn has_travelled(&self) -> bool {
-        let (first, now) = (self.samples[0].rect, self.rect());
-        let least = (0.3 * first.area().sqrt()).min(0.04);
-        let moved = [0, 1].map(|corner| distance(first.corners()[corner], now.corners()[corner]));
-        moved[0].min(moved[1]) > least || moved[0].max(moved[1]) > 0.2
     }
 }
