@@ -1,207 +1,219 @@
 //! The gateway: speaks to cameras, players, browsers, and programs that know nothing of striping.
 //!
 //! It is one more user of the presentation client, and knows no more of the disks than that does.
+//! Each module imports only from those above it in this list:
+//!
+//! - `error`: the one error type.
+//! - `auth`: checks tokens and share links.
+//! - `params`: parses what a URL asks for.
+//! - `live`: carries frames from recordings to live viewers.
+//! - [`api`]: the JSON types.
+//! - `ingest` records cameras and feeds, and `packaging` makes MP4 and HLS.
+//! - `http`, `rtsp` and `grpc`: the front ends.
+//!
+//! This file only wires them together.
 
-mod api;
-mod asked;
-mod cameras;
-pub mod demo;
-pub mod json;
-pub mod link;
+pub mod api;
+mod auth;
+mod error;
+mod grpc;
+mod http;
+mod ingest;
 mod live;
-mod pass;
-mod proxy;
-mod rtsp_server;
-mod sink;
-mod web;
+mod packaging;
+mod params;
+mod rtsp;
 
-use std::collections::HashMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-
-use stagger_model::types::access::Right;
 use stagger_node::join::Member;
 use stagger_node::keyring::Keyring;
 use stagger_node::metrics::Sheet;
-use stagger_presentation_client::{Budget, Client, Error, Recorder};
+use stagger_presentation_client::Budget;
 use stagger_proto::MAX_MESSAGE_BYTES;
 use stagger_proto::v1::gateway_server::GatewayServer;
 use stagger_rpc::scheduler_client::SchedulerLink;
 use stagger_rpc::tls::Acceptor;
-use stagger_rpc::token::Behalf;
-use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::cameras::{Batons, Threads};
-use crate::live::Broadcasts;
-use crate::proxy::Proxy;
+pub use crate::api as link; // TEMP-MOVE
+use crate::auth::Authenticator;
+use crate::grpc::proxy::{self, Proxy};
+use crate::grpc::{Drained, OpenCalls};
+use crate::http::Invitation;
+pub use crate::ingest::demo;
+use crate::ingest::{Directory, Handovers, Recordings, Supervisor, ThreadPool};
+use crate::live::{Broadcasts, ClientFactory};
 
-/// Its service can listen before it has joined a cluster. It records cameras once it is started.
+/// A gateway. Its services can listen before the node has joined a cluster, and it records cameras
+/// from [`Self::start`] until [`Self::stop`]. Clones share all state.
 #[derive(Clone)]
 pub struct Gateway {
+    /// A scheduler client with the gateway's own token.
     scheduler: SchedulerLink,
-    keyring: Keyring,
-    invitation: web::Invitation,
-    /// Where others reach it.
+    /// The URL at which other nodes reach this gateway.
     url: String,
-    /// Of the memory that it holds for viewers.
-    budget: Budget,
-    live: Broadcasts,
-    batons: Batons,
-    threads: Threads,
-    device_managers: watch::Sender<Vec<String>>,
-    /// Of the cameras that it records, by name.
-    camera_urls: watch::Sender<HashMap<String, String>>,
-    /// Its cameras are being handed to other gateways, after which it is `stopping`.
+    authenticator: Authenticator,
+    invitation: Invitation,
+    broadcasts: Broadcasts,
+    clients: ClientFactory,
+    recordings: Recordings,
+    handovers: Handovers,
+    directory: Directory,
+    camera_threads: ThreadPool,
+    open_calls: OpenCalls,
+    /// Cancelled to make the supervisor hand the cameras to other gateways, and end.
     leaving: CancellationToken,
-    stopping: CancellationToken,
-    following: TaskTracker,
-    /// Each has frames to store before the gateway may stop.
-    recordings: TaskTracker,
-    /// Set when footage could not be stored while stopping.
-    lost: Arc<AtomicBool>,
+    supervisor_task: TaskTracker,
 }
 
 impl Gateway {
+    /// `url` is where other nodes reach the gateway. `viewer_memory` limits the bytes that it holds
+    /// for viewers.
     pub fn new(
         scheduler: SchedulerLink,
         keyring: Keyring,
         url: String,
         viewer_memory: u64,
     ) -> Self {
-        let budget = Budget::new(viewer_memory);
-        let (batons, device_managers, leaving, stopping, following, recordings, lost) =
-            Default::default();
+        let broadcasts = Broadcasts::new(Budget::new(viewer_memory));
         Self {
+            authenticator: Authenticator::new(scheduler.clone(), keyring),
+            invitation: Invitation::default(),
+            clients: ClientFactory::new(url.clone(), broadcasts.clone()),
+            recordings: Recordings::default(),
+            handovers: Handovers::default(),
+            directory: Directory::default(),
+            camera_threads: ThreadPool::default(),
+            open_calls: OpenCalls::default(),
+            leaving: CancellationToken::new(),
+            supervisor_task: TaskTracker::new(),
             scheduler,
-            keyring,
-            invitation: Default::default(),
             url,
-            live: Broadcasts::new(budget.clone()),
-            budget,
-            batons,
-            threads: Threads::default(),
-            device_managers,
-            camera_urls: Default::default(),
-            leaving,
-            stopping,
-            following,
-            recordings,
-            lost,
+            broadcasts,
         }
     }
 
-    pub fn service(&self) -> GatewayServer<api::Service> {
-        GatewayServer::new(api::Service::new(self.clone()))
-            .max_decoding_message_size(MAX_MESSAGE_BYTES)
+    /// The `Gateway` gRPC service.
+    pub fn service(&self) -> Drained<GatewayServer<grpc::Service>> {
+        let feeds = grpc::Feeds::new(
+            self.url.clone(),
+            self.authenticator.clone(),
+            self.broadcasts.clone(),
+            self.recordings.clone(),
+        );
+        let service = grpc::Service::new(
+            self.authenticator.clone(),
+            self.clients.clone(),
+            feeds,
+            self.handovers.clone(),
+            self.directory.clone(),
+        );
+        self.open_calls
+            .track(GatewayServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
     /// The console and the HTTP routes. `rtsp_port` is where [`Self::serve_rtsp`] listens.
     pub fn pages(&self, rtsp_port: Option<u16>) -> axum::Router {
-        web::router(self.clone(), rtsp_port)
+        crate::http::router(crate::http::Config {
+            scheduler: self.scheduler.clone(),
+            authenticator: self.authenticator.clone(),
+            clients: self.clients.clone(),
+            invitation: self.invitation.clone(),
+            url: self.url.clone(),
+            rtsp_port,
+        })
     }
 
-    /// Plays to RTSP clients until it is dropped.
+    /// Serves RTSP clients until the future is dropped.
     pub fn serve_rtsp(
         &self,
         listener: tokio::net::TcpListener,
         acceptor: Acceptor,
     ) -> impl Future<Output = ()> + use<> {
-        rtsp_server::serve(self.clone(), listener, acceptor)
+        let server = rtsp::Server {
+            authenticator: self.authenticator.clone(),
+            clients: self.clients.clone(),
+            acceptor,
+            stopping: self.recordings.stop_token(),
+        };
+        server.run(listener)
     }
 
-    /// A link that signs in to the console once, within the next hour, if this gateway's token can make others.
+    /// A link that signs in to the console once, within the next hour. `None` if the gateway's own
+    /// token may not create tokens.
     pub fn invite(&self) -> Option<String> {
-        self.keyring
-            .admit(
-                self.scheduler.links().token().clone(),
-                Right::Administer,
-                true,
-            )
-            .ok()?;
-        Some(format!(
-            "{}/#invitation={}",
-            self.url,
-            self.invitation.renew()
-        ))
+        let link = || format!("{}/#invitation={}", self.url, self.invitation.renew());
+        self.authenticator.can_make_tokens().then(link)
     }
 
-    pub fn meter(&self, sheet: &mut Sheet) {
-        sheet.gauge(
+    /// Adds the gateway's gauges to a page of metrics.
+    pub fn meter(&self, metrics: &mut Sheet) {
+        let budget = self.clients.budget();
+        metrics.gauge(
             "gateway_recordings",
             "The cameras and feeds that this gateway has",
-            self.recordings.len() as f64,
+            self.recordings.count() as f64,
         );
-        sheet.gauge(
+        metrics.gauge(
             "gateway_viewer_memory_bytes",
             "The memory that this gateway has reserved for viewers",
-            self.budget.used() as f64,
+            budget.used() as f64,
         );
-        sheet.gauge(
+        metrics.gauge(
             "gateway_viewer_memory_limit_bytes",
             "The most that it may reserve for them",
-            self.budget.limit() as f64,
+            budget.limit() as f64,
         );
     }
 
-    /// With this gateway's own token, for what it does for a caller whose token would not do.
-    fn on_behalf(&self, other: Behalf, request: &str) -> SchedulerLink {
-        self.scheduler
-            .with_token(self.scheduler.links().token().on_behalf(other, request))
-    }
-
-    /// For a caller's token. It plays live from this gateway's memory.
-    fn client(&self, scheduler: SchedulerLink) -> Client {
-        Client::through(scheduler, self.url.clone())
-            .with_memory(self.live.clone())
-            .with_budget(self.budget.clone())
-    }
-
-    /// Lets commands use this gateway's URL in place of the scheduler's.
-    /// With `relays`, they come to [`Self::disk_relay`] for their footage too.
+    /// A service that lets commands use this gateway's URL in place of the scheduler's. With
+    /// `relays`, it tells them to fetch their footage through [`Self::disk_relay`] too.
     pub fn scheduler_proxy(&self, relays: bool) -> Proxy<proxy::Scheduler> {
         Proxy(proxy::Scheduler {
-            link: self.scheduler.clone(),
+            scheduler: self.scheduler.clone(),
             relays,
         })
     }
 
+    /// A service that forwards calls to whichever node runs the analytics.
     pub fn analytics_proxy(&self) -> Proxy<proxy::Analytics> {
-        Proxy(proxy::Analytics(self.scheduler.clone()))
-    }
-
-    pub fn disk_relay(&self) -> Proxy<proxy::DeviceManagers> {
-        Proxy(proxy::DeviceManagers {
-            links: self.scheduler.links().clone(),
-            urls: self.device_managers.subscribe(),
-            budget: self.budget.clone(),
+        Proxy(proxy::Analytics {
+            scheduler: self.scheduler.clone(),
         })
     }
 
-    /// Records the cameras that the scheduler gives it, from now on.
-    pub fn start(&self, member: Member) {
-        self.following
-            .spawn(cameras::follow_orders(self.clone(), member));
+    /// A service that forwards calls to device managers, for clients that cannot reach them.
+    pub fn disk_relay(&self) -> Proxy<proxy::DeviceManagers> {
+        Proxy(proxy::DeviceManagers {
+            channels: self.scheduler.links().clone(),
+            directory: self.directory.clone(),
+            budget: self.clients.budget().clone(),
+        })
     }
 
-    /// Hands its cameras over if it can, ends every recording, and returns whether all that they had received is stored.
+    /// Starts recording the cameras that the scheduler assigns to this gateway.
+    pub fn start(&self, member: Member) {
+        let supervisor = Supervisor {
+            scheduler: self.scheduler.clone(),
+            url: self.url.clone(),
+            broadcasts: self.broadcasts.clone(),
+            recordings: self.recordings.clone(),
+            handovers: self.handovers.clone(),
+            directory: self.directory.clone(),
+            threads: self.camera_threads.clone(),
+        };
+        self.supervisor_task
+            .spawn(supervisor.run(member, self.leaving.clone()));
+    }
+
+    /// Hands the cameras to other gateways if it can, ends every recording, and lets the last
+    /// replies go out. Returns whether all the footage that had been received is stored.
     pub async fn stop(&self) -> bool {
         self.leaving.cancel();
-        self.following.close();
-        self.following.wait().await;
-        self.stopping.cancel();
-        self.recordings.close();
-        self.recordings.wait().await;
-        !self.lost.load(Ordering::Relaxed)
-    }
-
-    async fn finish(&self, recorder: Recorder) -> Result<(), Error> {
-        let finished = recorder.finish().await.map(drop);
-        self.lost.fetch_or(
-            finished.is_err() && self.stopping.is_cancelled(),
-            Ordering::Relaxed,
-        );
-        finished
+        self.supervisor_task.close();
+        self.supervisor_task.wait().await;
+        let is_all_stored = self.recordings.stop().await;
+        self.open_calls.drain().await;
+        is_all_stored
     }
 }

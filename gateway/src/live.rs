@@ -1,7 +1,9 @@
-//! Live viewing: each recording shares its frames with viewers as they arrive.
+//! Carries frames from recordings to live viewers, through memory.
 //!
-//! The recording never waits. Each viewer has a queue, which is emptied if the viewer falls too far
-//! behind or the gateway has no memory to spare, and the viewer then goes on from a later key frame.
+//! Each recording owns a [`Broadcast`], and each viewer has a queue of its own. A recording never
+//! waits for a viewer: if the viewer falls too far behind, or the gateway has no memory to spare,
+//! its queue is emptied, and it resumes at a later key frame after a gap. When a recording ends,
+//! its viewers get what is queued and then the end of the stream.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, Weak};
@@ -10,22 +12,53 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_presentation_client::{
-    Budget, Event, Frame, Gap, Memory, Priority, Reservation, Stamp,
+    Budget, Client, Event, Frame, Gap, Memory, Priority, Reservation, Stamp,
 };
 use stagger_rpc::lock;
+use stagger_rpc::scheduler_client::SchedulerLink;
 use tokio::sync::Notify;
 
-/// A viewer that is further behind than this many frames loses some.
-const BACKLOG: usize = 256;
-/// Each playback has reserved this much of a queue already. So has one frame, however large.
+/// Maximum length of a viewer's queue. One more event empties it.
+const MAX_QUEUED_EVENTS: usize = 256;
+/// Bytes of a viewer's queue that its playback has already reserved. One further frame of any size
+/// is also free.
 const RESERVED_BYTES: u64 = 256 << 10;
-/// The frames since the last key frame let a new viewer start at once, if they are no more than this.
-const RECENT: (usize, usize) = (4 << 20, 2048);
+/// Maximum size of the cached group of pictures (GOP), which lets a new viewer start at once.
+const MAX_GOP_BYTES: usize = 4 << 20;
+/// Maximum number of frames in the cached group of pictures.
+const MAX_GOP_FRAMES: usize = 2048;
 
-/// The streams that this gateway is recording.
+/// Makes the clients with which the gateway reads video for its callers. They play live from this
+/// gateway's memory if it records the stream, and all share its memory budget.
+#[derive(Clone, Debug)]
+pub struct ClientFactory {
+    /// The URL at which other nodes reach this gateway.
+    url: String,
+    broadcasts: Broadcasts,
+}
+
+impl ClientFactory {
+    pub fn new(url: String, broadcasts: Broadcasts) -> Self {
+        Self { url, broadcasts }
+    }
+
+    /// A client that acts with the token of `scheduler`.
+    pub fn client(&self, scheduler: SchedulerLink) -> Client {
+        Client::through(scheduler, self.url.clone())
+            .with_memory(self.broadcasts.clone())
+            .with_budget(self.budget().clone())
+    }
+
+    /// The budget for all memory that the gateway holds for viewers.
+    pub fn budget(&self) -> &Budget {
+        &self.broadcasts.budget
+    }
+}
+
+/// The broadcasts of the streams that this gateway is recording.
 #[derive(Clone, Debug)]
 pub struct Broadcasts {
-    streams: Arc<Mutex<HashMap<StreamId, Weak<Mutex<State>>>>>,
+    streams: Arc<Mutex<HashMap<StreamId, Weak<Mutex<BroadcastState>>>>>,
     budget: Budget,
 }
 
@@ -33,26 +66,31 @@ pub struct Broadcasts {
 #[derive(Debug)]
 struct Queue {
     events: VecDeque<Event>,
+    /// Total payload of the queued frames.
     bytes: u64,
+    /// Covers the queued bytes beyond [`RESERVED_BYTES`].
     memory: Reservation,
-    /// Events were dropped, and none is queued until the viewer has been told so.
+    /// Whether events were dropped. No more are queued until the viewer has been told.
     has_overflowed: bool,
+    /// Whether the recording has ended.
     has_ended: bool,
 }
 
+/// One viewer's queue, which the recording fills and the viewer drains.
 #[derive(Debug)]
 struct Subscription {
     queue: Mutex<Queue>,
     changed: Notify,
 }
 
+/// What a viewer takes from its queue.
 enum Received {
     Event(Event),
     Overflow,
     End,
 }
 
-fn size(event: &Event) -> u64 {
+fn payload_bytes(event: &Event) -> u64 {
     if let Event::Frame(frame, _) = event {
         frame.data.len() as u64
     } else {
@@ -61,16 +99,17 @@ fn size(event: &Event) -> u64 {
 }
 
 impl Subscription {
+    /// Queues `event`, or empties the queue if it is full or there is no memory for it.
     fn send(&self, event: Event) {
         let queue = &mut *lock(&self.queue);
         if queue.has_overflowed {
             return;
         }
-        let further_bytes = queue.bytes.saturating_sub(RESERVED_BYTES);
-        if queue.events.len() < BACKLOG
-            && queue.memory.resize(Priority::Viewer, further_bytes).is_ok()
+        let extra_bytes = queue.bytes.saturating_sub(RESERVED_BYTES);
+        if queue.events.len() < MAX_QUEUED_EVENTS
+            && queue.memory.resize(Priority::Viewer, extra_bytes).is_ok()
         {
-            queue.bytes += size(&event);
+            queue.bytes += payload_bytes(&event);
             queue.events.push_back(event);
         } else {
             queue.events.clear();
@@ -94,7 +133,7 @@ impl Subscription {
         let Some(event) = queue.events.pop_front() else {
             return queue.has_ended.then_some(Received::End);
         };
-        queue.bytes -= size(&event);
+        queue.bytes -= payload_bytes(&event);
         queue
             .memory
             .shrink_to(queue.bytes.saturating_sub(RESERVED_BYTES));
@@ -111,17 +150,21 @@ impl Subscription {
     }
 }
 
+/// What a recording shares with its viewers.
 #[derive(Debug, Default)]
-struct State {
+struct BroadcastState {
     viewers: Vec<Weak<Subscription>>,
-    recent: Vec<Event>,
-    recent_bytes: usize,
+    /// The frames since the last key frame; empty after a gap, or if there were too many.
+    gop: Vec<Event>,
+    gop_bytes: usize,
     has_video: bool,
+    /// Wall time of the last frame sent.
     end: WallTime,
+    /// Why the recording was interrupted since the last frame, if it was.
     gap: Option<GapReason>,
 }
 
-impl Drop for State {
+impl Drop for BroadcastState {
     fn drop(&mut self) {
         for viewer in self.viewers.iter().filter_map(Weak::upgrade) {
             viewer.end();
@@ -129,21 +172,25 @@ impl Drop for State {
     }
 }
 
-/// One recording's end. Dropping it ends its viewers' playback.
+/// The sending side of one recording. Dropping it ends its viewers' playback.
 #[derive(Debug)]
-pub struct Broadcast(Arc<Mutex<State>>);
+pub struct Broadcast(Arc<Mutex<BroadcastState>>);
 
-/// One viewer's end.
+/// The receiving side of one live viewer.
 #[derive(Debug)]
 pub struct Viewer {
+    /// Events to return before any from the queue: at first, the cached group of pictures.
     ready: VecDeque<Event>,
     subscription: Arc<Subscription>,
-    /// For the frames since the last key frame, until they have been taken.
+    /// Covers the cached group of pictures until all of it has been returned.
     ready_memory: Option<Reservation>,
     has_video: bool,
+    /// Whether frames are being skipped until the next key frame.
     needs_key: bool,
-    /// The last frame handed out, and whether some after it were missed.
-    last: Option<(WallTime, bool)>,
+    /// Wall time of the last frame returned.
+    last_time: Option<WallTime>,
+    /// Whether the queue has overflowed since the last frame returned.
+    has_missed_frames: bool,
 }
 
 impl Broadcasts {
@@ -154,6 +201,7 @@ impl Broadcasts {
         }
     }
 
+    /// Starts a broadcast of `stream`. New viewers get it in place of any earlier one.
     pub fn start(&self, stream: StreamId) -> Broadcast {
         let state = Arc::default();
         let mut streams = lock(&self.streams);
@@ -162,6 +210,7 @@ impl Broadcasts {
         Broadcast(state)
     }
 
+    /// Subscribes to `stream`; `None` if this gateway is not recording it.
     fn viewer(&self, stream: StreamId) -> Option<Viewer> {
         let state = lock(&self.streams).get(&stream)?.upgrade()?;
         let mut state = lock(&state);
@@ -178,23 +227,24 @@ impl Broadcasts {
         });
         state.viewers.retain(|viewer| viewer.strong_count() > 0);
         state.viewers.push(Arc::downgrade(&subscription));
-        // With no room for the recent frames, it begins at the next key frame.
+        // With no memory for the cached frames, the viewer starts at the next key frame.
         let ready_memory = self
             .budget
-            .reserve(Priority::Viewer, state.recent_bytes as u64)
+            .reserve(Priority::Viewer, state.gop_bytes as u64)
             .ok();
-        let recent = if ready_memory.is_some() {
-            &state.recent[..]
+        let gop = if ready_memory.is_some() {
+            &state.gop[..]
         } else {
             &[]
         };
         Some(Viewer {
             subscription,
-            ready: recent.iter().cloned().collect(),
+            ready: gop.iter().cloned().collect(),
             ready_memory,
             has_video: state.has_video,
-            needs_key: recent.is_empty(),
-            last: None,
+            needs_key: gop.is_empty(),
+            last_time: None,
+            has_missed_frames: false,
         })
     }
 }
@@ -207,14 +257,15 @@ impl Memory for Broadcasts {
 }
 
 impl Broadcast {
+    /// Queues a frame for every viewer, after any pending gap. Never waits.
     pub fn send(&self, frame: Frame, stamp: Stamp) {
         let state = &mut *lock(&self.0);
         state.has_video |= frame.is_video();
         let is_key = frame.key && frame.is_video() == state.has_video;
-        let is_full = state.recent_bytes > RECENT.0 || state.recent.len() > RECENT.1;
+        let is_full = state.gop_bytes > MAX_GOP_BYTES || state.gop.len() > MAX_GOP_FRAMES;
         if is_key || is_full || state.gap.is_some() {
-            state.recent.clear();
-            state.recent_bytes = 0;
+            state.gop.clear();
+            state.gop_bytes = 0;
         }
         let gap = state.gap.take().map(|reason| Gap {
             from: state.end,
@@ -232,25 +283,27 @@ impl Broadcast {
             viewer.send(Event::Frame(frame.clone(), stamp));
             true
         });
-        if is_key || !state.recent.is_empty() {
-            state.recent_bytes += frame.data.len();
-            state.recent.push(Event::Frame(frame, stamp));
+        if is_key || !state.gop.is_empty() {
+            state.gop_bytes += frame.data.len();
+            state.gop.push(Event::Frame(frame, stamp));
         }
     }
 
+    /// Whether the broadcast had a viewer at its last frame, or has gained one since.
     pub fn is_watched(&self) -> bool {
         !lock(&self.0).viewers.is_empty()
     }
 
+    /// Notes a gap, which viewers are told of before the next frame.
     pub fn interrupt(&self, reason: GapReason) {
         let mut state = lock(&self.0);
-        state.recent.clear();
+        state.gop.clear();
         state.gap.get_or_insert(reason);
     }
 }
 
 impl Viewer {
-    /// `None` once the recording has ended.
+    /// The next frame or gap; `None` once the recording has ended.
     pub async fn next(&mut self) -> Option<Event> {
         loop {
             let received = match self.ready.pop_front() {
@@ -266,7 +319,8 @@ impl Viewer {
                 Received::Event(gap) => return Some(gap),
                 Received::End => return None,
                 Received::Overflow => {
-                    (self.needs_key, self.last) = (true, self.last.map(|(time, _)| (time, true)));
+                    self.needs_key = true;
+                    self.has_missed_frames = true;
                     continue;
                 }
             };
@@ -275,7 +329,10 @@ impl Viewer {
                 continue;
             }
             self.needs_key = false;
-            if let Some((from, true)) = self.last.replace((stamp.time, false)) {
+            let previous = self.last_time.replace(stamp.time);
+            if std::mem::take(&mut self.has_missed_frames)
+                && let Some(from) = previous
+            {
                 self.ready.push_front(Event::Frame(frame, stamp));
                 return Some(Event::Gap(Gap {
                     from,
@@ -295,11 +352,12 @@ mod tests {
 
     use super::*;
 
-    fn film(broadcast: &Broadcast, frames: std::ops::Range<u64>) {
+    fn send_frames(broadcast: &Broadcast, frames: std::ops::Range<u64>) {
         let track = Arc::new(Track::new(0, Codec::H264, 25));
         for sequence in frames {
-            let (track, pts, key) = (track.clone(), sequence as i64, sequence % 10 == 0);
-            let frame = Frame::new(track, pts, key, vec![0; 100_000].into());
+            let pts = sequence as i64;
+            let key = sequence % 10 == 0;
+            let frame = Frame::new(track.clone(), pts, key, vec![0; 100_000].into());
             broadcast.send(
                 frame,
                 Stamp {
@@ -311,12 +369,12 @@ mod tests {
     }
 
     fn seen(viewer: &mut Viewer) -> Vec<Result<u64, GapReason>> {
-        let brief = |event| match event {
+        let summarize = |event| match event {
             Event::Frame(_, stamp) => Ok(stamp.sequence),
             Event::Gap(gap) => Err(gap.reason),
         };
         std::iter::from_fn(|| viewer.next().now_or_never()?)
-            .map(brief)
+            .map(summarize)
             .collect()
     }
 
@@ -324,14 +382,14 @@ mod tests {
     fn a_viewer_starts_at_the_last_key_frame_and_is_told_when_it_falls_behind() {
         let broadcasts = Broadcasts::new(Budget::default());
         let broadcast = broadcasts.start(StreamId(1));
-        film(&broadcast, 0..12);
+        send_frames(&broadcast, 0..12);
         let mut viewer = broadcasts.viewer(StreamId(1)).unwrap();
-        film(&broadcast, 12..13);
+        send_frames(&broadcast, 12..13);
         assert_eq!(seen(&mut viewer), [Ok(10), Ok(11), Ok(12)]);
 
-        film(&broadcast, 13..995);
+        send_frames(&broadcast, 13..995);
         assert_eq!(seen(&mut viewer), []);
-        film(&broadcast, 995..1002);
+        send_frames(&broadcast, 995..1002);
         assert_eq!(
             seen(&mut viewer),
             [Err(GapReason::ViewerBehind), Ok(1000), Ok(1001)]
@@ -348,15 +406,15 @@ mod tests {
         let broadcasts = Broadcasts::new(budget.clone());
         let broadcast = broadcasts.start(StreamId(1));
         let mut viewer = broadcasts.viewer(StreamId(1)).unwrap();
-        film(&broadcast, 0..15);
+        send_frames(&broadcast, 0..15);
         assert!(budget.used() > 1_000_000);
         assert_eq!(seen(&mut viewer).len(), 15);
         assert_eq!(budget.used(), 0);
 
-        film(&broadcast, 15..45);
+        send_frames(&broadcast, 15..45);
         assert_eq!(budget.used(), 0);
         assert_eq!(seen(&mut viewer), []);
-        film(&broadcast, 45..51);
+        send_frames(&broadcast, 45..51);
         assert_eq!(seen(&mut viewer), [Err(GapReason::ViewerBehind), Ok(50)]);
     }
 }

@@ -1,111 +1,63 @@
-//! The `Gateway` gRPC service. Each call acts with its caller's token, unless that is a camera's.
+//! The types of the JSON API. They make the HTTP bodies, the output of `--json`, and the schemas
+//! of the OpenAPI description.
+//!
+//! Scripts rely on this JSON: fields are added, and never changed. Keys are written in the order of
+//! the fields. A reply always has every key, so its optional fields are marked `required`, and are
+//! null when absent. Doc comments on these types are published in the description.
 
-mod aim;
-mod export;
-mod play;
-mod probe;
-mod record;
-mod tracks;
+mod link;
+mod query;
+mod request;
+mod scene;
+mod search;
+mod status;
+mod stream;
 
-use futures::stream::BoxStream;
-use stagger_node::keyring::Bearer;
-use stagger_open_files::{self, Purpose};
-use stagger_proto::v1::{self, gateway_server};
-use tonic::{Request, Response, Status, Streaming};
+use std::fmt;
 
-use crate::Gateway;
+use serde::{Serialize, Serializer};
+use stagger_model::WallTime;
+use utoipa::ToSchema;
 
-type Replies<T> = BoxStream<'static, Result<T, Status>>;
+pub use self::link::{Links, Urls, urls};
+pub use self::query::{
+    DownloadQuery, QualityQuery, RangeQuery, SearchQuery, SegmentQuery, SessionQuery, StreamPath,
+};
+pub use self::request::{
+    CameraAdded, HoldAdded, NewCamera, NewHold, NewLink, SignedIn, TileRequest, Tiles,
+};
+pub use self::scene::{Outline, Rule, Scene};
+pub use self::search::{Clip, Event, Hit, Hits, Track, Vertex};
+pub use self::status::{
+    Archive, Bank, ClusterStatus, Disk, Limits, Node, Profile, Repair, Room, Status,
+};
+pub use self::stream::{Deleted, Gap, Hold, Layer, Listing, Span, Stream};
 
-pub struct Service {
-    gateway: Gateway,
-    calls: record::Calls,
-    mounts: aim::Mounts,
-}
+/// A time in RFC 3339, in UTC and to the millisecond.
+#[derive(Clone, Copy, Debug, ToSchema)]
+#[schema(value_type = String, format = DateTime)]
+pub struct Timestamp(pub WallTime);
 
-impl Service {
-    pub(crate) fn new(gateway: Gateway) -> Self {
-        Self {
-            gateway,
-            calls: record::Calls::default(),
-            mounts: aim::Mounts::default(),
-        }
+impl Timestamp {
+    /// Converts a protobuf time, which is in nanoseconds since 1970.
+    fn from_nanos(nanos: i64) -> Self {
+        Self(WallTime(nanos))
     }
 }
 
-#[tonic::async_trait]
-impl gateway_server::Gateway for Service {
-    type RecordStream = Replies<v1::RecordReply>;
-    type PlayStream = Replies<v1::PlayReply>;
-    type ExportStream = Replies<v1::ExportReply>;
-
-    async fn record(
-        &self,
-        request: Request<Streaming<v1::RecordRequest>>,
-    ) -> Result<Response<Self::RecordStream>, Status> {
-        record::start(
-            &self.gateway,
-            &self.calls,
-            Bearer::of(&request)?,
-            request.into_inner(),
-        )
-        .await
-        .map(Response::new)
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.3}", self.0.timestamp())
     }
+}
 
-    async fn play(
-        &self,
-        request: Request<v1::PlayRequest>,
-    ) -> Result<Response<Self::PlayStream>, Status> {
-        let scheduler = self
-            .gateway
-            .scheduler
-            .with_token(Bearer::of(&request)?.token);
-        stagger_open_files::reserve(Purpose::Viewer, 0)
-            .map_err(|shortage| Status::resource_exhausted(shortage.to_string()))?;
-        play::start(&self.gateway, scheduler, request.into_inner())
-            .await
-            .map(Response::new)
+impl Serialize for Timestamp {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
+}
 
-    async fn export(
-        &self,
-        request: Request<Streaming<v1::ExportRequest>>,
-    ) -> Result<Response<Self::ExportStream>, Status> {
-        stagger_open_files::reserve(Purpose::Viewer, 0)
-            .map_err(|shortage| Status::resource_exhausted(shortage.to_string()))?;
-        Ok(Response::new(export::start(
-            self.gateway.clone(),
-            Bearer::of(&request)?,
-            request.into_inner(),
-        )))
-    }
-
-    async fn hand_over(
-        &self,
-        request: Request<v1::HandOverRequest>,
-    ) -> Result<Response<v1::HandOverReply>, Status> {
-        self.gateway
-            .batons
-            .hand_over(request.into_inner())
-            .await
-            .map(Response::new)
-    }
-
-    async fn aim(
-        &self,
-        request: Request<v1::AimRequest>,
-    ) -> Result<Response<v1::AimReply>, Status> {
-        self.mounts
-            .aim(&self.gateway, &Bearer::of(&request)?, request.into_inner())
-            .await
-            .map(Response::new)
-    }
-
-    async fn probe(
-        &self,
-        request: Request<v1::ProbeRequest>,
-    ) -> Result<Response<v1::ProbeReply>, Status> {
-        probe::run(request.into_inner()).await.map(Response::new)
-    }
+/// Converts a protobuf string, which is empty when it is absent.
+fn non_empty(text: &str) -> Option<String> {
+    (!text.is_empty()).then(|| text.to_owned())
 }

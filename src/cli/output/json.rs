@@ -1,8 +1,56 @@
-//! Prints what `--json` asks for.
+//! Prints what `--json` asks for. What the HTTP API also gives is made by the gateway's API types.
 
+use serde::Serialize;
 use serde_json::Value;
-pub use stagger_gateway::json::*;
+use stagger_gateway::api;
+use stagger_model::WallTime;
+use stagger_model::device::profile::Profile;
+use stagger_presentation_client::Timeline;
+use stagger_proto::v1;
 
 pub fn print(value: &Value) {
     super::say(format_args!("{value:#}"));
+}
+
+fn to_value(value: impl Serialize) -> Value {
+    serde_json::to_value(value).expect("the API's types have only strings as keys")
+}
+
+/// Writes `time` as the API does: in RFC 3339, in UTC and to the millisecond.
+pub fn time(time: WallTime) -> String {
+    api::Timestamp(time).to_string()
+}
+
+/// Turns an empty string into `None`, which is printed as null.
+pub fn text(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.is_empty())
+}
+
+pub fn status(status: &v1::ClusterStatus) -> Value {
+    to_value(api::ClusterStatus::from(status))
+}
+
+pub fn profile(profile: &Profile) -> Value {
+    to_value(api::Profile::from(profile.clone()))
+}
+
+pub fn stream(stream: &v1::StreamStatus) -> Value {
+    to_value(api::Stream::from(stream))
+}
+
+/// A stream with its footage and gaps.
+pub fn listing(stream: &v1::StreamStatus, timeline: &Timeline) -> Value {
+    to_value(api::Listing::new(stream, timeline))
+}
+
+/// One entry for each range that `hold` covers.
+pub fn hold(stream: &str, hold: &v1::Hold) -> Vec<Value> {
+    api::Hold::per_range(stream, hold)
+        .iter()
+        .map(to_value)
+        .collect()
+}
+
+pub fn hits(reply: &v1::SearchReply) -> Value {
+    to_value(api::Hits::from(reply))
 }
