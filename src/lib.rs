@@ -17,7 +17,7 @@ use stagger_presentation_client::{Error, ErrorKind};
 
 use crate::cli::args::{Cli, Command};
 pub use crate::cli::embedding::Embedding;
-use crate::cli::{Usage, output, signals};
+use crate::cli::{Usage, output};
 pub use crate::node::Host;
 use crate::node::Roles;
 
@@ -49,9 +49,7 @@ pub async fn run_embedded(
     let run = async {
         let Cli { command, site } = cli::parse(arguments)?;
         match (Roles::of(command), host) {
-            (Ok(roles), Some(host)) => {
-                node::run(roles, &site, host, signals::stop_requested()?).await
-            }
+            (Ok(roles), Some(host)) => node::run_embedded(roles, &site, host).await,
             (Ok(_), None) => Err(Usage("a node needs a host to run on".into()).into()),
             (Err(command), _) => commands::run(*command, &site).await,
         }

@@ -35,7 +35,6 @@ use stagger_rpc::tls::Acceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use crate::api as link; // TEMP-MOVE
 use crate::auth::Authenticator;
 use crate::grpc::proxy::{self, Proxy};
 use crate::grpc::{Drained, OpenCalls};

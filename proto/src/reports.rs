@@ -4,8 +4,8 @@
 use std::time::Duration;
 
 use stagger_model::admission::Limits;
-use stagger_model::bank::{Bank, CacheLayout, Speed};
-use stagger_model::device::profile::Profile;
+use stagger_model::bank::{Bank, CacheLayout};
+use stagger_model::device::profile::{Profile, Speed};
 use stagger_model::footage::survival::{Location, Survives};
 use stagger_model::{BytesPerSecond, DiskId};
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use stagger_model::sched::timing::Moment;
+use stagger_model::Moment;
 
 /// The kinds of alert. The variant names are part of the alert names that users see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -2,9 +2,8 @@
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use stagger_camera::onvif;
 use stagger_camera::onvif::{Device, Profile};
-use stagger_camera::rtsp::CameraUrl;
+use stagger_camera::{CameraUrl, onvif};
 
 use crate::cli::Usage;
 use crate::cli::args::Format;

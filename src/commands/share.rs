@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde_json::json;
-use stagger_gateway::link;
+use stagger_gateway::api;
 use stagger_model::WallTime;
 use stagger_model::footage::export::Ends;
 use stagger_presentation_client::{Error, Span};
@@ -71,7 +71,7 @@ pub async fn share(
         .rsplit(':')
         .next()
         .and_then(|port| port.parse::<u16>().ok()?.checked_add(1));
-    let link::Urls { mp4, hls, rtsp } = link::urls(&gateway, port, name.as_str(), &shared.ticket);
+    let api::Urls { mp4, hls, rtsp } = api::urls(&gateway, port, name.as_str(), &shared.ticket);
     if format.json {
         json::print(&json!({"mp4": mp4, "hls": hls, "rtsp": rtsp, "expires": json::time(expires)}));
         return Ok(());

@@ -9,7 +9,7 @@ use stagger_model::{BytesPerSecond, DiskId, WallTime};
 use stagger_presentation_client::ErrorKind;
 use stagger_proto::v1;
 use stagger_rpc::channel::{Links, READY};
-use stagger_rpc::tls::place_of;
+use stagger_rpc::url::place_of;
 
 use super::describe::{NO_STREAMS, rate, time_or_dash};
 use crate::cli::Usage;

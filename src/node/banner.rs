@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use stagger_rpc::tls::place_of;
+use stagger_rpc::url::place_of;
 
 use crate::cli::args::Site;
 use crate::cli::output::{quoted, say};

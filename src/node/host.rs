@@ -5,9 +5,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use anyhow::{Result, anyhow};
 use stagger_device_manager::Access;
 use stagger_node::quic_server;
-use stagger_rpc::channel::node_url;
 use stagger_rpc::env::Listener;
 use stagger_rpc::tls::{Acceptor, Tls};
+use stagger_rpc::url::node_url;
 use tokio::net::TcpListener;
 
 use super::super::site::tls_files;

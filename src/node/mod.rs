@@ -58,8 +58,16 @@ pub async fn run_as_process(mut roles: Roles, site: &Site) -> Result<()> {
     run(roles, site, host, stop).await
 }
 
+/// Runs a node that shares its process, on the sockets and disks of `host`, until it is asked to stop.
+pub async fn run_embedded(mut roles: Roles, site: &Site, host: Host) -> Result<()> {
+    let data = absolute_data_directory(site)?;
+    roles.add_default_disks(&data)?;
+    let _lock = claim(&data)?;
+    run(roles, site, host, signals::stop_requested()?).await
+}
+
 /// Runs a node on `host` until `stop` is cancelled.
-pub async fn run(roles: Roles, site: &Site, host: Host, stop: CancellationToken) -> Result<()> {
+async fn run(roles: Roles, site: &Site, host: Host, stop: CancellationToken) -> Result<()> {
     let mut node = Node::build(roles, site, host).await?;
     let outcome = stop.run_until_cancelled(node.run(site)).await;
     node.stop().await?;
@@ -202,9 +210,10 @@ impl Node {
         self.announce(&member, site);
 
         // Repair has connections of its own, so that it holds up no recording.
-        let repair = self.device_manager.is_some().then(|| {
-            stagger_device_manager::repair(scheduler.unshared(), NodeId(member.node.id))
-        });
+        let repair = self
+            .device_manager
+            .is_some()
+            .then(|| stagger_device_manager::repair(scheduler.unshared(), NodeId(member.node.id)));
         let demo = self
             .roles
             .demo

@@ -4,8 +4,7 @@ use std::io;
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
-use stagger_model::WallTime;
-use stagger_model::sched::timing::Moment;
+use stagger_model::{Moment, WallTime};
 use stagger_rpc::env::{EMULATED, Listener, Wire, World};
 use tokio::time::Instant;
 use turmoil::net::{TcpListener, TcpStream};

@@ -23,6 +23,8 @@ const TESTER: &str = "tester";
 const TICK: Duration = Duration::from_millis(5);
 /// A test that has not ended after this much virtual time has hung.
 const MAX_DURATION: Duration = Duration::from_secs(1800);
+/// Unoptimised commands need more stack than a test's own thread has.
+const STACK_BYTES: usize = 64 << 20;
 
 thread_local! {
     static HAS_PANICKED: Cell<bool> = const { Cell::new(false) };
@@ -117,7 +119,14 @@ fn watch_for_panics() {
 }
 
 /// Runs `test` to its end. The nodes' logs are shown if it fails.
-pub fn run(test: impl AsyncFnOnce(Machines) + 'static) {
+pub fn run(test: impl AsyncFnOnce(Machines) + Send + 'static) {
+    let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+    if let Err(panic) = thread.spawn(|| step_to_end(test)).unwrap().join() {
+        std::panic::resume_unwind(panic);
+    }
+}
+
+fn step_to_end(test: impl AsyncFnOnce(Machines) + 'static) {
     environment::install();
     watch_for_panics();
     let timestamp: fn(&mut Writer<'_>) -> std::fmt::Result = |line| {

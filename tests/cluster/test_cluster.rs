@@ -113,7 +113,7 @@ pub struct TestCluster {
 
 impl TestCluster {
     /// Runs `test` with a cluster that has no nodes yet.
-    pub fn run_test(test: impl AsyncFnOnce(Self) + 'static) {
+    pub fn run_test(test: impl AsyncFnOnce(Self) + Send + 'static) {
         simulation::run(async move |machines| {
             test(Self {
                 site: Site::new(),

@@ -29,7 +29,10 @@ impl Page {
             if line.starts_with("```") {
                 is_in_code = !is_in_code;
             } else if line.starts_with('#') && !is_in_code {
-                let heading = line.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-");
+                let heading = line
+                    .trim_start_matches(['#', ' '])
+                    .to_lowercase()
+                    .replace(' ', "-");
                 anchors
                     .push(heading.replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), ""));
             }
@@ -39,7 +42,11 @@ impl Page {
 
     /// The targets of the page's links and images, apart from web addresses.
     fn local_links(&self) -> impl Iterator<Item = &str> {
-        let targets = self.text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+        let targets = self
+            .text
+            .split("](")
+            .skip(1)
+            .map(|rest| rest.split(')').next().unwrap());
         targets.filter(|target| !target.contains("://"))
     }
 }
@@ -83,16 +90,23 @@ fn the_reference_is_what_the_code_makes() {
 #[test]
 fn every_flag_of_a_command_in_the_manual_is_in_the_reference() {
     for page in pages() {
-        let commands =
-            page.text.lines().flat_map(|line| line.split(['`', '|', '#', '$'])).filter(|part| {
-                part.trim_start().trim_start_matches("sudo ").starts_with("stagger ")
+        let commands = page
+            .text
+            .lines()
+            .flat_map(|line| line.split(['`', '|', '#', '$']))
+            .filter(|part| {
+                part.trim_start()
+                    .trim_start_matches("sudo ")
+                    .starts_with("stagger ")
             });
         let flags = commands
             .flat_map(|command| command.split([' ', '[', ']']))
             .filter(|word| word.starts_with("--") && !["--help", "--version"].contains(word));
         for flag in flags {
             assert!(
-                [' ', '`'].iter().any(|end| CLI_REFERENCE.contains(&format!("{flag}{end}"))),
+                [' ', '`']
+                    .iter()
+                    .any(|end| CLI_REFERENCE.contains(&format!("{flag}{end}"))),
                 "{}: {flag}",
                 page.path.display()
             );
@@ -102,7 +116,10 @@ fn every_flag_of_a_command_in_the_manual_is_in_the_reference() {
 
 #[test]
 fn every_scene_in_the_manual_is_valid() {
-    for block in include_str!("../../docs/reference/analytics.md").split("```toml").skip(1) {
+    for block in include_str!("../../docs/reference/analytics.md")
+        .split("```toml")
+        .skip(1)
+    {
         toml::from_str::<stagger_tracking::scene::Scene>(block.split("```").next().unwrap())
             .unwrap();
     }
@@ -114,8 +131,11 @@ fn every_link_leads_to_a_file_and_a_heading() {
     for page in pages() {
         for link in page.local_links() {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
-            let target =
-                if file.is_empty() { page.path.clone() } else { page.path.with_file_name(file) };
+            let target = if file.is_empty() {
+                page.path.clone()
+            } else {
+                page.path.with_file_name(file)
+            };
             let resolves = target.exists()
                 && (anchor.is_empty() || Page::read(target).anchors().iter().any(|a| a == anchor));
             if !resolves {
@@ -133,7 +153,11 @@ fn the_guides_use_no_words_from_the_internals() {
     for page in guides() {
         for word in page.text.to_lowercase().split(|c: char| !c.is_alphabetic()) {
             let singular = word.strip_suffix('s').unwrap_or(word);
-            assert!(!INTERNAL_WORDS.contains(&singular), "{}: {word}", page.path.display());
+            assert!(
+                !INTERNAL_WORDS.contains(&singular),
+                "{}: {word}",
+                page.path.display()
+            );
         }
     }
 }
@@ -145,7 +169,10 @@ fn every_guide_has_a_test_that_runs_it() {
         let name = page.path.file_name().unwrap().to_str().unwrap();
         // That page's commands need Docker, and tests/compose covers the cluster that it starts.
         let is_exempt = name == "compose.md";
-        assert!(is_exempt || this_file.contains(&format!("run_guide({name:?})")), "{name}");
+        assert!(
+            is_exempt || this_file.contains(&format!("run_guide({name:?})")),
+            "{name}"
+        );
     }
 }
 

@@ -221,7 +221,8 @@ fn gstreamer_and_ffmpeg_play_a_camera_live_and_recorded() {
             site.rtsp(&format!("door{range}")),
             site.video(&format!("door/index.m3u8{range}")),
         );
-        let decode = "application/x-rtp,media=video ! decodebin";
+        // Bare caps would let the audio pad take the decoder, if both pads appear at once.
+        let decode = "capsfilter caps=application/x-rtp,media=video ! decodebin";
         for source in [
             format!("rtspsrc protocols=tcp location={rtsp} ! {decode}"),
             format!("rtspsrc protocols=udp location={rtsp} ! {decode}"),

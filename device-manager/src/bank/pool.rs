@@ -10,8 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use stagger_model::bank::{self, Bank, CacheLayout, Occupancy};
-use stagger_model::sched::timing::Moment;
-use stagger_model::{BlockNumber, DiskId, Strand};
+use stagger_model::{BlockNumber, DiskId, Moment, Strand};
 use stagger_rpc::{lock, moment};
 
 use super::{BankDevice, BankSettings, BankThread};

@@ -7,7 +7,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use stagger_model::sched::timing::Moment;
+use stagger_model::Moment;
 use stagger_rpc::{lock, moment};
 
 /// A sound drive finishes any one IO in less than this.

@@ -5,8 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_model::WallTime;
-use stagger_model::sched::timing::Moment;
+use stagger_model::{Moment, WallTime};
 use stagger_node::keyring::Keyring;
 use stagger_proto::ticket::Terms;
 use tonic::Status;

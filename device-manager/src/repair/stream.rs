@@ -14,7 +14,8 @@ use stagger_blocks::{
     CallError, Cluster, Error, StoredTake, StreamBlocks, StreamIndex, first_sequence,
 };
 use stagger_model::footage::coverage::Held;
-use stagger_model::layout::substitution::{Cause, Home};
+use stagger_model::layout::home::Home;
+use stagger_model::layout::substitution::Cause;
 use stagger_model::lifecycle::deletion::{Policy, Standing};
 use stagger_model::lifecycle::repair::{
     Departure, Unwanted, departure, is_confirmed, is_hopeless, lacking, leaving,

@@ -9,7 +9,7 @@ use std::collections::HashMap;
 
 use stagger_blocks::{Cluster, Error, ErrorKind, StreamBlocks, StreamIndex};
 use stagger_model::footage::survival::{Assessment, Location, Survives};
-use stagger_model::layout::spreading::is_crowded;
+use stagger_model::layout::crowding::is_crowded;
 use stagger_model::{BlockNumber, DiskId, Redundancy, StreamId, WallTime};
 use stagger_proto::v1;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use stagger_model::lifecycle::deletion::{Limits, Occasion, Reason, Standing};
 use stagger_model::lifecycle::deletion_record::Deleted;
-use stagger_model::lifecycle::retention::Share;
+use stagger_model::lifecycle::size_limit::Share;
 use stagger_model::{BlockNumber, StrandId, StreamId, TakeId, WallTime};
 
 use super::Store;

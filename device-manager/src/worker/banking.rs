@@ -10,11 +10,10 @@ use std::sync::Arc;
 use futures::future::{LocalBoxFuture, join_all};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use stagger_model::StreamId;
 use stagger_model::bank::{FETCHED_BYTES, JOURNAL_INTERVAL, PATIENCE};
 use stagger_model::device::profile::Place;
 use stagger_model::sched::rounds::Job;
-use stagger_model::sched::timing::Moment;
+use stagger_model::{Moment, StreamId};
 use stagger_rpc::moment;
 use tokio::time::{Instant, timeout};
 

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
+use stagger_model::Moment;
 use stagger_model::device::profile::Place;
 use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::sched::timing::Moment;
 use stagger_rpc::blobs::BlobListing;
 use stagger_rpc::moment;
 

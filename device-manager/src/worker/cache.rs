@@ -13,8 +13,7 @@ use std::time::Duration;
 use futures::future::LocalBoxFuture;
 use stagger_model::admission::HORIZON;
 use stagger_model::bank::{CacheLayout, Popularity};
-use stagger_model::sched::timing::Moment;
-use stagger_model::{BlockNumber, StrandId, WallTime};
+use stagger_model::{BlockNumber, Moment, StrandId, WallTime};
 use stagger_rpc::moment;
 
 use super::status::CacheTally;

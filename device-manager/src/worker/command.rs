@@ -10,9 +10,9 @@ use bytes::Bytes;
 use stagger_model::footage::coverage::Stretch;
 use stagger_model::lifecycle::allowance::RoomGrant;
 use stagger_model::lifecycle::repair::Horizon;
-use stagger_model::sched::timing::{Moment, Need};
+use stagger_model::sched::schedule::Need;
 use stagger_model::{
-    BlockInfo, BlockNumber, DiskId, GrantId, Strand, StrandId, StreamId, WallTime,
+    BlockInfo, BlockNumber, DiskId, GrantId, Moment, Strand, StrandId, StreamId, WallTime,
 };
 use stagger_rpc::blobs::BlobListing;
 use tokio::sync::{oneshot, watch};

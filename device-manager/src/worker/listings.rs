@@ -2,10 +2,9 @@
 
 use std::collections::VecDeque;
 
-use stagger_model::StreamId;
 use stagger_model::lifecycle::repair::Horizon;
 use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::sched::timing::Moment;
+use stagger_model::{Moment, StreamId};
 use stagger_rpc::moment;
 
 use super::{DiskError, Reply};

@@ -8,10 +8,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::StreamId;
 use stagger_model::device::profile::Place;
 use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::sched::timing::Moment;
+use stagger_model::{Moment, StreamId};
 use stagger_rpc::moment;
 use tokio::time::Instant;
 

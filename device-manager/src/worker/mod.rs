@@ -31,9 +31,9 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::StreamExt;
-use stagger_model::WallTime;
 use stagger_model::sched::rounds::{Rounds, Turn, Work};
-use stagger_model::sched::timing::{Moment, REVIEW_INTERVAL};
+use stagger_model::sched::timing::REVIEW_INTERVAL;
+use stagger_model::{Moment, WallTime};
 use stagger_rpc::{instant_of, moment};
 use tokio::sync::{mpsc, watch};
 

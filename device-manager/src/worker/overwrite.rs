@@ -8,9 +8,8 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures::FutureExt;
-use stagger_model::StreamId;
 use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::sched::timing::Moment;
+use stagger_model::{Moment, StreamId};
 use stagger_rpc::moment;
 use tokio_util::task::AbortOnDropHandle;
 

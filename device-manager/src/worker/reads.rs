@@ -11,8 +11,8 @@ use futures::FutureExt;
 use stagger_model::device::profile::Place;
 use stagger_model::sched::rounds;
 use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::sched::timing::{Moment, Need};
-use stagger_model::{BlockNumber, GrantId, StrandId};
+use stagger_model::sched::schedule::Need;
+use stagger_model::{BlockNumber, GrantId, Moment, StrandId};
 use stagger_rpc::moment;
 use tokio::sync::{mpsc, watch};
 

@@ -7,8 +7,7 @@
 use std::time::Duration;
 
 use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::sched::timing::Moment;
-use stagger_model::{BlockNumber, StrandId};
+use stagger_model::{BlockNumber, Moment, StrandId};
 use stagger_rpc::moment;
 
 use super::{JobKey, Worker};

@@ -6,8 +6,7 @@ use std::time::Duration;
 use stagger_model::admission::JournalHome;
 use stagger_model::device::profile::Profile;
 use stagger_model::sched::rounds::Backlog;
-use stagger_model::sched::timing::Moment;
-use stagger_model::{ClusterId, DiskId, StreamId, WallTime};
+use stagger_model::{ClusterId, DiskId, Moment, StreamId, WallTime};
 use stagger_proto::v1::DiskState;
 
 use crate::store::{Refusal, StreamUse};

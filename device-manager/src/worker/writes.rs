@@ -14,10 +14,10 @@ use stagger_model::lifecycle::allowance::{PUT_OVERHEAD, RoomGrant};
 use stagger_model::lifecycle::deletion::Claimant;
 use stagger_model::sched::rounds::{Class, Job};
 use stagger_model::sched::timing::{
-    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, Moment, WRITE_PATIENCE,
+    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, WRITE_PATIENCE,
 };
 use stagger_model::types::units::MIB;
-use stagger_model::{BlockNumber, Strand, StreamId};
+use stagger_model::{BlockNumber, Moment, Strand, StreamId};
 use stagger_rpc::{moment, moment_of};
 use tokio::time::Instant;
 

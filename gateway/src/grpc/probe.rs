@@ -3,7 +3,8 @@
 
 use std::time::Duration;
 
-use stagger_camera::rtsp::{self, CameraError, CameraUrl, Connection, Description};
+use stagger_camera::rtsp::{Connection, Description};
+use stagger_camera::{CameraError, CameraUrl, rtsp};
 use stagger_model::BytesPerSecond;
 use stagger_proto::v1;
 use tokio::sync::Semaphore;

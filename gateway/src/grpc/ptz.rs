@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use stagger_camera::onvif::Mount;
-use stagger_camera::rtsp::{CameraError, CameraUrl};
+use stagger_camera::{CameraError, CameraUrl};
 use stagger_model::StreamName;
 use stagger_node::keyring::Bearer;
 use stagger_proto::v1;

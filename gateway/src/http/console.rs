@@ -35,8 +35,8 @@ macro_rules! files {
 }
 
 const FILES: &[(&str, &str)] = &files![
-    "index.html" "style.css" "icon.svg" "main.js" "api.js" "dom.js" "format.js" "sign-in.js" "add-camera.js" "wall.js"
-    "playback.js" "deck.js" "timeline.js" "selection.js" "cluster.js" "feed.js" "screen.js" "reel.js"
+    "index.html" "style.css" "icon.svg" "main.js" "api.js" "dom.js" "format.js" "sign-in.js" "add-camera.js" "live-grid.js"
+    "playback.js" "playback-clock.js" "timeline.js" "selection.js" "cluster.js" "stream-client.js" "tile.js" "media-buffer.js"
     "overlay.js" "scene.js" "search.js"
 ];
 

@@ -7,7 +7,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use stagger_camera::rtsp::{CameraError, CameraUrl, Connection};
+use stagger_camera::rtsp::Connection;
+use stagger_camera::{CameraError, CameraUrl};
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_presentation_client::{
     Client, Error as ClientError, Frame, RecordOptions, Recorder, Source,

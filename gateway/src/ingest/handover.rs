@@ -8,7 +8,8 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use stagger_camera::rtsp::{CameraError, CameraUrl, Connection};
+use stagger_camera::rtsp::Connection;
+use stagger_camera::{CameraError, CameraUrl};
 use stagger_model::{SessionId, StreamId};
 use stagger_presentation_client::Frame;
 use stagger_proto::v1;

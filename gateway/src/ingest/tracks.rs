@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use stagger_media::video::{self, InBand};
-use stagger_media::{Codec, Frame, Track, h26x, sound};
+use stagger_media::{Codec, Frame, Track, audio, h26x};
 use stagger_proto::v1;
 
 use crate::error::Error;
@@ -34,7 +34,7 @@ impl Tracks {
             ..
         } = declared;
         let track = match codec {
-            _ if !codec.is_video() => sound::complete(declared),
+            _ if !codec.is_video() => audio::complete(declared),
             _ if codec.is_h26x() && !declared.config.is_empty() => {
                 h26x::track_from_config(id, codec, timescale, declared.config).map(|mut track| {
                     track.annex_b = annex_b;

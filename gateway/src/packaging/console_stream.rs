@@ -11,8 +11,8 @@ use bytes::BufMut;
 use futures::{Stream, StreamExt};
 use serde::Serialize;
 use stagger_media::Frame;
+use stagger_media::audio::flac;
 use stagger_media::container::movie::{Movie, web_codec};
-use stagger_media::sound::flac;
 use stagger_model::WallTime;
 use stagger_presentation_client::{
     Client, Event, Position, Priority, Reservation, ViewOptions, Viewing,

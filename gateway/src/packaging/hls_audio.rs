@@ -7,9 +7,9 @@ use std::process::Stdio;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use stagger_media::audio::flac;
 use stagger_media::container::movie::{Movie, web_codec};
 use stagger_media::container::{self, Format};
-use stagger_media::sound::flac;
 use stagger_media::splice::Splicer;
 use stagger_media::{Codec, Frame, Track};
 use tokio::io::AsyncWriteExt;

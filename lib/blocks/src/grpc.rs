@@ -37,6 +37,12 @@ impl From<Status> for CallError {
     }
 }
 
+impl From<stagger_proto::ticket::TicketError> for Error {
+    fn from(error: stagger_proto::ticket::TicketError) -> Self {
+        Status::from(error).into()
+    }
+}
+
 impl From<CallError> for Error {
     fn from(error: CallError) -> Self {
         error.0.into()

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use stagger_model::footage::coverage::Stretch;
 use stagger_model::footage::survival::Location;
-use stagger_model::layout::substitution::Home;
+use stagger_model::layout::home::Home;
 use stagger_model::lifecycle::retention::Rules;
 use stagger_model::sched::timing::Timetable;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StreamId, Take, TakeId, WallTime};

@@ -20,7 +20,6 @@ mod ticks;
 pub mod timing;
 pub mod video;
 
-pub use audio as sound; // TEMP-MOVE
 pub use codec::Codec;
 pub use error::Error;
 pub use frame::{Frame, MAX_CONFIG_BYTES, MAX_FRAME_BYTES, Track};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use stagger_model::sched::timing::Moment;
+use stagger_model::Moment;
 
 /// The longest that a request over the rate is delayed. One that would wait longer is refused at
 /// once.

@@ -29,8 +29,7 @@ use crate::in_process::InProcess;
 use crate::liveness::Activity;
 use crate::tls::Tls;
 use crate::token::Token;
-pub use crate::url::node_url; // TEMP-MOVE
-use crate::url::place_of;
+use crate::url::{node_url, place_of};
 use crate::{dial, env, lock, quic};
 
 /// The path of the probe that succeeds while the process runs.

@@ -6,8 +6,7 @@ use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use ring::rand::{SecureRandom, SystemRandom};
-use stagger_model::WallTime;
-use stagger_model::sched::timing::Moment;
+use stagger_model::{Moment, WallTime};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::time::Instant;

@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use stagger_model::sched::timing::Moment;
+use stagger_model::Moment;
 
 /// A recording counts as behind from this lag on. Footage is normally durable within two seconds.
 const LAG_THRESHOLD: Duration = Duration::from_secs(6);

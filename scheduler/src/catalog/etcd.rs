@@ -17,8 +17,9 @@ use etcd_client::{
     Certificate, Client, Compare, CompareOp, ConnectOptions, DeleteOptions, Error, GetOptions,
     Identity, PutOptions, TlsOptions, Txn, TxnOp,
 };
-use stagger_rpc::channel::{cause, node_url};
+use stagger_rpc::channel::cause;
 use stagger_rpc::tls::Files;
+use stagger_rpc::url::node_url;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Code;

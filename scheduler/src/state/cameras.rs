@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use stagger_model::lifecycle::repair::sharing_out;
+use stagger_model::lifecycle::rebalance::sharing_out;
 use stagger_model::{NodeId, StreamId, TokenId};
 use stagger_proto::v1;
 use stagger_rpc::scheduler_client::HEARTBEAT;

@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use stagger_model::layout::placement::Candidate;
 use stagger_model::layout::substitution::{Cause, Substitution};
-use stagger_model::lifecycle::repair::{Fill, evening_out};
+use stagger_model::lifecycle::rebalance::{Fill, evening_out};
 use stagger_model::types::units::{show_share, show_size};
 use stagger_model::{DiskId, Redundancy};
 use stagger_proto::v1::change_disks_request::Disks;
 use stagger_proto::v1::change_disks_request::disks::Which;
 use stagger_proto::v1::{self, Plan};
-use stagger_rpc::tls::place_of;
+use stagger_rpc::url::place_of;
 use stagger_rpc::{invalid, now, random_id};
 use tonic::Status;
 

@@ -12,7 +12,7 @@ use stagger_model::device::profile::Place;
 use stagger_model::sched::rounds::Backlog;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId, TokenId, WallTime};
 use stagger_proto::v1::{self, DiskState};
-use stagger_rpc::channel::node_url;
+use stagger_rpc::url::node_url;
 use stagger_rpc::{invalid, moment, now, random_id};
 use tokio::sync::watch;
 use tokio::time::Instant;

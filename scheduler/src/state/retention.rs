@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use stagger_model::lifecycle::retention::{Share, oversize};
+use stagger_model::lifecycle::size_limit::{Share, oversize};
 use stagger_model::{DiskId, StreamId, WallTime};
 use stagger_proto::v1;
 

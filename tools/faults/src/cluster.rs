@@ -157,6 +157,6 @@ pub async fn device_manager(machine: String, root: PathBuf, disk_bytes: u64) -> 
     manager
         .start(member, hardware, Access::Emulated, limits)
         .await?;
-    stagger_device_manager::repair(link(), node).await;
+    stagger_device_manager::repair(scheduler_client(), node).await;
     Ok(())
 }

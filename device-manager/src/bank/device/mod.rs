@@ -15,12 +15,11 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_model::DiskId;
 use stagger_model::bank::PATIENCE;
 use stagger_model::device::everest::{Section, Space};
 use stagger_model::device::profile::Profile;
-use stagger_model::sched::timing::Moment;
 use stagger_model::types::units::MIB;
+use stagger_model::{DiskId, Moment};
 use stagger_rpc::{lock, moment, random_id};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;

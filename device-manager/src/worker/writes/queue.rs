@@ -57,7 +57,7 @@ impl PutQueue {
 
 #[cfg(test)]
 mod tests {
-    use stagger_model::sched::timing::Moment;
+    use stagger_model::Moment;
     use tokio::sync::oneshot;
 
     use super::*;

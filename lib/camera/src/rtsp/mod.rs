@@ -22,4 +22,3 @@ mod watchdog;
 
 pub use self::connection::Connection;
 pub use self::handshake::{Description, describe};
-pub use crate::{CameraError, CameraUrl}; // TEMP-MOVE

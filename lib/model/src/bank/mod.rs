@@ -21,7 +21,7 @@ pub use self::popularity::{MAX_CACHED_BLOCKS, Popularity};
 pub use self::skew::Skew;
 pub use self::usage::NodeUsage;
 pub(crate) use self::usage::recording_memory_bytes;
-use crate::device::profile::Profile;
+use crate::device::profile::{Profile, Speed};
 use crate::sched::timing::{COMMIT_INTERVAL, WRITE_PATIENCE};
 use crate::types::units::MIB;
 use crate::{Layout, Take};
@@ -140,5 +140,3 @@ impl Bank {
         usage.memory_bytes.min(short)
     }
 }
-
-pub use crate::device::profile::Speed; // TEMP-MOVE: keep as a private `use`

@@ -80,8 +80,6 @@ fn spread_before(substitution: &Substitution) -> WallTime {
     }
 }
 
-pub use crate::layout::crowding::is_crowded; // TEMP-MOVE
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::layout::crowding::{crowds, is_crowded};
+use crate::layout::home::Home;
 use crate::layout::placement::{Candidate, can_span};
 use crate::layout::strand::hash_pair;
 use crate::{DiskId, Strand, Take, WallTime};
@@ -287,5 +288,3 @@ impl Substitution {
         Some(*best[rotation % best.len()])
     }
 }
-
-pub use crate::layout::home::Home; // TEMP-MOVE: keep as a private `use`

@@ -271,5 +271,3 @@ pub fn is_copied_to_homes<'a>(
                     .all(|block| has_whole(report, &block) || is_useless(block.start))
         })
 }
-
-pub use crate::lifecycle::rebalance::{Fill, evening_out, sharing_out}; // TEMP-MOVE

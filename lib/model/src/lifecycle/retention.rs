@@ -125,5 +125,3 @@ pub struct Rules {
     pub redundancy: Option<Redundancy>,
     pub retention: Retention,
 }
-
-pub use crate::lifecycle::size_limit::{Share, oversize}; // TEMP-MOVE

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use crate::Moment;
+
 /// Duration of a round: one sweep of a disk, for the group of streams whose runs are due next.
 pub const ROUND: Duration = Duration::from_secs(1);
 /// A run may be read this many rounds before its own, when the disk would otherwise be idle.
@@ -38,8 +40,6 @@ pub const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 pub fn round_at(moment: Moment) -> u64 {
     (moment.as_nanos() / ROUND.as_nanos()) as u64
 }
-
-pub use crate::sched::schedule::{Need, Schedule}; // TEMP-MOVE
 
 /// When `round` begins.
 pub fn start_of(round: u64) -> Moment {
@@ -80,8 +80,6 @@ impl Timetable {
             .count()
     }
 }
-
-pub use crate::Moment; // TEMP-MOVE: keep as a private `use`
 
 #[cfg(test)]
 mod tests {

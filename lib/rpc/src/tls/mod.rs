@@ -22,8 +22,7 @@ pub use self::provider::{install_provider, provider};
 use self::verify::Verifier;
 use crate::env::{Listener, Wire};
 use crate::liveness::{Activity, MonitoredSocket, SilenceTimeout};
-use crate::url::node_url;
-pub use crate::url::place_of; // TEMP-MOVE
+use crate::url::{node_url, place_of};
 
 /// The start of the name of each certificate authority that Stagger makes.
 pub const AUTHORITY_NAME: &str = "Stagger authority";
