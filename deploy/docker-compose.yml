@@ -1,4 +1,4 @@
-# A whole cluster on one host, recording the demo camera. docs/deploy.md says how to use and change it.
+# A whole cluster on one host, recording the demo camera. docs/guide/compose.md says how to use and change it.
 
 x-settings: &settings
   # The containers talk over networks that stay inside this host. tls.yml encrypts them.

@@ -1,4 +1,4 @@
-# TLS for every port of Stagger's. docs/deploy.md says how to make the certificate in ./tls.
+# TLS for every port of Stagger's. docs/guide/compose.md says how to make the certificate in ./tls.
 #
 #   docker compose -f docker-compose.yml -f tls.yml up -d
 

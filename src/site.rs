@@ -5,18 +5,18 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use stagger_model::StreamName;
-use stagger_node::authority::{AUTHORITY, CERTIFICATE, KEY};
+use stagger_node::authority::{AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE};
 use stagger_presentation_client::{Client, Error, ErrorKind};
 use stagger_proto::v1;
 use stagger_proto::v1::analytics_client::AnalyticsClient;
-use stagger_rpc::ask;
-use stagger_rpc::channel::{Link, Links};
-use stagger_rpc::scheduler_client::SchedulerLink;
-use stagger_rpc::tls::{Files, Tls};
+use stagger_rpc::call;
+use stagger_rpc::channel::{Channel, ChannelPool};
+use stagger_rpc::scheduler_client::SchedulerChannel;
+use stagger_rpc::tls::{Tls, TlsFiles};
 use stagger_rpc::token::Token;
 
 use crate::cli::Usage;
-use crate::cli::args::{Site, TlsFiles};
+use crate::cli::args::{Site, TlsArgs};
 
 /// Data directories of the packaged services that run a scheduler, and so may hold the first admin
 /// token.
@@ -59,8 +59,8 @@ pub fn tls_directory(data: &Path) -> PathBuf {
 
 /// The TLS files that flags name, falling back to the files under `--data`. The certificate and its
 /// key fall back only together.
-pub fn tls_files(site: &Site) -> Files {
-    let TlsFiles {
+pub fn tls_files(site: &Site) -> TlsFiles {
+    let TlsArgs {
         tls_ca,
         tls_cert,
         tls_key,
@@ -75,10 +75,10 @@ pub fn tls_files(site: &Site) -> Files {
     let (certificate, key) = if is_given {
         (tls_cert.clone(), tls_key.clone())
     } else {
-        (under_data(CERTIFICATE), under_data(KEY))
+        (under_data(CERTIFICATE_FILE), under_data(KEY_FILE))
     };
-    Files {
-        authority: tls_ca.clone().or_else(|| under_data(AUTHORITY)),
+    TlsFiles {
+        authority: tls_ca.clone().or_else(|| under_data(AUTHORITY_FILE)),
         certificate,
         key,
     }
@@ -87,7 +87,7 @@ pub fn tls_files(site: &Site) -> Files {
 /// The TLS settings of a command. It presents no certificate, so it needs no access to a node's
 /// private key.
 pub fn command_tls(site: &Site) -> Result<Tls, Usage> {
-    let tls = Tls::load(&Files {
+    let tls = Tls::load(&TlsFiles {
         key: None,
         ..tls_files(site)
     })
@@ -143,7 +143,7 @@ pub fn no_token() -> anyhow::Error {
 
 /// A command's handle on the cluster. Connections are made on first use.
 pub struct Cluster {
-    pub scheduler: SchedulerLink,
+    pub scheduler: SchedulerChannel,
     pub client: Client,
 }
 
@@ -151,28 +151,28 @@ impl Cluster {
     /// The cluster at `--url`. Fails if there is no token.
     pub fn find(site: &Site) -> Result<Self> {
         let token = find_token(site)?.ok_or_else(no_token)?;
-        let scheduler = SchedulerLink::new(
+        let scheduler = SchedulerChannel::new(
             &site.url,
-            Links::new(token.for_request(None), command_tls(site)?),
+            ChannelPool::new(token.for_request(None), command_tls(site)?),
         )
         .map_err(|why| Usage(format!("STAGGER_URL: {why}")))?;
         Ok(Self {
-            client: Client::through(scheduler.clone(), String::new()),
+            client: Client::with_scheduler(scheduler.clone(), String::new()),
             scheduler,
         })
     }
 
     /// A client that shares no connection with the others.
     pub fn unshared_client(&self) -> Client {
-        Client::through(self.scheduler.unshared(), String::new())
+        Client::with_scheduler(self.scheduler.unshared(), String::new())
     }
 
-    pub async fn analytics(&self) -> Result<AnalyticsClient<Link>, Error> {
+    pub async fn analytics(&self) -> Result<AnalyticsClient<Channel>, Error> {
         Ok(self.scheduler.analytics().await?)
     }
 
     pub async fn status(&self) -> Result<v1::ClusterStatus, Error> {
-        Ok(ask!(self.scheduler, status, v1::StatusRequest {}).await?)
+        Ok(call!(self.scheduler, status, v1::StatusRequest {}).await?)
     }
 
     /// The status of the stream `name`, or `None` if there is no such stream.
@@ -185,7 +185,7 @@ impl Cluster {
 
     /// The status of the stream `name`, which must exist.
     pub async fn stream(&self, name: &StreamName) -> Result<v1::StreamStatus, Error> {
-        Ok(ask!(self.scheduler, describe, named(name)).await?)
+        Ok(call!(self.scheduler, describe, named(name)).await?)
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use stagger_model::{StreamId, WallTime};
-use stagger_node::manifest::stated;
+use stagger_node::manifest::format_time;
 use stagger_node::webhook::Webhook;
 use stagger_presentation_client::{Error, ErrorKind};
 use stagger_proto::v1;
@@ -111,12 +111,12 @@ fn webhook_message(camera: &Camera, event: &Event) -> serde_json::Value {
         "label": null_if_empty(&event.label),
         "detail": null_if_empty(&event.detail),
         "track": event.track,
-        "from": stated(event.from),
-        "to": stated(event.to),
-        "clip": {"from": stated(clip.start), "to": stated(clip.end)},
+        "from": format_time(event.from),
+        "to": format_time(event.to),
+        "clip": {"from": format_time(clip.start), "to": format_time(clip.end)},
         "summary": summary.join(", "),
     });
-    json!({"type": "event", "timestamp": stated(now()), "data": data})
+    json!({"type": "event", "timestamp": format_time(now()), "data": data})
 }
 
 /// Places the holds that the events of one `stream` ask for, in order.
@@ -168,11 +168,11 @@ async fn place_holds(
             format!(
                 "an event of {} at {} is not held: {error}",
                 camera.name,
-                stated(from)
+                format_time(from)
             )
         };
         loop {
-            match shared.client.hold(request.clone()).await {
+            match shared.client.place_hold(request.clone()).await {
                 Ok(_) => {
                     last_held.insert(key, range.clone());
                 }

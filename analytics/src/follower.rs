@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 use stagger_tracking::follow::Pose;
 use tokio::time::{Instant, sleep};
 
@@ -39,7 +39,7 @@ async fn follow(session: &Session, camera: &Camera) -> Result<(), Error> {
     let Some(follow) = &camera.scene.follow else {
         return Ok(());
     };
-    let url = ask!(
+    let url = call!(
         shared.scheduler,
         locate,
         v1::StreamRequest {
@@ -53,7 +53,7 @@ async fn follow(session: &Session, camera: &Camera) -> Result<(), Error> {
             "no gateway is recording it; see `stagger status`".into(),
         ));
     }
-    let mut gateway = shared.scheduler.links().gateway(&url)?;
+    let mut gateway = shared.scheduler.pool().gateway(&url)?;
     let mut pose = HOME;
     let mut sent = None::<Pose>;
     let mut target = None;

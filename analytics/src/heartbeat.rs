@@ -8,9 +8,9 @@ use stagger_model::{StreamId, WallTime};
 use stagger_node::join::Member;
 use stagger_proto::v1;
 use stagger_proto::v1::analytics_report::Quiet;
-use stagger_rpc::ask;
-use stagger_rpc::failure_log::Outage;
-use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::call;
+use stagger_rpc::failure_log::FailureLog;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
 
 use crate::{Shared, lock};
 
@@ -23,7 +23,7 @@ pub struct Heartbeat {
     member: Member,
     /// The version of the streams' names that the database was last given.
     names_version: u64,
-    failure_log: Outage,
+    failure_log: FailureLog,
 }
 
 impl Heartbeat {
@@ -32,13 +32,13 @@ impl Heartbeat {
             shared,
             member,
             names_version: 0,
-            failure_log: Outage::default(),
+            failure_log: FailureLog::default(),
         }
     }
 
     pub async fn run(mut self) {
         loop {
-            tokio::time::sleep(HEARTBEAT).await;
+            tokio::time::sleep(HEARTBEAT_INTERVAL).await;
             self.beat().await;
         }
     }
@@ -54,7 +54,7 @@ impl Heartbeat {
             }
         };
         match reported.await {
-            Ok(_) => self.failure_log.ended(TASK),
+            Ok(_) => self.failure_log.succeeded(TASK),
             Err(message) => self.failure_log.failed(TASK, &message),
         }
     }
@@ -66,7 +66,7 @@ impl Heartbeat {
             .shared
             .run_in_background(async move { shared.store.streams().await });
         // The database may be busy for longer than a node may be silent.
-        tokio::time::timeout(HEARTBEAT, known)
+        tokio::time::timeout(HEARTBEAT_INTERVAL, known)
             .await
             .ok()
             .and_then(Result::ok)
@@ -96,14 +96,14 @@ impl Heartbeat {
                 })
                 .collect(),
         };
-        let reply = ask!(self.member.scheduler, report_analytics, report)
+        let reply = call!(self.member.scheduler, report_analytics, report)
             .await
             .map_err(|status| status.message().to_owned())?;
         *lock(&shared.retention_time) = WallTime(reply.retention_time);
-        self.member.learn(reply.trust);
+        self.member.update_auth_config(reply.trust);
         if let Some(known_before) = known_before.filter(|_| sent_version != reply.version) {
             self.names_version = reply.version;
-            let config = self.member.keyring.trust();
+            let config = self.member.keyring.auth_config();
             let cluster = config
                 .map_err(|status| status.message().to_owned())?
                 .cluster;

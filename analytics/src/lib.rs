@@ -29,8 +29,8 @@ use stagger_presentation_client::Client;
 use stagger_proto::v1;
 use stagger_proto::v1::analytics_server::AnalyticsServer;
 use stagger_rpc::lock;
-use stagger_rpc::scheduler_client::SchedulerLink;
-use stagger_rpc::token::Behalf;
+use stagger_rpc::scheduler_client::SchedulerChannel;
+use stagger_rpc::token::OnBehalfOf;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
@@ -48,7 +48,7 @@ const NICENESS: i32 = 15;
 struct Shared {
     store: Store,
     /// The channel to the scheduler, with the node's token.
-    scheduler: SchedulerLink,
+    scheduler: SchedulerChannel,
     client: Client,
     actions: Actions,
     /// The runtime whose threads have a low priority.
@@ -112,7 +112,7 @@ impl Analytics {
     pub fn open(
         data: &Path,
         key: Option<Key>,
-        scheduler: &SchedulerLink,
+        scheduler: &SchedulerChannel,
         webhooks: Vec<Webhook>,
     ) -> Result<Self, String> {
         let store = Store::open(&data.join("analytics.sqlite"), key)?;
@@ -129,11 +129,14 @@ impl Analytics {
             .build();
         let runtime =
             runtime.map_err(|error| format!("cannot start the analytics' threads: {error}"))?;
-        let scheduler = scheduler
-            .unshared()
-            .with_token(scheduler.links().token().on_behalf(Behalf::Analytics, ""));
-        let client =
-            Client::through(scheduler.clone(), String::new()).with_purpose(v1::Purpose::Analysis);
+        let scheduler = scheduler.unshared().with_token(
+            scheduler
+                .pool()
+                .token()
+                .acting_for(OnBehalfOf::Analytics, ""),
+        );
+        let client = Client::with_scheduler(scheduler.clone(), String::new())
+            .with_purpose(v1::Purpose::Analysis);
         let shared = Arc::new(Shared {
             store,
             scheduler,

@@ -11,7 +11,7 @@ use std::time::Duration;
 use stagger_model::StreamId;
 use stagger_presentation_client::{PlayOptions, Quality};
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -141,7 +141,7 @@ async fn analyse_with_retries(session: &Session, camera: &Camera) {
 /// error here, since the scheduler reports that already.
 async fn analyse(session: &Session, camera: &Camera) -> Result<(), Error> {
     let shared = &session.shared;
-    let stream = ask!(
+    let stream = call!(
         shared.scheduler,
         describe,
         v1::StreamRequest {
@@ -150,7 +150,7 @@ async fn analyse(session: &Session, camera: &Camera) -> Result<(), Error> {
     )
     .await?;
     let Some(source) = Quality::Lowest
-        .among(&stream)?
+        .resolutions(&stream)?
         .into_iter()
         .find(|each| each.state == "recording")
     else {

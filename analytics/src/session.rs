@@ -128,7 +128,7 @@ impl Session {
         );
         let old = state.cameras.insert(camera.id, camera.clone());
         // Footage that was analysed by other rules is not known to be quiet by these.
-        if old.is_some_and(|old| !old.scene.finds_the_same(&camera.scene)) {
+        if old.is_some_and(|old| !old.scene.has_same_analysis(&camera.scene)) {
             state.analysing.remove(&camera.id);
             state.analysed.retain(|(id, _)| *id != camera.id);
         }
@@ -216,8 +216,8 @@ impl Session {
 #[cfg(test)]
 mod tests {
     use stagger_model::ClusterId;
-    use stagger_rpc::channel::Links;
-    use stagger_rpc::scheduler_client::SchedulerLink;
+    use stagger_rpc::channel::ChannelPool;
+    use stagger_rpc::scheduler_client::SchedulerChannel;
 
     use super::*;
 
@@ -227,7 +227,8 @@ mod tests {
         let id = StreamId(1);
         let at = |seconds: i64| WallTime(seconds * 1_000_000_000);
         let scheduler =
-            SchedulerLink::new("127.0.0.1:1", Links::anonymous(Default::default())).unwrap();
+            SchedulerChannel::new("127.0.0.1:1", ChannelPool::anonymous(Default::default()))
+                .unwrap();
         let analytics =
             crate::Analytics::open(directory.path(), None, &scheduler, Vec::new()).unwrap();
         let live = &analytics.live;

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::types::ranges::without;
+use stagger_model::types::ranges::difference;
 use stagger_model::{StreamId, WallTime};
 use stagger_presentation_client::{Client, Pace, PlayOptions, Position, Quality};
 use stagger_proto::v1;
@@ -68,13 +68,13 @@ async fn choose_layer<'a>(
     };
     let wanted = spans(&stream.name).await?;
     for layer in Quality::Lowest
-        .among(stream)?
+        .resolutions(stream)?
         .into_iter()
         .filter(|layer| layer.id != stream.id)
     {
         let present = spans(&layer.name).await?;
         if !present.is_empty()
-            && without(&wanted, &present)
+            && difference(&wanted, &present)
                 .iter()
                 .all(|missing| missing.end.since(missing.start) < LAYER_GAP_TOLERANCE)
         {

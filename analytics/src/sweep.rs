@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::types::ranges::without;
+use stagger_model::types::ranges::difference;
 use stagger_model::{StreamId, WallTime};
 use stagger_proto::v1;
 use stagger_tracking::Track;
@@ -96,7 +96,7 @@ async fn sweep(
         .store
         .expire(
             camera.id,
-            without(std::slice::from_ref(&until_then), &spans(&timeline.spans)),
+            difference(std::slice::from_ref(&until_then), &spans(&timeline.spans)),
         )
         .await?;
 

@@ -10,10 +10,10 @@ use std::time::Duration;
 use object_store::path::Path;
 use stagger_blocks::{BlockLocation, StreamBlocks};
 use stagger_model::StreamId;
-use stagger_model::lifecycle::archive::{Subject, blocks_of, remaining};
-use stagger_model::lifecycle::deletion::Policy;
-use stagger_model::types::ranges::without;
-use stagger_model::types::units::show_duration;
+use stagger_model::lifecycle::archive::{ArchiveCandidate, blocks_of, remaining};
+use stagger_model::lifecycle::deletion::DeletionPolicy;
+use stagger_model::types::ranges::difference;
+use stagger_model::types::units::format_duration;
 use tokio::time::Instant;
 
 use crate::{Archive, Error};
@@ -59,10 +59,10 @@ impl GarbageCollector {
         {
             return Ok(false);
         }
-        let policy = Policy::new(&rules.retention);
+        let policy = DeletionPolicy::new(&rules.retention);
         let mut has_unlisted = false;
         for BlockLocation { take, archived, .. } in blocks.takes() {
-            let subject = Subject {
+            let subject = ArchiveCandidate {
                 take,
                 retention: &rules.retention,
                 on_disks: &[],
@@ -70,7 +70,7 @@ impl GarbageCollector {
                 growing: None,
                 now: blocks.retention_time(),
             };
-            if !subject.has_lapsed() {
+            if !subject.has_expired() {
                 continue;
             }
             archive.store.put_rules(rules).await?;
@@ -79,7 +79,7 @@ impl GarbageCollector {
                 .into_iter()
                 .partition(|object| subject.can_delete(&policy, &object.blocks));
             let kept: Vec<_> = kept.into_iter().map(|object| object.blocks).collect();
-            let mut gone = without(&blocks_of(archived), &kept);
+            let mut gone = difference(&blocks_of(archived), &kept);
             gone.retain(|blocks| subject.can_delete(&policy, blocks));
             if gone.is_empty() && old.is_empty() {
                 continue;
@@ -145,7 +145,7 @@ impl GarbageCollector {
                 continue;
             }
             let objects = archive.store.objects(take.stream, take.id).await?;
-            let absent = without(
+            let absent = difference(
                 &blocks_of(archived),
                 &Vec::from_iter(objects.into_iter().map(|object| object.blocks)),
             );
@@ -153,12 +153,12 @@ impl GarbageCollector {
                 continue;
             }
             archive.confirm(id).await?;
-            let lost = without(&absent, &blocks_of(on_disks));
+            let lost = difference(&absent, &blocks_of(on_disks));
             audit.lost += lost
                 .iter()
                 .map(|lost| take.time_of(lost.end).since(take.time_of(lost.start)))
                 .sum::<Duration>();
-            let recoverable = without(&absent, &lost);
+            let recoverable = difference(&absent, &lost);
             if !recoverable.is_empty() {
                 tracing::error!(
                     "the archive has lost objects of \"{}\"; copying them again",
@@ -184,7 +184,7 @@ impl GarbageCollector {
             None => Ok(()),
             Some(audit) => Err(Error(format!(
                 "objects with {} of \"{}\" have gone from it; restore them, and check its lifecycle rules",
-                show_duration(audit.lost),
+                format_duration(audit.lost),
                 blocks.rules().name
             ))),
         }

@@ -13,9 +13,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt};
 use stagger_blocks::StreamBlocks;
-use stagger_model::lifecycle::retention::Rules;
+use stagger_model::lifecycle::retention::StreamRules;
 use stagger_model::{BlockInfo, Layout, StreamId, TakeId};
-use stagger_node::keyring::Bearer;
+use stagger_node::keyring::Principal;
 use stagger_proto::to_json;
 use stagger_proto::v1::content::Content;
 use stagger_proto::v1::{self, archive_server};
@@ -176,7 +176,7 @@ impl Service {
         let store = &self.archive.store;
         let read = match path.filename() {
             Some("rules.json") => store
-                .get_json::<Rules>(&path)
+                .get_json::<StreamRules>(&path)
                 .await
                 .map(|rules| rules.map(|rules| Content::Rules(to_json(&rules)))),
             _ if path.prefix_matches(&ERASED.into()) => store
@@ -264,8 +264,8 @@ impl archive_server::Archive for Service {
         &self,
         request: Request<v1::RecallRequest>,
     ) -> Result<Response<Self::RecallStream>, Status> {
-        let claims = Bearer::of(&request)?.read_ticket(&request.get_ref().ticket)?;
-        if !claims.reads() && !request.get_ref().is_index {
+        let claims = Principal::from_request(&request)?.verify_ticket(&request.get_ref().ticket)?;
+        if !claims.allows_reading() && !request.get_ref().is_index {
             return Err(Status::permission_denied(
                 "the ticket does not allow reading; ask the scheduler for one that does",
             ));

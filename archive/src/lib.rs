@@ -16,13 +16,13 @@ mod uploader;
 
 use stagger_blocks::Cluster;
 use stagger_model::Take;
-use stagger_model::footage::coverage::Stretch;
+use stagger_model::footage::coverage::BlockRange;
 use stagger_node::join::Member;
 use stagger_node::sealing::Key;
 use stagger_proto::v1;
 use stagger_proto::v1::archive_server::ArchiveServer;
-use stagger_rpc::ask;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::call;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 
 pub use crate::location::Location;
 use crate::store::ArchiveStore;
@@ -46,7 +46,7 @@ impl Archive {
     pub fn new(
         location: Location,
         key: Option<Key>,
-        scheduler: &SchedulerLink,
+        scheduler: &SchedulerChannel,
     ) -> Result<Self, Error> {
         Ok(Self {
             store: ArchiveStore::new(location, key)?,
@@ -82,7 +82,7 @@ impl Archive {
         &self,
         id: u64,
         take: &Take,
-        stretches: &[Stretch],
+        stretches: &[BlockRange],
         revision: Option<u64>,
     ) -> Result<bool, Error> {
         let request = v1::RegisterArchivedRequest {
@@ -90,7 +90,7 @@ impl Archive {
             archived: Some(v1::Archived::new(take, stretches)),
             revision,
         };
-        match ask!(self.cluster.scheduler(), register_archived, request).await {
+        match call!(self.cluster.scheduler(), register_archived, request).await {
             Err(status) if status.code() == tonic::Code::Aborted => Ok(false),
             Err(status) => Err(stagger_blocks::Error::from(status).into()),
             Ok(_) => Ok(true),

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use bytes::{Bytes, BytesMut};
 use object_store::path::Path;
-use stagger_node::sealing::{Key, OVERHEAD};
+use stagger_node::sealing::{Key, SEAL_OVERHEAD_BYTES};
 
 /// The suffix of the name of an encrypted object of footage.
 pub const SUFFIX: &str = ".sealed";
@@ -16,7 +16,7 @@ pub const SUFFIX: &str = ".sealed";
 pub const MAGIC: &[u8] = b"STAS\x01";
 /// The plain bytes in each chunk but the last.
 const CHUNK_BYTES: u64 = 64 << 10;
-const SEALED_CHUNK_BYTES: u64 = CHUNK_BYTES + OVERHEAD as u64;
+const SEALED_CHUNK_BYTES: u64 = CHUNK_BYTES + SEAL_OVERHEAD_BYTES as u64;
 
 /// The associated data that binds a chunk to its place in its object.
 fn context(path: &Path, chunk: u64) -> Vec<u8> {
@@ -57,7 +57,10 @@ pub fn open(key: &Key, path: &Path, plain: &Range<u64>, stored: &[u8]) -> Bytes 
     for (number, chunk) in (first..).zip(stored.chunks(SEALED_CHUNK_BYTES as usize)) {
         match key.open(chunk, &context(path, number)) {
             Some(bytes) => opened.extend_from_slice(&bytes),
-            None => opened.resize(opened.len() + chunk.len().saturating_sub(OVERHEAD), 0),
+            None => opened.resize(
+                opened.len() + chunk.len().saturating_sub(SEAL_OVERHEAD_BYTES),
+                0,
+            ),
         }
     }
     let length = opened.len();

@@ -1,4 +1,4 @@
-//! What is stored where in an archive, as docs/storage-format.md describes it.
+//! What is stored where in an archive, as docs/internals/storage-format.md describes it.
 //!
 //! [`ArchiveStore`] names, versions and encrypts the objects. It caches nothing, so every call sees
 //! the archive as it is, and a call that failed can simply be repeated.
@@ -13,10 +13,10 @@ use object_store::PutPayload;
 use object_store::path::Path;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use stagger_model::footage::coverage::Stretch;
-use stagger_model::lifecycle::retention::Rules;
+use stagger_model::footage::coverage::BlockRange;
+use stagger_model::lifecycle::retention::StreamRules;
 use stagger_model::{BlockInfo, BlockNumber, ClusterId, StreamId, Take, TakeId};
-use stagger_node::keyring::Trust;
+use stagger_node::keyring::AuthConfig;
 use stagger_node::sealing::Key;
 use stagger_proto::to_json;
 use stagger_rpc::random_id;
@@ -49,7 +49,7 @@ struct Versioned<T> {
 #[derive(Serialize, Deserialize)]
 pub struct Listing {
     pub take: Take,
-    pub stretches: Vec<Stretch>,
+    pub stretches: Vec<BlockRange>,
 }
 
 /// An object of footage.
@@ -145,7 +145,7 @@ impl ArchiveStore {
 
     /// Makes this cluster the archive's owner if it has none, and fails if it is another cluster's.
     /// Only one cluster may write or delete, as a second would not know of its holds.
-    pub async fn claim(&self, auth_config: &Trust) -> Result<(), Error> {
+    pub async fn claim(&self, auth_config: &AuthConfig) -> Result<(), Error> {
         match self.get_json::<ClusterId>(&OWNER.into()).await? {
             None => {
                 self.put(&OWNER.into(), versioned(&auth_config.cluster))
@@ -213,9 +213,9 @@ impl ArchiveStore {
 
     /// Writes a stream's rules. It refuses rules that are older than the archive's, which may have
     /// a hold that these lack.
-    pub async fn put_rules(&self, rules: &Rules) -> Result<(), Error> {
+    pub async fn put_rules(&self, rules: &StreamRules) -> Result<(), Error> {
         let path = format!("streams/{}/rules.json", rules.stream).into();
-        let known = self.get_json::<Rules>(&path).await?;
+        let known = self.get_json::<StreamRules>(&path).await?;
         match known.map(|known| known.revision.cmp(&rules.revision)) {
             Some(Ordering::Greater) => Err(Error(format!(
                 "it has newer rules for \"{}\" than the catalog; run `stagger catalog rebuild`",
@@ -227,7 +227,7 @@ impl ArchiveStore {
     }
 
     /// Records which blocks of `take` the archive has. With none, it deletes the listing.
-    pub async fn put_listing(&self, take: &Take, stretches: Vec<Stretch>) -> Result<(), Error> {
+    pub async fn put_listing(&self, take: &Take, stretches: Vec<BlockRange>) -> Result<(), Error> {
         let path = format!("takes/{}/{}.json", take.stream, take.id).into();
         let listing = &Listing {
             take: take.clone(),

@@ -12,15 +12,15 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use stagger_blocks::{ErrorKind, StreamBlocks};
-use stagger_model::footage::coverage::Stretch;
-use stagger_model::lifecycle::archive::{OBJECT_BYTES, Subject, union};
-use stagger_model::types::ranges::without;
+use stagger_model::footage::coverage::BlockRange;
+use stagger_model::lifecycle::archive::{ArchiveCandidate, TARGET_OBJECT_BYTES, union};
+use stagger_model::types::ranges::difference;
 use stagger_model::{BlockNumber, GapReason, StreamId, Take, WallTime};
 use stagger_node::join::Member;
 use stagger_proto::v1;
-use stagger_rpc::failure_log::Outage;
-use stagger_rpc::scheduler_client::HEARTBEAT;
-use stagger_rpc::{ask, lock};
+use stagger_rpc::failure_log::FailureLog;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
+use stagger_rpc::{call, lock};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -66,7 +66,7 @@ pub async fn run(archive: Archive, member: Member) {
     });
     let (sender, mut orders) = watch::channel(v1::ArchiveOrders::default());
     let reporting = async {
-        let mut failure_log = Outage::default();
+        let mut failure_log = FailureLog::default();
         loop {
             let mut current = lock(&report).clone();
             match archive.store.stall() {
@@ -74,14 +74,15 @@ pub async fn run(archive: Archive, member: Member) {
                     failure_log.failed("waiting for the archive", &stall.0);
                     current.problem = stall.0;
                 }
-                None => failure_log = Outage::default(),
+                None => failure_log = FailureLog::default(),
             }
             // A failure is not logged here, as the heartbeat already reports a missing scheduler.
-            if let Ok(new_orders) = ask!(archive.cluster.scheduler(), report_archive, current).await
+            if let Ok(new_orders) =
+                call!(archive.cluster.scheduler(), report_archive, current).await
             {
                 let _ = sender.send(new_orders);
             }
-            sleep(HEARTBEAT).await;
+            sleep(HEARTBEAT_INTERVAL).await;
         }
     };
     let working = async {
@@ -95,14 +96,14 @@ pub async fn run(archive: Archive, member: Member) {
             scan_time: Duration::ZERO,
             has_more: false,
         };
-        let mut failure_log = Outage::default();
+        let mut failure_log = FailureLog::default();
         let mut back_off = PASS_INTERVAL;
         while orders.changed().await.is_ok() {
             let current = orders.borrow_and_update().clone();
             let problem = uploader.pass(&current).await.err();
             match &problem {
                 Some(problem) => failure_log.failed("the archive", &problem.0),
-                None => failure_log.ended("the archive"),
+                None => failure_log.succeeded("the archive"),
             }
             back_off = if problem.is_some() {
                 (back_off * 2).min(MAX_RETRY_DELAY)
@@ -155,7 +156,7 @@ impl Uploader<'_> {
             let auth_config = self
                 .member
                 .keyring
-                .trust()
+                .auth_config()
                 .map_err(|status| Error(status.message().into()))?;
             self.archive.store.claim(&auth_config).await?;
         }
@@ -224,7 +225,7 @@ impl Uploader<'_> {
                 skipped: Vec::new(),
             };
             loop {
-                let subject = Subject {
+                let subject = ArchiveCandidate {
                     take: each.take,
                     retention: &rules.retention,
                     on_disks: each.on_disks,
@@ -232,7 +233,7 @@ impl Uploader<'_> {
                     growing,
                     now: blocks.retention_time(),
                 };
-                let owed = without(&subject.owed(), &copy.skipped);
+                let owed = difference(&subject.pending(), &copy.skipped);
                 let next = subject.next_object(&owed);
                 if next.is_empty() || objects_left == 0 || outcome.is_err() {
                     self.has_more |= !next.is_empty();
@@ -272,7 +273,7 @@ impl Uploader<'_> {
             .buffered(MAX_CONCURRENT_READS);
         let mut found = Vec::new();
         let mut bytes = 0;
-        while bytes < OBJECT_BYTES
+        while bytes < TARGET_OBJECT_BYTES
             && let Some((first, read)) = reads.next().await
         {
             for (block, fetched) in (0..).map(|at| first + at).zip(read?) {
@@ -330,7 +331,7 @@ impl Uploader<'_> {
 /// How far the copying of one take has got in this pass.
 struct CopyState {
     /// The blocks that the archive has.
-    archived: Vec<Stretch>,
+    archived: Vec<BlockRange>,
     /// The blocks that cannot be read, and are passed over.
     skipped: Vec<Range<BlockNumber>>,
 }
@@ -341,7 +342,7 @@ struct CopyState {
 /// `is_hidden` says that disks that do not answer may hold more of the take.
 fn add_to_progress(
     progress: &mut v1::archive_report::Stream,
-    subject: &Subject,
+    subject: &ArchiveCandidate,
     owed: &[Range<BlockNumber>],
     is_hidden: bool,
 ) {
@@ -365,7 +366,7 @@ fn add_to_progress(
     progress.archived = progress.archived.min(archived_until.0);
     let due = subject.present()
         - Duration::from_secs(subject.retention.archive_after_seconds.unwrap_or(0));
-    let overdue = without(owed, &[take.block_at(due)..BlockNumber::LIMIT]);
+    let overdue = difference(owed, &[take.block_at(due)..BlockNumber::LIMIT]);
     for blocks in overdue {
         let length = take.time_of(blocks.end).since(take.time_of(blocks.start));
         progress.backlog_seconds += length.as_secs();

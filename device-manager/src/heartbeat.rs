@@ -9,16 +9,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use stagger_model::admission::Limits;
+use stagger_model::admission::NodeLimits;
 use stagger_model::lifecycle::deletion;
-use stagger_model::lifecycle::deletion::Reason;
-use stagger_model::lifecycle::retention::Rules;
-use stagger_model::{BlockNumber, DiskId, Moment, StreamId, TakeId, WallTime};
+use stagger_model::lifecycle::deletion::DeletionReason;
+use stagger_model::lifecycle::retention::StreamRules;
+use stagger_model::{BlockNumber, DiskId, MonoTime, StreamId, TakeId, WallTime};
 use stagger_node::join::Member;
 use stagger_proto::v1;
-use stagger_rpc::failure_log::Outage;
-use stagger_rpc::scheduler_client::HEARTBEAT;
-use stagger_rpc::{ask, moment};
+use stagger_rpc::failure_log::FailureLog;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
+use stagger_rpc::{call, monotonic_now};
 
 use crate::bank::Pool;
 use crate::disks::DiskSet;
@@ -43,7 +43,7 @@ const MAX_LISTED_STREAMS: usize = 256;
 pub struct Heartbeat {
     member: Member,
     disk_set: Arc<DiskSet>,
-    limits: Limits,
+    limits: NodeLimits,
     /// Whether the node was given a disk key.
     has_key: bool,
     /// The directives of the latest reply.
@@ -51,13 +51,13 @@ pub struct Heartbeat {
     /// The last reply brought rules or tokens, so the next report is sent early to confirm them.
     has_new_rules: bool,
     /// For each disk, the time of the sample of its streams that the scheduler last received.
-    listed: HashMap<DiskId, Option<Moment>>,
+    listed: HashMap<DiskId, Option<MonoTime>>,
     /// Some disks' new samples did not fit in the last report, so the next is sent early.
     has_more: bool,
-    report_failures: Outage,
+    report_failures: FailureLog,
     /// Logs the disks that the scheduler refuses.
-    refusal: Outage,
-    persist_failures: Outage,
+    refusal: FailureLog,
+    persist_failures: FailureLog,
     /// The disks that were hung at the last beat.
     hung: Vec<DiskSpec>,
 }
@@ -69,11 +69,15 @@ pub async fn leave(member: &Member) {
         is_leaving: true,
         ..Default::default()
     };
-    let _ = tokio::time::timeout(HEARTBEAT, ask!(member.scheduler, report_disks, report)).await;
+    let _ = tokio::time::timeout(
+        HEARTBEAT_INTERVAL,
+        call!(member.scheduler, report_disks, report),
+    )
+    .await;
 }
 
 impl Heartbeat {
-    pub fn new(member: Member, disk_set: Arc<DiskSet>, limits: Limits, has_key: bool) -> Self {
+    pub fn new(member: Member, disk_set: Arc<DiskSet>, limits: NodeLimits, has_key: bool) -> Self {
         Self {
             member,
             disk_set,
@@ -83,9 +87,9 @@ impl Heartbeat {
             has_new_rules: false,
             listed: HashMap::new(),
             has_more: false,
-            report_failures: Outage::default(),
-            refusal: Outage::default(),
-            persist_failures: Outage::default(),
+            report_failures: FailureLog::default(),
+            refusal: FailureLog::default(),
+            persist_failures: FailureLog::default(),
             hung: Vec::new(),
         }
     }
@@ -95,9 +99,9 @@ impl Heartbeat {
         loop {
             // Someone may be waiting to hear that new rules or tokens are stored.
             let interval = if self.has_new_rules || self.has_more {
-                HEARTBEAT / 8
+                HEARTBEAT_INTERVAL / 8
             } else {
-                HEARTBEAT
+                HEARTBEAT_INTERVAL
             };
             tokio::time::sleep(interval).await;
             self.has_new_rules = false;
@@ -114,7 +118,7 @@ impl Heartbeat {
         const WHAT: &str = "reporting to the scheduler";
         // Save the paths first: a disk gets footage only once the scheduler has heard of it.
         match self.disk_set.persist() {
-            Ok(()) => self.persist_failures.ended("noting the disks"),
+            Ok(()) => self.persist_failures.succeeded("noting the disks"),
             Err(error) => self
                 .persist_failures
                 .failed("noting the disks", &error.to_string()),
@@ -137,21 +141,21 @@ impl Heartbeat {
             uses,
             banks: self.disk_set.banks.describe(|group| self.hit_rate(group)),
         };
-        let reply = ask!(self.member.scheduler, report_disks, report).await;
+        let reply = call!(self.member.scheduler, report_disks, report).await;
         let reply = reply
             .inspect_err(|error| self.report_failures.failed(WHAT, error.message()))
             .ok()?;
-        self.report_failures.ended(WHAT);
+        self.report_failures.succeeded(WHAT);
         self.has_more = has_more;
         self.listed.extend(samples);
         self.listed
             .retain(|disk, _| !reply.unlisted.contains(&disk.0));
         self.has_new_rules |= reply.trust.is_some();
-        self.member.learn(reply.trust);
+        self.member.update_auth_config(reply.trust);
 
         let mut retention_table = self.directives.retention_table.clone();
         if retention_table.version != reply.rules_version {
-            let parsed: Result<Vec<Arc<Rules>>, _> = reply
+            let parsed: Result<Vec<Arc<StreamRules>>, _> = reply
                 .rules
                 .iter()
                 .map(|json| serde_json::from_str(json))
@@ -192,7 +196,7 @@ impl Heartbeat {
                 .map(|(disk, all)| (DiskId(disk), all.streams.into_iter().map(expiry).collect()))
                 .collect(),
             retention_table,
-            retention_time: Some((WallTime(reply.retention_time), moment())),
+            retention_time: Some((WallTime(reply.retention_time), monotonic_now())),
             scrub: reply
                 .scrub
                 .into_iter()
@@ -235,7 +239,7 @@ impl Heartbeat {
 
     /// Lists the streams of the disks whose samples have waited longest. Also returns the times of
     /// the samples that it lists, and whether any new sample was left out.
-    fn uses(&self) -> (Vec<v1::DiskUse>, HashMap<DiskId, Option<Moment>>, bool) {
+    fn uses(&self) -> (Vec<v1::DiskUse>, HashMap<DiskId, Option<MonoTime>>, bool) {
         let mut disks = self.disk_set.disks().to_vec();
         disks.sort_by_cached_key(|disk| {
             disk.status()
@@ -308,7 +312,7 @@ impl Heartbeat {
         let refused = status
             .space
             .last_refusal
-            .filter(|refused| moment() < refused.at + FULL_REPORT_PERIOD);
+            .filter(|refused| monotonic_now() < refused.at + FULL_REPORT_PERIOD);
         v1::Disk {
             id: status.identity.id.map_or(0, |id| id.0),
             path: disk.spec.to_string(),
@@ -347,7 +351,7 @@ impl Heartbeat {
             overloaded: status
                 .load
                 .overloaded_at
-                .is_some_and(|at| moment() < at + RECENT_EVENT_PERIOD),
+                .is_some_and(|at| monotonic_now() < at + RECENT_EVENT_PERIOD),
             erased: erased.map(|stream| stream.0).collect(),
             erasing: status
                 .retention
@@ -363,11 +367,11 @@ impl Heartbeat {
             has_just_lost: status
                 .damage
                 .lost_at
-                .is_some_and(|at| moment() < at + RECENT_EVENT_PERIOD),
+                .is_some_and(|at| monotonic_now() < at + RECENT_EVENT_PERIOD),
             is_starved: status
                 .space
                 .full_at
-                .is_some_and(|at| moment() < at + FULL_REPORT_PERIOD),
+                .is_some_and(|at| monotonic_now() < at + FULL_REPORT_PERIOD),
             refused_stream: refused.map_or(0, |refused| refused.stream.0),
             refusal: refused
                 .map(|refused| refused.why.to_string())
@@ -375,7 +379,7 @@ impl Heartbeat {
             is_set_aside: status
                 .load
                 .quarantined_at
-                .is_some_and(|at| moment() < at + QUARANTINE_PERIOD),
+                .is_some_and(|at| monotonic_now() < at + QUARANTINE_PERIOD),
         }
     }
 }
@@ -384,7 +388,7 @@ impl Heartbeat {
 /// dropped.
 fn expiry(wire: v1::disk_orders::Expiry) -> Expiry {
     let cut = |cut: v1::Cut| {
-        let reason = Reason::from_code(cut.reason)?;
+        let reason = DeletionReason::from_code(cut.reason)?;
         Some(Cut {
             take: TakeId(cut.take),
             end: BlockNumber(cut.end),
@@ -394,11 +398,11 @@ fn expiry(wire: v1::disk_orders::Expiry) -> Expiry {
     };
     Expiry {
         stream: StreamId(wire.stream),
-        limits: deletion::Limits {
+        limits: deletion::ExpiryLimits {
             oversize: WallTime(wire.oversize),
             archived: WallTime(wire.archived),
             quiet: wire.quiet.iter().map(Into::into).collect(),
-            doubts_dates: wire.doubts_dates,
+            dates_uncertain: wire.doubts_dates,
         },
         cuts: wire.cuts.into_iter().filter_map(cut).collect(),
     }

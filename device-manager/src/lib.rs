@@ -22,11 +22,11 @@ mod worker;
 use std::sync::Arc;
 
 use futures::future::{OptionFuture, join_all};
-use stagger_model::admission::Limits;
-use stagger_node::diagnostics::ExamineStorage;
+use stagger_model::admission::NodeLimits;
+use stagger_node::diagnostics::StorageDiagnostics;
 use stagger_node::join::Member;
 use stagger_node::keyring::Keyring;
-use stagger_node::metrics::Sheet;
+use stagger_node::metrics::MetricsRegistry;
 use stagger_proto::v1::blobs_server::BlobsServer;
 use stagger_rpc::bulk;
 use tokio_util::task::AbortOnDropHandle;
@@ -45,9 +45,9 @@ use crate::heartbeat::Heartbeat;
 pub use crate::repair::repair;
 #[cfg(fuzzing)]
 pub use crate::store::fuzz::fuzz_disk;
-pub use crate::store::{Checked, Damage, check, identify, profile};
+pub use crate::store::{CheckReport, Damage, check, identify, profile};
 use crate::volume::OpenOptions;
-pub use crate::volume::{Access, DiskSpec, Formatted, examine, format};
+pub use crate::volume::{Access, DiskSpec, FormattedDisk, diagnose_storage, format};
 use crate::worker::Disk;
 
 /// A node's storage role. Its services can listen before the node has joined a cluster, and have no
@@ -92,17 +92,17 @@ impl DeviceManager {
     }
 
     /// A function that runs `stagger doctor`'s storage checks on every disk that is not hung.
-    pub fn examiner(&self) -> ExamineStorage {
+    pub fn storage_diagnostics(&self) -> StorageDiagnostics {
         let disk_set = self.disk_set.clone();
         Arc::new(move || {
             let disks = disk_set.disks();
             let answering = disks.iter().filter(|disk| !disk.watchdog.is_hung());
-            examine(answering.map(|disk| disk.spec.target()))
+            diagnose_storage(answering.map(|disk| disk.spec.target()))
         })
     }
 
     /// A function that adds this node's own disk metrics to a registry. They need no scheduler.
-    pub fn meter(&self) -> impl Fn(&mut Sheet) + Clone + use<> {
+    pub fn metrics_collector(&self) -> impl Fn(&mut MetricsRegistry) + Clone + use<> {
         let disk_set = self.disk_set.clone();
         move |sheet| {
             let disks = disk_set.disks();
@@ -113,12 +113,12 @@ impl DeviceManager {
             };
             sheet.gauges(
                 "own_disk_up",
-                "Whether this node has it in service",
+                "Whether this node has the disk in service",
                 each(|disk| disk.problem().is_empty().into()),
             );
             sheet.gauges(
                 "own_disk_used_time_ratio",
-                "The part of the last few seconds in which it was working",
+                "The share of the last few seconds in which the disk was busy",
                 each(|disk| disk.status().load.used_time),
             );
         }
@@ -131,7 +131,7 @@ impl DeviceManager {
         member: Member,
         hardware: Hardware,
         access: Access,
-        limits: Limits,
+        limits: NodeLimits,
     ) -> Result<(), StartError> {
         if let Some(both) = hardware
             .banks
@@ -153,14 +153,14 @@ impl DeviceManager {
             self.disk_set
                 .banks
                 .start(
-                    &member.data,
+                    &member.data_dir,
                     options.clone(),
                     hardware.banks,
                     hardware.settings,
                 )
                 .await?;
             self.disk_set
-                .start(&member.data, options, hardware.disks)
+                .start(&member.data_dir, options, hardware.disks)
                 .await
         };
         let mut heartbeat = Heartbeat::new(

@@ -11,11 +11,11 @@ use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
 use stagger_model::types::access::Right;
 use stagger_model::{StreamName, TokenId, WallTime};
 use stagger_node::keyring::Keyring;
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1;
-use stagger_rpc::scheduler_client::SchedulerLink;
-use stagger_rpc::token::{Behalf, Token};
-use stagger_rpc::{ask, now};
+use stagger_rpc::scheduler_client::SchedulerChannel;
+use stagger_rpc::token::{OnBehalfOf, Token};
+use stagger_rpc::{call, now};
 
 use crate::error::Error;
 
@@ -38,29 +38,31 @@ pub struct Credentials<'a> {
 #[derive(Clone, Debug)]
 pub struct Authenticator {
     /// A scheduler client with the gateway's own token.
-    scheduler: SchedulerLink,
+    scheduler: SchedulerChannel,
     keyring: Keyring,
 }
 
 impl Authenticator {
-    pub fn new(scheduler: SchedulerLink, keyring: Keyring) -> Self {
+    pub fn new(scheduler: SchedulerChannel, keyring: Keyring) -> Self {
         Self { scheduler, keyring }
     }
 
     /// Whether the gateway's own token may create other tokens.
     pub fn can_make_tokens(&self) -> bool {
-        let token = self.scheduler.links().token().clone();
-        self.keyring.admit(token, Right::Administer, true).is_ok()
+        let token = self.scheduler.pool().token().clone();
+        self.keyring
+            .authorize(token, Right::Administer, true)
+            .is_ok()
     }
 
     /// A scheduler client that calls with a caller's own token.
-    pub fn with_token(&self, token: Token) -> SchedulerLink {
+    pub fn with_token(&self, token: Token) -> SchedulerChannel {
         self.scheduler.with_token(token)
     }
 
     /// A scheduler client that calls with the gateway's token, for a caller whose own would not do.
-    pub fn on_behalf(&self, caller: Behalf, request_id: &str) -> SchedulerLink {
-        let token = self.scheduler.links().token().on_behalf(caller, request_id);
+    pub fn on_behalf(&self, caller: OnBehalfOf, request_id: &str) -> SchedulerChannel {
+        let token = self.scheduler.pool().token().acting_for(caller, request_id);
         self.scheduler.with_token(token)
     }
 
@@ -70,7 +72,7 @@ impl Authenticator {
         credentials: Credentials<'_>,
         right: Right,
     ) -> Result<AuthContext, Error> {
-        let trust = self.keyring.trust()?;
+        let trust = self.keyring.auth_config()?;
         let request_id = credentials.request_id;
         let context = |scheduler, holder, link| AuthContext {
             scheduler,
@@ -80,24 +82,26 @@ impl Authenticator {
             authenticator: self.clone(),
         };
         let context = if let Some(link) = credentials.link {
-            let terms =
-                Terms::verify(&decode_link(link), &trust.public_key).map_err(|_| wrong_link())?;
+            let terms = TicketClaims::verify(&decode_link(link), &trust.public_key)
+                .map_err(|_| wrong_link())?;
             let caller = match terms.access {
-                v1::Access::Share => Behalf::Link(terms.holder),
+                v1::Access::Share => OnBehalfOf::ShareLink(terms.token_id),
                 v1::Access::Download if credentials.is_download && now() <= terms.expires => {
-                    Behalf::Holder(terms.holder)
+                    OnBehalfOf::Token(terms.token_id)
                 }
                 _ => return Err(wrong_link()),
             };
             context(
                 self.on_behalf(caller, request_id),
-                terms.holder,
+                terms.token_id,
                 Some(terms),
             )
         } else if let Some(token) = credentials.authorization.and_then(parse_authorization) {
             let token = token.for_request(Some(request_id));
-            let bearer = self.keyring.admit(token, right, credentials.may_be_node)?;
-            context(self.with_token(bearer.token), bearer.holder.id, None)
+            let bearer = self
+                .keyring
+                .authorize(token, right, credentials.may_be_node)?;
+            context(self.with_token(bearer.token), bearer.token_info.id, None)
         } else {
             return Err(Error::Unauthenticated(
                 "no token was sent; send `Authorization: Bearer TOKEN`, give it as the password, or use a link from `stagger share`".into(),
@@ -112,11 +116,11 @@ impl Authenticator {
 #[derive(Clone, Debug)]
 pub struct AuthContext {
     /// A scheduler client that acts as the caller.
-    pub scheduler: SchedulerLink,
+    pub scheduler: SchedulerChannel,
     /// The token that the caller sent, or that made its share link.
     pub holder: TokenId,
     /// The terms of the share link, if the caller came with one.
-    link: Option<Terms>,
+    link: Option<TicketClaims>,
     request_id: String,
     authenticator: Authenticator,
 }
@@ -124,7 +128,7 @@ pub struct AuthContext {
 impl AuthContext {
     /// Fails if the token has since been revoked, or the token or the link has expired.
     pub fn check(&self) -> Result<(), Error> {
-        let holder = self.authenticator.keyring.holder(self.holder);
+        let holder = self.authenticator.keyring.token_info(self.holder);
         let Some(link) = &self.link else {
             holder?;
             return Ok(());
@@ -147,21 +151,21 @@ impl AuthContext {
 
     /// A scheduler client for reads that the gateway makes for its own use while serving the
     /// caller.
-    pub fn scheduler_for_sampling(&self) -> SchedulerLink {
+    pub fn scheduler_for_sampling(&self) -> SchedulerChannel {
         self.authenticator
-            .on_behalf(Behalf::Holder(self.holder), &self.request_id)
+            .on_behalf(OnBehalfOf::Token(self.holder), &self.request_id)
     }
 
     /// A scheduler client for work that other viewers share, which must not end with the caller's
     /// token.
-    pub fn scheduler_for_shared_work(&self) -> SchedulerLink {
+    pub fn scheduler_for_shared_work(&self) -> SchedulerChannel {
         let caller = if self.link.is_some() {
-            Behalf::Link(self.holder)
+            OnBehalfOf::ShareLink(self.holder)
         } else {
-            Behalf::Holder(self.holder)
+            OnBehalfOf::Token(self.holder)
         };
         self.authenticator
-            .on_behalf(caller, self.scheduler.links().token().request())
+            .on_behalf(caller, self.scheduler.pool().token().request_id())
     }
 
     /// The range to which the caller's share link is limited; `None` for a token.
@@ -176,13 +180,13 @@ impl AuthContext {
             let request = v1::StreamRequest {
                 name: name.to_string(),
             };
-            return Ok(ask!(self.scheduler, describe, request).await?);
+            return Ok(call!(self.scheduler, describe, request).await?);
         };
         let request = v1::FollowRequest {
             stream: link.stream.0,
             name: name.to_string(),
         };
-        let stream = match ask!(self.scheduler, follow, request)
+        let stream = match call!(self.scheduler, follow, request)
             .await
             .map_err(Error::from)
         {

@@ -26,11 +26,11 @@ mod rtsp;
 
 use stagger_node::join::Member;
 use stagger_node::keyring::Keyring;
-use stagger_node::metrics::Sheet;
+use stagger_node::metrics::MetricsRegistry;
 use stagger_presentation_client::Budget;
 use stagger_proto::MAX_MESSAGE_BYTES;
 use stagger_proto::v1::gateway_server::GatewayServer;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 use stagger_rpc::tls::Acceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -48,7 +48,7 @@ use crate::live::{Broadcasts, ClientFactory};
 #[derive(Clone)]
 pub struct Gateway {
     /// A scheduler client with the gateway's own token.
-    scheduler: SchedulerLink,
+    scheduler: SchedulerChannel,
     /// The URL at which other nodes reach this gateway.
     url: String,
     authenticator: Authenticator,
@@ -69,7 +69,7 @@ impl Gateway {
     /// `url` is where other nodes reach the gateway. `viewer_memory` limits the bytes that it holds
     /// for viewers.
     pub fn new(
-        scheduler: SchedulerLink,
+        scheduler: SchedulerChannel,
         keyring: Keyring,
         url: String,
         viewer_memory: u64,
@@ -112,7 +112,7 @@ impl Gateway {
     }
 
     /// The console and the HTTP routes. `rtsp_port` is where [`Self::serve_rtsp`] listens.
-    pub fn pages(&self, rtsp_port: Option<u16>) -> axum::Router {
+    pub fn http_router(&self, rtsp_port: Option<u16>) -> axum::Router {
         crate::http::router(crate::http::Config {
             scheduler: self.scheduler.clone(),
             authenticator: self.authenticator.clone(),
@@ -146,7 +146,7 @@ impl Gateway {
     }
 
     /// Adds the gateway's gauges to a page of metrics.
-    pub fn meter(&self, metrics: &mut Sheet) {
+    pub fn add_metrics(&self, metrics: &mut MetricsRegistry) {
         let budget = self.clients.budget();
         metrics.gauge(
             "gateway_recordings",
@@ -184,7 +184,7 @@ impl Gateway {
     /// A service that forwards calls to device managers, for clients that cannot reach them.
     pub fn disk_relay(&self) -> Proxy<proxy::DeviceManagers> {
         Proxy(proxy::DeviceManagers {
-            channels: self.scheduler.links().clone(),
+            channels: self.scheduler.pool().clone(),
             directory: self.directory.clone(),
             budget: self.clients.budget().clone(),
         })

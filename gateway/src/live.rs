@@ -12,10 +12,10 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_presentation_client::{
-    Budget, Client, Event, Frame, Gap, Memory, Priority, Reservation, Stamp,
+    Budget, Client, Event, Frame, Gap, LiveSource, MemoryReservation, Priority, Stamp,
 };
 use stagger_rpc::lock;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 use tokio::sync::Notify;
 
 /// Maximum length of a viewer's queue. One more event empties it.
@@ -43,9 +43,9 @@ impl ClientFactory {
     }
 
     /// A client that acts with the token of `scheduler`.
-    pub fn client(&self, scheduler: SchedulerLink) -> Client {
-        Client::through(scheduler, self.url.clone())
-            .with_memory(self.broadcasts.clone())
+    pub fn client(&self, scheduler: SchedulerChannel) -> Client {
+        Client::with_scheduler(scheduler, self.url.clone())
+            .with_live_source(self.broadcasts.clone())
             .with_budget(self.budget().clone())
     }
 
@@ -69,7 +69,7 @@ struct Queue {
     /// Total payload of the queued frames.
     bytes: u64,
     /// Covers the queued bytes beyond [`RESERVED_BYTES`].
-    memory: Reservation,
+    memory: MemoryReservation,
     /// Whether events were dropped. No more are queued until the viewer has been told.
     has_overflowed: bool,
     /// Whether the recording has ended.
@@ -183,7 +183,7 @@ pub struct Viewer {
     ready: VecDeque<Event>,
     subscription: Arc<Subscription>,
     /// Covers the cached group of pictures until all of it has been returned.
-    ready_memory: Option<Reservation>,
+    ready_memory: Option<MemoryReservation>,
     has_video: bool,
     /// Whether frames are being skipped until the next key frame.
     needs_key: bool,
@@ -249,7 +249,7 @@ impl Broadcasts {
     }
 }
 
-impl Memory for Broadcasts {
+impl LiveSource for Broadcasts {
     fn watch(&self, stream: StreamId) -> Option<BoxStream<'static, Event>> {
         let next = async |mut viewer: Viewer| Some((viewer.next().await?, viewer));
         Some(futures::stream::unfold(self.viewer(stream)?, next).boxed())

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use jiff::ZonedDateTime;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use stagger_model::types::parse::{TypedTime, parse_time};
+use stagger_model::types::parse::{ParsedTime, parse_time};
 use stagger_model::{StreamName, WallTime};
 use stagger_presentation_client::{Position, Quality, ViewOptions};
 use stagger_proto::v1;
@@ -146,8 +146,8 @@ fn parse_position(field: &str, text: &str) -> Result<Position, Error> {
     let parsed = parse_time(text, &now)
         .or_else(|why| parse_time(&text.replacen('+', " ", 1), &now).map_err(|_| why));
     match parsed {
-        Ok(TypedTime::At(time)) => Ok(Position::At(time)),
-        Ok(TypedTime::AfterStart(offset)) => Ok(Position::AfterStart(offset)),
+        Ok(ParsedTime::At(time)) => Ok(Position::At(time)),
+        Ok(ParsedTime::AfterStart(offset)) => Ok(Position::AfterStart(offset)),
         Err(why) => Err(Error::Invalid(format!("{field}: {why}"))),
     }
 }

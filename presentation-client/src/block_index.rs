@@ -10,7 +10,7 @@ use futures::stream::BoxStream;
 use stagger_blocks::{PlanSegment, StoredTake, StreamIndex};
 use stagger_media::Frame;
 use stagger_media::block::{Block, Summary};
-use stagger_model::footage::export::Ends;
+use stagger_model::footage::export::MissingEnds;
 use stagger_model::footage::timeline::gap_between;
 use stagger_model::{
     BlockInfo, BlockNumber, GapReason, SessionId, StreamId, Take, TakeId, WallTime,
@@ -20,7 +20,7 @@ use tonic::Code;
 use crate::play::read_plan::{self, MAX_SEGMENTS};
 use crate::play::start_position::StartPosition;
 use crate::play::{nearby, resolve, seek};
-use crate::{Client, Error, PlayOptions, Position, Priority, Reservation, Span};
+use crate::{Client, Error, MemoryReservation, PlayOptions, Position, Priority, Span};
 
 /// A range with more footage than this is refused, as all its entries are held in memory.
 const MAX_LENGTH: Duration = Duration::from_secs(25 * 3600);
@@ -33,7 +33,7 @@ const ENTRY_BYTES: u64 = 320;
 
 /// The blocks of a range of one stream, in playing order.
 #[derive(Debug)]
-pub struct Outline {
+pub struct BlockIndex {
     /// The stream that the blocks belong to.
     pub stream: StreamId,
     /// The part of the range that has footage.
@@ -44,17 +44,17 @@ pub struct Outline {
     /// Whether disks that do not answer may hold more of the range.
     pub is_incomplete: bool,
     /// What the range lacks before its first footage and after its last.
-    pub ends: Ends,
+    pub ends: MissingEnds,
     /// Whether the last block is followed by further footage, or soon will be.
-    pub goes_on: bool,
+    pub continues: bool,
     /// One entry for each block that has frames to show.
-    pub entries: Vec<Entry>,
-    _memory: Reservation,
+    pub entries: Vec<BlockEntry>,
+    _memory: MemoryReservation,
 }
 
-/// One block of an [`Outline`].
+/// One block of an [`BlockIndex`].
 #[derive(Clone, Debug)]
-pub struct Entry {
+pub struct BlockEntry {
     /// The take that the block belongs to.
     pub take: TakeId,
     /// The block's number in its take.
@@ -66,14 +66,14 @@ pub struct Entry {
     /// Why footage is missing just before the block, if any is.
     pub gap: Option<GapReason>,
     /// Whether the block's timestamps do not follow on from those of the entry before.
-    pub is_cut: bool,
+    pub is_discontinuous: bool,
     /// The sequence numbers of the frames that no other entry has.
     sequences: Range<u64>,
     /// The time from which another take replaces this block's frames.
     until: WallTime,
 }
 
-impl Entry {
+impl BlockEntry {
     /// The frames of `block` at the positions `places`, without any that another entry has.
     pub fn frames(&self, block: &Block, places: Range<usize>) -> Vec<Frame> {
         let numbered = (block.first_sequence..)
@@ -191,12 +191,12 @@ struct Listed {
 impl Client {
     /// Lists the blocks of `stream` between `from` and `to`, starting with the block that has the
     /// key frame at or before `from`. No footage is read.
-    pub async fn outline(
+    pub async fn block_index(
         &self,
         stream: &str,
         from: Option<Position>,
         to: Option<Position>,
-    ) -> Result<Outline, Error> {
+    ) -> Result<BlockIndex, Error> {
         let index = nearby::query_positions(self.locate(stream).await?, from, to, true).await;
         let options = PlayOptions {
             from,
@@ -271,13 +271,13 @@ impl Client {
                     gap.get_or_insert(GapReason::Missing);
                 }
                 if !sequences.is_empty() {
-                    entries.push(Entry {
+                    entries.push(BlockEntry {
                         take: stored.take.id,
                         number: info.number,
                         summary,
                         from: info.from,
                         gap: gap.take(),
-                        is_cut: std::mem::take(&mut is_cut),
+                        is_discontinuous: std::mem::take(&mut is_cut),
                         sequences,
                         until: stored.superseded.at,
                     });
@@ -287,11 +287,11 @@ impl Client {
         let timeline = index.timeline();
         let is_growing = index.is_live() && span.to < range.to;
         let is_cut_off = |span: &Span| span.from < range.to && range.to + Take::PERIOD < span.to;
-        Ok(Outline {
+        Ok(BlockIndex {
             stream: StreamId(index.stream.id),
             span,
-            ends: Ends::of(&timeline, range),
-            goes_on: index.is_live() || timeline.spans.iter().any(is_cut_off),
+            ends: MissingEnds::of(&timeline, range),
+            continues: index.is_live() || timeline.spans.iter().any(is_cut_off),
             is_growing,
             is_incomplete: index.may_hide(range.from, range.to),
             entries,

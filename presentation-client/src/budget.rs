@@ -8,7 +8,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use stagger_model::types::units::show_size;
+use stagger_model::types::units::format_size;
 use tonic::Code;
 
 use crate::Error;
@@ -24,7 +24,7 @@ pub enum Priority {
     /// Replies to API calls. They may fill the whole budget, so that status and listings work
     /// however many are watching.
     #[cfg(any(test, feature = "internal"))]
-    Answer,
+    Response,
 }
 
 /// A limit on memory, in bytes, and how much of it is reserved. Clones share both.
@@ -68,13 +68,13 @@ impl Budget {
             Priority::BestEffort => self.limit / 2,
             Priority::Viewer => self.limit / 8 * 7,
             #[cfg(any(test, feature = "internal"))]
-            Priority::Answer => self.limit,
+            Priority::Response => self.limit,
         }
     }
 
     /// Creates a reservation of zero bytes, which can be resized later.
-    pub fn empty(&self) -> Reservation {
-        Reservation {
+    pub fn empty(&self) -> MemoryReservation {
+        MemoryReservation {
             budget: self.clone(),
             bytes: 0,
         }
@@ -82,7 +82,7 @@ impl Budget {
 
     /// Reserves `bytes`. If there is no room, the error says how much is needed and how much is
     /// free.
-    pub fn reserve(&self, priority: Priority, bytes: u64) -> Result<Reservation, Error> {
+    pub fn reserve(&self, priority: Priority, bytes: u64) -> Result<MemoryReservation, Error> {
         let mut reservation = self.empty();
         reservation.resize(priority, bytes)?;
         Ok(reservation)
@@ -91,12 +91,12 @@ impl Budget {
 
 /// Bytes reserved from a [`Budget`]. Dropping the reservation returns them.
 #[derive(Debug)]
-pub struct Reservation {
+pub struct MemoryReservation {
     budget: Budget,
     bytes: u64,
 }
 
-impl Reservation {
+impl MemoryReservation {
     /// Changes the reservation to `bytes`. Shrinking always succeeds. If growing is refused, the
     /// reservation stays as it was.
     pub fn resize(&mut self, priority: Priority, bytes: u64) -> Result<(), Error> {
@@ -114,8 +114,8 @@ impl Reservation {
         if let Err(used) = grown {
             let why = format!(
                 "no room in the gateway's memory: this needs {}, and {} is free for it; try again later, or raise the gateway's --viewer-memory",
-                show_size(growth),
-                show_size(ceiling.saturating_sub(used))
+                format_size(growth),
+                format_size(ceiling.saturating_sub(used))
             );
             return Err(Error::new(Code::ResourceExhausted, why));
         }
@@ -131,7 +131,7 @@ impl Reservation {
     }
 }
 
-impl Drop for Reservation {
+impl Drop for MemoryReservation {
     fn drop(&mut self) {
         self.shrink_to(0);
     }
@@ -150,8 +150,8 @@ mod tests {
         assert_eq!(refusal.kind(), ErrorKind::Refused);
         let viewer = budget.reserve(Priority::Viewer, 300).unwrap();
         assert!(budget.reserve(Priority::Viewer, 1).is_err());
-        let answer = budget.reserve(Priority::Answer, 100).unwrap();
-        assert!(budget.reserve(Priority::Answer, 1).is_err());
+        let answer = budget.reserve(Priority::Response, 100).unwrap();
+        assert!(budget.reserve(Priority::Response, 1).is_err());
 
         download.resize(Priority::BestEffort, 50).unwrap();
         assert_eq!(budget.used(), 450);

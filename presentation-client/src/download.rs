@@ -21,7 +21,7 @@ use crate::play::read_ahead::{ReadAhead, ReadMode};
 use crate::play::read_plan;
 use crate::play::reservation::{Reservation, ReserveRequest};
 use crate::play::start_position::StartPosition;
-use crate::{Client, Error, ErrorKind, Outline, Span};
+use crate::{BlockIndex, Client, Error, ErrorKind, Span};
 
 /// Best effort ends when the player's lead falls to this.
 const MIN_LEAD: Duration = Duration::from_secs(3);
@@ -46,12 +46,12 @@ struct LastBlock {
     block: Arc<Block>,
 }
 
-/// Reads the blocks that an [`Outline`] lists, one at a time, by the position of their entries.
+/// Reads the blocks that an [`BlockIndex`] lists, one at a time, by the position of their entries.
 #[derive(Debug)]
 pub struct Download {
     client: Client,
     stream: String,
-    block_index: Arc<Outline>,
+    block_index: Arc<BlockIndex>,
     /// The position after the last entry that may be asked for.
     end: usize,
     /// Whether it reads only by best effort, with no reservation at all.
@@ -75,7 +75,7 @@ impl Download {
     pub fn new(
         client: Client,
         stream: &str,
-        block_index: Arc<Outline>,
+        block_index: Arc<BlockIndex>,
         end: usize,
         is_export: bool,
     ) -> Self {
@@ -124,7 +124,7 @@ impl Download {
                 continue;
             };
             let deadline = if self.fallback.is_none() {
-                now + Take::LONGEST
+                now + Take::MAX_DURATION
             } else {
                 self.switch_at.max(self.played_at - MIN_LEAD)
             };
@@ -274,7 +274,7 @@ impl Download {
 
     /// Gives up the download's reservations, and returns once they are free for others. It can
     /// still be read, and is then admitted anew.
-    pub async fn rest(&mut self) {
+    pub async fn release(&mut self) {
         let reading = self.cursor.take().map(|cursor| cursor.reader.reservation);
         self.read_ahead.release();
         for reservation in reading.into_iter().chain(self.fallback.take()) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use stagger_model::WallTime;
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 use tonic::Code;
 
 use crate::play::seek;
@@ -32,7 +32,10 @@ impl Client {
     }
 
     /// Places the hold that `request` describes. Fails if the range has no footage and never will.
-    pub async fn hold(&self, mut request: v1::AddHoldRequest) -> Result<v1::HoldAdded, Error> {
+    pub async fn place_hold(
+        &self,
+        mut request: v1::AddHoldRequest,
+    ) -> Result<v1::HoldAdded, Error> {
         let index = self.locate(&request.name).await?.query_all_disks().await;
         let from = WallTime(request.from);
         let to = WallTime(request.to);
@@ -55,6 +58,6 @@ impl Client {
         request.key_frame = seek::start(&index, from)
             .await
             .map(|start| start.time.min(from).0);
-        Ok(ask!(self.cluster.scheduler(), add_hold, request).await?)
+        Ok(call!(self.cluster.scheduler(), add_hold, request).await?)
     }
 }

@@ -88,21 +88,21 @@ pub use stagger_media::{Codec, Frame, Track};
 pub use stagger_model::footage::timeline::{Gap, Span, Timeline};
 pub use stagger_model::{BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, WallTime};
 use stagger_proto::v1;
-use stagger_rpc::channel::Links;
-use stagger_rpc::scheduler_client::SchedulerLink;
-use stagger_rpc::tls::{Files, Tls};
+use stagger_rpc::channel::ChannelPool;
+use stagger_rpc::scheduler_client::SchedulerChannel;
+use stagger_rpc::tls::{Tls, TlsFiles};
 
 #[cfg(feature = "internal")]
-pub use crate::block_index::{Entry, Outline};
+pub use crate::block_index::{BlockEntry, BlockIndex};
 #[cfg(feature = "internal")]
-pub use crate::budget::{Budget, Priority, Reservation};
+pub use crate::budget::{Budget, MemoryReservation, Priority};
 #[cfg(feature = "internal")]
 pub use crate::download::Download;
 pub use crate::error::Error;
 #[cfg(feature = "internal")]
 pub use crate::export::{Captioner, Export, ExportFile, ExportOptions};
 #[cfg(feature = "internal")]
-pub use crate::play::live::Memory;
+pub use crate::play::live::LiveSource;
 pub use crate::play::{Event, Pace, PlayOptions, Playback, Position};
 pub use crate::record::{Progress, RecordOptions, Recorder, Source};
 pub use crate::view::{Quality, ViewOptions, Viewing};
@@ -128,7 +128,7 @@ pub struct Client {
     /// Empty outside a gateway.
     live_url: String,
     /// The frames that the owning gateway is recording, if any.
-    live_source: Option<Arc<dyn play::live::Memory>>,
+    live_source: Option<Arc<dyn play::live::LiveSource>>,
     /// The limit on the memory of playbacks. Only a gateway sets one.
     budget: budget::Budget,
     /// Why this client reads footage, for the audit log.
@@ -157,19 +157,19 @@ impl Client {
     ///
     /// Fails as [`Self::new`] does, and if `authority` cannot be read.
     pub fn with_authority(urls: &str, token: &str, authority: &Path) -> Result<Self, Error> {
-        let files = Files {
+        let files = TlsFiles {
             authority: Some(authority.into()),
-            ..Files::default()
+            ..TlsFiles::default()
         };
         Self::with_tls(urls, token, Tls::load(&files)?)
     }
 
     fn with_tls(urls: &str, token: &str, tls: Tls) -> Result<Self, Error> {
-        let scheduler = SchedulerLink::new(urls, Links::new(token.parse()?, tls))?;
+        let scheduler = SchedulerChannel::new(urls, ChannelPool::new(token.parse()?, tls))?;
         Ok(Self::assemble(scheduler, String::new()))
     }
 
-    fn assemble(scheduler: SchedulerLink, live_url: String) -> Self {
+    fn assemble(scheduler: SchedulerChannel, live_url: String) -> Self {
         let cluster = Cluster::new(scheduler);
         Self {
             leases: Leases::new(cluster.clone()),
@@ -191,12 +191,12 @@ impl Client {
 impl Client {
     /// Creates a client on an existing connection. `live_url` is the URL of the gateway that owns
     /// the client, or empty outside a gateway.
-    pub fn through(scheduler: SchedulerLink, live_url: String) -> Self {
+    pub fn with_scheduler(scheduler: SchedulerChannel, live_url: String) -> Self {
         Self::assemble(scheduler, live_url)
     }
 
     /// Serves live playback from `source`, for the streams that it has.
-    pub fn with_memory(self, source: impl Memory + 'static) -> Self {
+    pub fn with_live_source(self, source: impl LiveSource + 'static) -> Self {
         Self {
             live_source: Some(Arc::new(source)),
             ..self
@@ -225,7 +225,7 @@ impl Client {
 
     /// Waits until the reservations of all dropped playbacks and recorders are free for others. A
     /// process calls this just before it exits.
-    pub async fn released(&self) {
+    pub async fn wait_until_released(&self) {
         self.leases.wait_until_released().await;
     }
 }

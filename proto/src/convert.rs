@@ -4,14 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::admission::{HORIZON, Visit};
-use stagger_model::device::profile::Place;
-use stagger_model::footage::coverage::Stretch;
-use stagger_model::layout::substitution::{Cause, Substitution};
-use stagger_model::lifecycle::deletion::Reason;
+use stagger_model::admission::{BOOKING_HORIZON, PlannedRead};
+use stagger_model::device::profile::DiskPosition;
+use stagger_model::footage::coverage::BlockRange;
+use stagger_model::layout::substitution::{Substitution, SubstitutionCause};
+use stagger_model::lifecycle::deletion::DeletionReason;
 use stagger_model::lifecycle::deletion_record::Deleted;
 use stagger_model::lifecycle::holds::Hold;
-use stagger_model::types::access::Holder;
+use stagger_model::types::access::TokenInfo;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, Strand,
     StreamId, Take, TakeId, TokenId, WallTime,
@@ -84,7 +84,7 @@ impl TryFrom<v1::Take> for Take {
         Ok(Self {
             id: TakeId(wire.id),
             stream: StreamId(wire.stream),
-            stream_name: stagger_model::StreamName::or_layer(&wire.stream_name)?,
+            stream_name: stagger_model::StreamName::parse_with_layer(&wire.stream_name)?,
             layout: wire.layout.unwrap_or_default().try_into()?,
             start: WallTime(wire.start),
             first_block: block_number(wire.first_block)?,
@@ -144,7 +144,7 @@ impl From<&Strand> for v1::Strand {
 
 impl v1::Strand {
     /// Checks the strand against the `take` that it belongs to.
-    pub fn of(&self, take: Arc<Take>) -> Result<Strand, Invalid> {
+    pub fn to_model(&self, take: Arc<Take>) -> Result<Strand, Invalid> {
         let strand = Strand::new(take, self.place as usize, &self.laps)?;
         Ok(if self.is_staged {
             strand.staged()
@@ -156,7 +156,7 @@ impl v1::Strand {
 
 impl v1::Archived {
     /// Describes the block ranges of `take` that the archive has.
-    pub fn new(take: &Take, ranges: &[Stretch]) -> Self {
+    pub fn new(take: &Take, ranges: &[BlockRange]) -> Self {
         Self {
             take: Some(take.into()),
             stretches: ranges.iter().map(Into::into).collect(),
@@ -164,11 +164,11 @@ impl v1::Archived {
     }
 
     /// Converts to the checked take and its archived block ranges.
-    pub fn read(self) -> Result<(Take, Vec<Stretch>), Invalid> {
+    pub fn into_model(self) -> Result<(Take, Vec<BlockRange>), Invalid> {
         let ranges = self
             .stretches
             .into_iter()
-            .map(Stretch::try_from)
+            .map(BlockRange::try_from)
             .collect::<Result<_, _>>()?;
         Ok((self.take.unwrap_or_default().try_into()?, ranges))
     }
@@ -217,7 +217,7 @@ impl v1::Hold {
 impl From<&Deleted> for v1::Deleted {
     fn from(deleted: &Deleted) -> Self {
         Self {
-            reason: deleted.reason.word().into(),
+            reason: deleted.reason.as_str().into(),
             bytes: deleted.bytes,
             length_millis: deleted.length.as_millis() as u64,
             first: deleted.first.0,
@@ -229,9 +229,9 @@ impl From<&Deleted> for v1::Deleted {
 
 impl v1::Deleted {
     /// Converts to the model's record; `None` if its reason is known only to a newer Stagger.
-    pub fn read(&self) -> Option<Deleted> {
+    pub fn to_model(&self) -> Option<Deleted> {
         Some(Deleted {
-            reason: Reason::from_word(&self.reason)?,
+            reason: DeletionReason::from_name(&self.reason)?,
             bytes: self.bytes,
             length: Duration::from_millis(self.length_millis),
             first: WallTime(self.first),
@@ -245,14 +245,16 @@ impl From<&Substitution> for v1::Substitution {
     fn from(substitution: &Substitution) -> Self {
         let ids = |disks: &[DiskId]| disks.iter().map(|disk| disk.0).collect();
         let (cause, thousandths, before) = match substitution.cause {
-            Cause::Away => (v1::substitution::Cause::Away, 0, 0),
-            Cause::Lost => (v1::substitution::Cause::Lost, 0, 0),
-            Cause::Drained => (v1::substitution::Cause::Drained, 0, 0),
-            Cause::Evened {
+            SubstitutionCause::Away => (v1::substitution::Cause::Away, 0, 0),
+            SubstitutionCause::Lost => (v1::substitution::Cause::Lost, 0, 0),
+            SubstitutionCause::Drained => (v1::substitution::Cause::Drained, 0, 0),
+            SubstitutionCause::Rebalanced {
                 thousandths,
                 before,
             } => (v1::substitution::Cause::Evened, thousandths, before.0),
-            Cause::Spread { before, .. } => (v1::substitution::Cause::Spread, 0, before.0),
+            SubstitutionCause::Spread { before, .. } => {
+                (v1::substitution::Cause::Spread, 0, before.0)
+            }
         };
         let domains = substitution
             .domains
@@ -268,7 +270,7 @@ impl From<&Substitution> for v1::Substitution {
             before,
             is_interim: matches!(
                 substitution.cause,
-                Cause::Spread {
+                SubstitutionCause::Spread {
                     is_interim: true,
                     ..
                 }
@@ -283,14 +285,14 @@ impl TryFrom<v1::Substitution> for Substitution {
     fn try_from(wire: v1::Substitution) -> Result<Self, Invalid> {
         let ids = |disks: Vec<u64>| disks.into_iter().map(DiskId).collect();
         let cause = match wire.cause() {
-            v1::substitution::Cause::Away => Cause::Away,
-            v1::substitution::Cause::Lost => Cause::Lost,
-            v1::substitution::Cause::Drained => Cause::Drained,
-            v1::substitution::Cause::Evened => Cause::Evened {
+            v1::substitution::Cause::Away => SubstitutionCause::Away,
+            v1::substitution::Cause::Lost => SubstitutionCause::Lost,
+            v1::substitution::Cause::Drained => SubstitutionCause::Drained,
+            v1::substitution::Cause::Evened => SubstitutionCause::Rebalanced {
                 thousandths: wire.thousandths,
                 before: WallTime(wire.before),
             },
-            v1::substitution::Cause::Spread => Cause::Spread {
+            v1::substitution::Cause::Spread => SubstitutionCause::Spread {
                 before: WallTime(wire.before),
                 is_interim: wire.is_interim,
             },
@@ -315,8 +317,8 @@ impl TryFrom<v1::Substitution> for Substitution {
     }
 }
 
-impl From<&Stretch> for v1::Stretch {
-    fn from(range: &Stretch) -> Self {
+impl From<&BlockRange> for v1::Stretch {
+    fn from(range: &BlockRange) -> Self {
         Self {
             first: range.blocks.start.0,
             end: range.blocks.end.0,
@@ -327,7 +329,7 @@ impl From<&Stretch> for v1::Stretch {
     }
 }
 
-impl TryFrom<v1::Stretch> for Stretch {
+impl TryFrom<v1::Stretch> for BlockRange {
     type Error = Invalid;
 
     fn try_from(wire: v1::Stretch) -> Result<Self, Invalid> {
@@ -340,8 +342,8 @@ impl TryFrom<v1::Stretch> for Stretch {
     }
 }
 
-impl From<&Visit> for v1::Visit {
-    fn from(read: &Visit) -> Self {
+impl From<&PlannedRead> for v1::Visit {
+    fn from(read: &PlannedRead) -> Self {
         Self {
             disk: read.disk.0,
             due_millis: read.due.as_millis() as u32,
@@ -358,7 +360,7 @@ impl From<&Visit> for v1::Visit {
     }
 }
 
-impl TryFrom<v1::Visit> for Visit {
+impl TryFrom<v1::Visit> for PlannedRead {
     type Error = Invalid;
 
     fn try_from(wire: v1::Visit) -> Result<Self, Invalid> {
@@ -376,7 +378,9 @@ impl TryFrom<v1::Visit> for Visit {
             is_standby: _,
         } = wire;
         let due = Duration::from_millis(due_millis.into());
-        if due > HORIZON || mean_bytes.max(peak_bytes) > MAX_READ_BYTES || blocks > MAX_READ_BLOCKS
+        if due > BOOKING_HORIZON
+            || mean_bytes.max(peak_bytes) > MAX_READ_BYTES
+            || blocks > MAX_READ_BLOCKS
         {
             return Err(Invalid("a visit is too far ahead or too large".into()));
         }
@@ -385,7 +389,7 @@ impl TryFrom<v1::Visit> for Visit {
             due,
             mean_bytes,
             peak_bytes,
-            place: place.map(Place),
+            place: place.map(DiskPosition),
             run,
             lap,
             adjoins,
@@ -395,7 +399,7 @@ impl TryFrom<v1::Visit> for Visit {
     }
 }
 
-impl TryFrom<v1::TokenInfo> for Holder {
+impl TryFrom<v1::TokenInfo> for TokenInfo {
     type Error = Invalid;
 
     fn try_from(wire: v1::TokenInfo) -> Result<Self, Invalid> {
@@ -413,8 +417,8 @@ impl TryFrom<v1::TokenInfo> for Holder {
     }
 }
 
-impl From<&Holder> for v1::TokenInfo {
-    fn from(holder: &Holder) -> Self {
+impl From<&TokenInfo> for v1::TokenInfo {
+    fn from(holder: &TokenInfo) -> Self {
         Self {
             id: holder.id.0,
             name: holder.name.clone(),

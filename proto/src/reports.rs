@@ -3,16 +3,16 @@
 
 use std::time::Duration;
 
-use stagger_model::admission::Limits;
+use stagger_model::admission::NodeLimits;
 use stagger_model::bank::{Bank, CacheLayout};
-use stagger_model::device::profile::{Profile, Speed};
-use stagger_model::footage::survival::{Location, Survives};
+use stagger_model::device::profile::{DeviceSpeed, Profile};
+use stagger_model::footage::survival::{DiskLocation, Survives};
 use stagger_model::{BytesPerSecond, DiskId};
 
 use crate::v1;
 
-impl From<(DiskId, Location)> for v1::DiskLocation {
-    fn from((disk, location): (DiskId, Location)) -> Self {
+impl From<(DiskId, DiskLocation)> for v1::DiskLocation {
+    fn from((disk, location): (DiskId, DiskLocation)) -> Self {
         Self {
             disk: disk.0,
             domain: location.domain,
@@ -22,9 +22,9 @@ impl From<(DiskId, Location)> for v1::DiskLocation {
     }
 }
 
-impl From<v1::DiskLocation> for (DiskId, Location) {
+impl From<v1::DiskLocation> for (DiskId, DiskLocation) {
     fn from(wire: v1::DiskLocation) -> Self {
-        let location = Location {
+        let location = DiskLocation {
             domain: wire.domain,
             host: wire.host,
             drives: wire.drives,
@@ -53,7 +53,7 @@ impl From<v1::Survives> for Survives {
     }
 }
 
-impl From<v1::Limits> for Limits {
+impl From<v1::Limits> for NodeLimits {
     fn from(wire: v1::Limits) -> Self {
         Self {
             memory_bytes: wire.memory_bytes,
@@ -63,8 +63,8 @@ impl From<v1::Limits> for Limits {
     }
 }
 
-impl From<Limits> for v1::Limits {
-    fn from(limits: Limits) -> Self {
+impl From<NodeLimits> for v1::Limits {
+    fn from(limits: NodeLimits) -> Self {
         Self {
             memory_bytes: limits.memory_bytes,
             network_bytes_per_second: limits.network.0,
@@ -90,14 +90,14 @@ impl From<Bank> for v1::Bank {
 impl v1::Bank {
     /// Converts to the model's bank; `None` if it has no devices, or an impossible speed or flush
     /// time.
-    pub fn read(self) -> Option<Bank> {
+    pub fn into_model(self) -> Option<Bank> {
         let Self {
             group,
             devices,
             buffer_bytes,
             ..
         } = self;
-        let speed = Speed {
+        let speed = DeviceSpeed {
             rate: self.bytes_per_second,
             latency: self.latency_seconds,
         };
@@ -131,7 +131,7 @@ impl v1::Disk {
 
 impl v1::DiskState {
     /// The state's name, as `stagger status` shows it.
-    pub fn word(self) -> &'static str {
+    pub fn as_str(self) -> &'static str {
         match self {
             Self::Ok => "ok",
             Self::Opening => "opening",
@@ -146,7 +146,7 @@ impl v1::DiskState {
 
 impl v1::StreamKind {
     /// The kind's name, as listings show it.
-    pub fn word(self) -> &'static str {
+    pub fn as_str(self) -> &'static str {
         match self {
             Self::Camera => "camera",
             Self::Feed => "feed",

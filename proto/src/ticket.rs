@@ -6,7 +6,7 @@ use bytes::Bytes;
 use prost::Message;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use stagger_model::footage::scan::Level;
-use stagger_model::lifecycle::allowance::RoomGrant;
+use stagger_model::lifecycle::allowance::SpaceGrant;
 use stagger_model::{BytesPerSecond, GrantId, Layout, StreamId, TokenId, WallTime};
 
 use crate::v1::ticket_terms::Room;
@@ -45,7 +45,7 @@ impl std::error::Error for TicketError {}
 
 /// What a ticket allows.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Terms {
+pub struct TicketClaims {
     /// The grant that the ticket belongs to. It stays the same when the ticket is renewed.
     pub grant: GrantId,
     pub stream: StreamId,
@@ -67,7 +67,7 @@ pub struct Terms {
     /// Runs that a disk reads after one seek. With 0, the first runs are read in halves.
     pub depth: u32,
     /// When the grant was admitted. An overloaded disk ends the latest viewers first.
-    pub admitted: WallTime,
+    pub admitted_at: WallTime,
     /// Disks that are booked for each run that a viewer reads.
     pub width: u32,
     /// The layout's epoch, which rises when its substitutions change.
@@ -75,23 +75,23 @@ pub struct Terms {
     /// The speeds for which a recorder keeps layers of key frames.
     pub levels: Vec<Level>,
     /// The token that the ticket was issued to. It is valid with no other.
-    pub holder: TokenId,
+    pub token_id: TokenId,
     /// Which space the ticket's blocks may take on a full disk.
-    pub room: RoomGrant,
+    pub space: SpaceGrant,
 }
 
-impl Terms {
+impl TicketClaims {
     /// Decodes a ticket that the scheduler with `public_key` signed. Does not check its expiry.
     pub fn verify(ticket: &[u8], public_key: &[u8]) -> Result<Self, TicketError> {
         let (claims, signature) = split(ticket)?;
         UnparsedPublicKey::new(&ED25519, public_key)
             .verify(claims, signature)
             .map_err(|_| TicketError::Forged)?;
-        Self::read(ticket)
+        Self::decode_unverified(ticket)
     }
 
     /// Decodes a ticket without checking its signature, for the client that it was issued to.
-    pub fn read(ticket: &[u8]) -> Result<Self, TicketError> {
+    pub fn decode_unverified(ticket: &[u8]) -> Result<Self, TicketError> {
         let (claims, _signature) = split(ticket)?;
         let wire = v1::TicketTerms::decode(claims).map_err(|_| TicketError::Forged)?;
         Ok(Self {
@@ -110,16 +110,16 @@ impl Terms {
             expires: WallTime(wire.expires),
             speed: wire.speed,
             depth: wire.depth,
-            admitted: WallTime(wire.admitted),
+            admitted_at: WallTime(wire.admitted),
             width: wire.width,
             epoch: wire.epoch,
             levels: wire.levels.into_iter().filter_map(Level::new).collect(),
-            holder: TokenId(wire.holder),
-            room: match wire.room {
-                None => RoomGrant::Free,
-                Some(Room::BorrowsRoom(_)) => RoomGrant::Borrowed,
-                Some(Room::RoomBytesPerSecond(rate)) => RoomGrant::AtRate(BytesPerSecond(rate)),
-                Some(Room::IsRoomConfirmed(_)) => RoomGrant::Confirmed,
+            token_id: TokenId(wire.holder),
+            space: match wire.room {
+                None => SpaceGrant::Free,
+                Some(Room::BorrowsRoom(_)) => SpaceGrant::Borrowed,
+                Some(Room::RoomBytesPerSecond(rate)) => SpaceGrant::AtRate(BytesPerSecond(rate)),
+                Some(Room::IsRoomConfirmed(_)) => SpaceGrant::Confirmed,
             },
         })
     }
@@ -132,7 +132,7 @@ impl Terms {
     }
 
     /// Fails if the ticket has expired by `now`.
-    pub fn check_time(&self, now: WallTime) -> Result<(), TicketError> {
+    pub fn check_expiry(&self, now: WallTime) -> Result<(), TicketError> {
         if now > self.expires {
             return Err(TicketError::Expired);
         }
@@ -140,12 +140,12 @@ impl Terms {
     }
 
     /// Whether the ticket is for recording or importing.
-    pub fn writes(&self) -> bool {
+    pub fn allows_writing(&self) -> bool {
         matches!(self.access, Access::Record | Access::Import)
     }
 
     /// Whether the ticket is for playback, export or repair.
-    pub fn reads(&self) -> bool {
+    pub fn allows_reading(&self) -> bool {
         matches!(self.access, Access::Play | Access::Export | Access::Repair)
     }
 }
@@ -159,9 +159,9 @@ struct ClaimsPrefix {
 
 /// The scheduler's key for signing tickets.
 #[derive(Debug)]
-pub struct Signer(Ed25519KeyPair);
+pub struct TicketSigner(Ed25519KeyPair);
 
-impl Signer {
+impl TicketSigner {
     pub fn new(seed: &[u8; 32]) -> Self {
         Self(Ed25519KeyPair::from_seed_unchecked(seed).expect("any 32 bytes are a seed"))
     }
@@ -172,7 +172,7 @@ impl Signer {
     }
 
     /// Makes a ticket: the encoded claims, followed by their Ed25519 signature.
-    pub fn sign(&self, claims: &Terms) -> Bytes {
+    pub fn sign(&self, claims: &TicketClaims) -> Bytes {
         let wire = v1::TicketTerms {
             grant: claims.grant.0,
             stream: claims.stream.0,
@@ -185,16 +185,16 @@ impl Signer {
             expires: claims.expires.0,
             speed: claims.speed,
             depth: claims.depth,
-            admitted: claims.admitted.0,
+            admitted: claims.admitted_at.0,
             width: claims.width,
             epoch: claims.epoch,
             levels: claims.levels.iter().map(|level| level.speed()).collect(),
-            holder: claims.holder.0,
-            room: match claims.room {
-                RoomGrant::Free => None,
-                RoomGrant::Borrowed => Some(Room::BorrowsRoom(true)),
-                RoomGrant::AtRate(rate) => Some(Room::RoomBytesPerSecond(rate.0)),
-                RoomGrant::Confirmed => Some(Room::IsRoomConfirmed(true)),
+            holder: claims.token_id.0,
+            room: match claims.space {
+                SpaceGrant::Free => None,
+                SpaceGrant::Borrowed => Some(Room::BorrowsRoom(true)),
+                SpaceGrant::AtRate(rate) => Some(Room::RoomBytesPerSecond(rate.0)),
+                SpaceGrant::Confirmed => Some(Room::IsRoomConfirmed(true)),
             },
         };
         let mut ticket = wire.encode_to_vec();
@@ -219,8 +219,8 @@ mod tests {
 
     #[test]
     fn a_ticket_holds_only_unaltered_and_only_in_its_cluster() {
-        let signer = Signer::new(&[1; 32]);
-        let claims = Terms {
+        let signer = TicketSigner::new(&[1; 32]);
+        let claims = TicketClaims {
             grant: GrantId(1),
             stream: StreamId(2),
             access: Access::Play,
@@ -232,25 +232,25 @@ mod tests {
             expires: WallTime(7),
             speed: 0.5,
             depth: 8,
-            admitted: WallTime(9),
+            admitted_at: WallTime(9),
             width: 2,
             epoch: 3,
             levels: Level::new(16).into_iter().collect(),
-            holder: TokenId(4),
-            room: RoomGrant::AtRate(BytesPerSecond(10)),
+            token_id: TokenId(4),
+            space: SpaceGrant::AtRate(BytesPerSecond(10)),
         };
         let ticket = signer.sign(&claims);
         assert_eq!(
-            Terms::verify(&ticket, &signer.public_key()).unwrap(),
+            TicketClaims::verify(&ticket, &signer.public_key()).unwrap(),
             claims
         );
-        assert_eq!(Terms::grant_of(&ticket), Some(claims.grant));
-        assert!(Terms::verify(&ticket, &Signer::new(&[2; 32]).public_key()).is_err());
+        assert_eq!(TicketClaims::grant_of(&ticket), Some(claims.grant));
+        assert!(TicketClaims::verify(&ticket, &TicketSigner::new(&[2; 32]).public_key()).is_err());
         for at in 0..ticket.len() {
             let mut altered = ticket.to_vec();
             altered[at] ^= 1;
-            assert!(Terms::verify(&altered, &signer.public_key()).is_err());
-            assert!(Terms::verify(&ticket[..at], &signer.public_key()).is_err());
+            assert!(TicketClaims::verify(&altered, &signer.public_key()).is_err());
+            assert!(TicketClaims::verify(&ticket[..at], &signer.public_key()).is_err());
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Recovers access when every admin token is lost. Anyone who can write the catalog may do so.
 
 use stagger_model::TokenId;
-use stagger_model::types::access::{Holder, Right};
+use stagger_model::types::access::{Right, TokenInfo};
 use stagger_rpc::token::Token;
 use stagger_rpc::{now, random, random_id};
 
@@ -78,7 +78,7 @@ pub async fn recover_admin(
         }
     }
 
-    let mut holder = Holder::founder(TokenId(random_id()));
+    let mut holder = TokenInfo::initial_admin(TokenId(random_id()));
     let first_choice = holder.name.clone();
     for number in 2.. {
         if tokens

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use stagger_model::Moment;
+use stagger_model::MonoTime;
 
 /// The kinds of alert. The variant names are part of the alert names that users see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -84,7 +84,7 @@ pub struct AlertTracker {
 struct TrackedCondition {
     condition: Condition,
     /// When the condition was first seen.
-    since: Moment,
+    since: MonoTime,
     has_fired: bool,
 }
 
@@ -97,7 +97,7 @@ impl AlertTracker {
     }
 
     /// Takes all conditions that are `present` now, and returns the alerts that fire or resolve.
-    pub fn update(&mut self, present: Vec<Condition>, now: Moment) -> Vec<Change> {
+    pub fn update(&mut self, present: Vec<Condition>, now: MonoTime) -> Vec<Change> {
         let mut before = std::mem::take(&mut self.known);
         let mut changes = Vec::new();
         let present: BTreeMap<_, _> = present

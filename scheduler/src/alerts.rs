@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use serde_json::json;
 use stagger_model::Redundancy;
-use stagger_model::types::units::show_duration;
-use stagger_node::manifest::stated;
+use stagger_model::types::units::format_duration;
+use stagger_node::manifest::format_time;
 use stagger_proto::v1;
-use stagger_rpc::{moment, now};
+use stagger_rpc::{monotonic_now, now};
 
 use crate::Options;
 use crate::alert_rules::{AlertKind, AlertTracker, Change, Condition};
@@ -24,9 +24,9 @@ pub async fn watch<F: Future<Output = Option<Vec<Condition>>>>(
 ) {
     let mut tracker = AlertTracker::new(options.alert_after);
     while !options.webhooks.is_empty() {
-        let began = moment();
+        let began = monotonic_now();
         let changes = match current_conditions().await {
-            Some(present) => tracker.update(present, moment()),
+            Some(present) => tracker.update(present, monotonic_now()),
             None => Vec::new(),
         };
         for change in changes {
@@ -41,13 +41,13 @@ pub async fn watch<F: Future<Output = Option<Vec<Condition>>>>(
                 "summary": condition.summary,
                 "scheduler": options.url,
             });
-            let message = json!({"type": kind, "timestamp": stated(now()), "data": data});
+            let message = json!({"type": kind, "timestamp": format_time(now()), "data": data});
             for webhook in &options.webhooks {
                 webhook.send(&message);
             }
         }
         // In a large cluster, wait longer, so that checking takes at most 5% of the time.
-        tokio::time::sleep(MIN_CHECK_INTERVAL.max((moment() - began) * 20)).await;
+        tokio::time::sleep(MIN_CHECK_INTERVAL.max((monotonic_now() - began) * 20)).await;
     }
 }
 
@@ -139,7 +139,7 @@ pub(crate) fn shortfall(stream: &v1::StreamStatus) -> Option<String> {
     let kept = stream
         .forecast_seconds
         .filter(|&kept| kept < asked - asked / 20)?;
-    let [kept, asked] = [kept, asked].map(|seconds| show_duration(Duration::from_secs(seconds)));
+    let [kept, asked] = [kept, asked].map(|seconds| format_duration(Duration::from_secs(seconds)));
     Some(format!(
         "the disks will keep {kept} of {}, and not {asked}; add a disk with `stagger disk add`, or lower --keep or --rate with `stagger set`",
         stream.name

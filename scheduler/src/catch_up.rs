@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_rpc::failure_log::Outage;
+use stagger_rpc::failure_log::FailureLog;
 use tokio::sync::Mutex;
 use tokio::time::sleep;
 
@@ -18,7 +18,7 @@ const RETRY_DELAY: Duration = Duration::from_secs(5);
 /// Runs until the task is aborted. It is idle while the catalog is up to date.
 pub async fn run(state: Arc<Mutex<State>>) {
     const WHAT: &str = "catching up with the disks";
-    let mut failure_log = Outage::default();
+    let mut failure_log = FailureLog::default();
     loop {
         sleep(POLL_INTERVAL).await;
         let Some(sources) = state.lock().await.catch_up_sources() else {

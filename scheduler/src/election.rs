@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use stagger_rpc::failure_log::Outage;
-use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::failure_log::FailureLog;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -19,7 +19,7 @@ use crate::catalog::{Catalog, CatalogError, Edit, Embedded, MAX_EDITS};
 use crate::copies::{CopyRecord, Recovery};
 use crate::leader::Leader;
 use crate::leader_proxy::Role;
-use crate::{Admin, Options, alerts};
+use crate::{AdminTokenSource, Options, alerts};
 
 /// How often a standby checks for a new leader and for changed tokens.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -28,7 +28,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(200);
 pub struct Candidate {
     pub etcd: Etcd,
     pub options: Options,
-    pub admin: Admin,
+    pub admin: AdminTokenSource,
     /// Publishes this scheduler's role to its [`LeaderProxy`](crate::leader_proxy::LeaderProxy).
     pub role: watch::Sender<Role>,
 }
@@ -58,7 +58,7 @@ impl Candidate {
     /// Opens one election session after another, until `stop`.
     async fn run_sessions(&self, recovery: &mut Recovery, stop: &CancellationToken) {
         const WHAT: &str = "this scheduler cannot lead";
-        let mut failure_log = Outage::default();
+        let mut failure_log = FailureLog::default();
         while let Some(session) = stop
             .run_until_cancelled(self.etcd.open_session(&self.options.url))
             .await
@@ -88,7 +88,7 @@ impl Candidate {
     /// Publishes that no leader is known, keeping the time at which that began.
     fn set_leaderless(&self, why: &CatalogError) {
         let why = format!("no scheduler leads: {why}");
-        self.options.keyring.explain(why.clone());
+        self.options.keyring.set_waiting_reason(why.clone());
         self.role.send_modify(|role| {
             let since = if let Role::Leaderless { since, .. } = role {
                 *since
@@ -107,7 +107,7 @@ impl Candidate {
         stop: &CancellationToken,
     ) -> Result<(), CatalogError> {
         let mut save_at = Instant::now();
-        let mut saving = Outage::default();
+        let mut saving = FailureLog::default();
         let catalog = loop {
             if stop.is_cancelled() {
                 return Ok(());
@@ -120,7 +120,7 @@ impl Candidate {
             let reader = self.etcd.reader();
             if let Some(cluster) = load::<Cluster>(&reader, "").await?.pop()
                 && !keyring
-                    .trust()
+                    .auth_config()
                     .is_ok_and(|trust| trust.version == cluster.trust_version)
             {
                 keyring.set(cluster.trust(&load::<StoredToken>(&reader, "").await?));
@@ -136,7 +136,7 @@ impl Candidate {
                         &error.to_string(),
                     );
                 }
-                save_at = Instant::now() + HEARTBEAT;
+                save_at = Instant::now() + HEARTBEAT_INTERVAL;
             }
             if !matches!(&*self.role.borrow(), Role::Following(known) if *known == leader) {
                 tracing::info!("standing by for the scheduler at {leader}");
@@ -156,7 +156,11 @@ impl Candidate {
         self.role
             .send_replace(Role::Leading(leading.service(), session.term().clone()));
         tracing::info!("leading the cluster");
-        while stop.run_until_cancelled(sleep(HEARTBEAT)).await.is_some() {
+        while stop
+            .run_until_cancelled(sleep(HEARTBEAT_INTERVAL))
+            .await
+            .is_some()
+        {
             // A failure needs no handling here: if etcd stays unreachable, the term expires.
             if let Ok(urls) = session.compact_and_list_peers().await {
                 let _ = standbys.send(urls);

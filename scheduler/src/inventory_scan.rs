@@ -7,7 +7,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use stagger_model::{DiskId, StreamId, Take};
 use stagger_proto::v1::content::Content;
 use stagger_proto::v1::{self};
-use stagger_rpc::channel::{Links, cause};
+use stagger_rpc::channel::{ChannelPool, root_cause};
 use stagger_rpc::invalid;
 use tokio::time::timeout;
 use tonic::Status;
@@ -23,9 +23,9 @@ const CONCURRENT_DISKS: usize = 8;
 #[derive(Default)]
 pub struct ScanSources {
     /// Each disk, with its node's URL and the channels for calling that node.
-    pub disks: Vec<(DiskId, String, Links)>,
+    pub disks: Vec<(DiskId, String, ChannelPool)>,
     /// The archive's id, with a gateway's URL and the channels for calling that gateway.
-    pub archive: Option<(u64, String, Links)>,
+    pub archive: Option<(u64, String, ChannelPool)>,
 }
 
 /// Scans all `sources`. Any that fails is listed in [`Inventory::unresponsive`].
@@ -42,7 +42,7 @@ pub async fn scan_inventory(sources: ScanSources) -> Inventory {
             Ok(()) => _ = inventory.answered.insert(disk),
             Err(status) => inventory
                 .unresponsive
-                .push(format!("disk {disk} ({})", cause(&status))),
+                .push(format!("disk {disk} ({})", root_cause(&status))),
         }
     }
     if let Some((id, url, channels)) = sources.archive {
@@ -50,7 +50,7 @@ pub async fn scan_inventory(sources: ScanSources) -> Inventory {
         if let Err(status) = scan_archive(&channels, &url, &mut inventory).await {
             inventory
                 .unresponsive
-                .push(format!("the archive ({})", cause(&status)));
+                .push(format!("the archive ({})", root_cause(&status)));
         }
     }
     inventory
@@ -62,7 +62,11 @@ struct DiskInventory {
     tombstones: BTreeSet<Tombstone>,
 }
 
-async fn scan_disk(channels: &Links, url: &str, disk: DiskId) -> Result<DiskInventory, Status> {
+async fn scan_disk(
+    channels: &ChannelPool,
+    url: &str,
+    disk: DiskId,
+) -> Result<DiskInventory, Status> {
     let on_disk = DiskTombstones::read(&*channels.blob_disk(url, disk)?).await?;
     let tombstones = on_disk.found;
     let mut node = channels.device_manager(url)?;
@@ -99,7 +103,7 @@ fn add_answer(answer: DiskInventory, inventory: &mut Inventory) -> Result<(), St
 }
 
 async fn scan_archive(
-    channels: &Links,
+    channels: &ChannelPool,
     url: &str,
     inventory: &mut Inventory,
 ) -> Result<(), Status> {
@@ -111,9 +115,9 @@ async fn scan_archive(
     while let Some(v1::Content { content }) = contents.try_next().await? {
         match content {
             Some(Content::Rules(json)) => inventory.add_rules(&json)?,
-            Some(Content::Archived(archived)) => {
-                inventory.archived.push(archived.read().map_err(invalid)?)
-            }
+            Some(Content::Archived(archived)) => inventory
+                .archived
+                .push(archived.into_model().map_err(invalid)?),
             Some(Content::Erased(stream)) => {
                 inventory
                     .tombstones

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
 use tokio::sync::{Mutex, watch};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -13,7 +13,7 @@ use crate::catalog::{Catalog, CatalogError};
 use crate::copies::{Copier, CopyFiles, Tracked, Tracker};
 use crate::grpc::Service;
 use crate::state::{self, State};
-use crate::{Admin, Options, alerts, catch_up};
+use crate::{AdminTokenSource, Options, alerts, catch_up};
 
 /// Everything that exists only while this scheduler leads.
 pub struct Leader {
@@ -29,7 +29,7 @@ impl Leader {
         mut catalog: Box<dyn Catalog>,
         options: Options,
         standbys: watch::Receiver<Vec<String>>,
-        admin: &Admin,
+        admin: &AdminTokenSource,
         files: Option<CopyFiles>,
     ) -> Result<Self, CatalogError> {
         let copies = files.map(|files| (Arc::<Tracker>::default(), files));
@@ -49,7 +49,7 @@ impl Leader {
         options.keyring.set(state.trust().clone());
 
         let state = Arc::new(Mutex::new(state));
-        let channels = options.links.clone();
+        let channels = options.channels.clone();
         let mut tasks = vec![tokio::spawn(tick(state.clone(), options))];
         if let Some((tracker, files)) = copies {
             tasks.push(tokio::spawn(catch_up::run(state.clone())));
@@ -99,7 +99,7 @@ async fn tick(state: Arc<Mutex<State>>, options: Options) {
             if let Err(status) = state.lock().await.tick().await {
                 tracing::error!("{}", status.message());
             }
-            tokio::time::sleep(HEARTBEAT / 4).await;
+            tokio::time::sleep(HEARTBEAT_INTERVAL / 4).await;
         }
     };
     tokio::join!(tick, alerts::watch(options, current_conditions));

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use stagger_proto::v1::scheduler_server::{SERVICE_NAME, SchedulerServer};
-use stagger_rpc::channel::Links;
-use stagger_rpc::scheduler_client::{Call, ask_elsewhere};
+use stagger_rpc::channel::ChannelPool;
+use stagger_rpc::scheduler_client::{BufferedCall, not_leader};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 use tonic::Status;
@@ -41,7 +41,7 @@ pub enum Role {
 #[derive(Clone)]
 pub struct LeaderProxy {
     pub(crate) role: watch::Receiver<Role>,
-    pub(crate) channels: Links,
+    pub(crate) channels: ChannelPool,
 }
 
 impl LeaderProxy {
@@ -50,7 +50,7 @@ impl LeaderProxy {
         mut self,
         request: http::Request<Body>,
     ) -> Result<http::Response<Body>, Status> {
-        let mut call = Call::read(request).await?;
+        let mut call = BufferedCall::read(request).await?;
         let is_forwarded = call
             .0
             .headers_mut()
@@ -98,7 +98,7 @@ impl LeaderProxy {
                 _ => *failing_since.get_or_insert_with(Instant::now),
             };
             if is_forwarded || since.elapsed() > ELECTION_TIMEOUT {
-                return Err(ask_elsewhere(format!(
+                return Err(not_leader(format!(
                     "the cluster takes no new requests, as {why}"
                 )));
             }

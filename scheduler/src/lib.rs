@@ -24,10 +24,10 @@ mod vault;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use stagger_model::admission::Policy;
+use stagger_model::admission::AdmissionPolicy;
 use stagger_node::keyring::Keyring;
 use stagger_node::webhook::Webhook;
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use stagger_rpc::token::Token;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -50,7 +50,7 @@ pub struct Options {
     /// The URL at which other nodes reach this scheduler.
     pub url: String,
     /// The admission policy.
-    pub policy: Policy,
+    pub policy: AdmissionPolicy,
     /// How long a disk may be away before its footage is rebuilt on other disks.
     pub rebuild_after: Duration,
     /// How long audit entries are kept.
@@ -68,15 +68,15 @@ pub struct Options {
     /// change.
     pub keyring: Keyring,
     /// Connections to other nodes. Calls on them carry the token of the original caller.
-    pub links: Links,
+    pub channels: ChannelPool,
 }
 
 /// Supplies the first admin token. Called only when a new cluster is created in an empty catalog.
-pub type Admin = Box<dyn Fn() -> std::io::Result<Token> + Send + Sync>;
+pub type AdminTokenSource = Box<dyn Fn() -> std::io::Result<Token> + Send + Sync>;
 
 /// A running scheduler. Dropping it aborts its tasks; [`Self::stop`] ends them cleanly.
 pub struct Scheduler {
-    channels: Links,
+    channels: ChannelPool,
     role: watch::Receiver<Role>,
     stop: CancellationToken,
     task: AbortOnDropHandle<()>,
@@ -88,9 +88,9 @@ impl Scheduler {
     pub async fn embedded(
         catalog: impl Catalog + 'static,
         options: Options,
-        admin: Admin,
+        admin: AdminTokenSource,
     ) -> Result<Self, CatalogError> {
-        let channels = options.links.clone();
+        let channels = options.channels.clone();
         let (_, standbys) = watch::channel(Vec::new());
         let leading = Leader::begin(Box::new(catalog), options, standbys, &admin, None).await?;
         let (_, role) = watch::channel(Role::Leading(leading.service(), Term::unlimited()));
@@ -112,10 +112,10 @@ impl Scheduler {
     pub async fn on_file(
         path: PathBuf,
         options: Options,
-        admin: Admin,
+        admin: AdminTokenSource,
         recovery: RecoveryOptions,
     ) -> Result<Self, CatalogError> {
-        let channels = options.links.clone();
+        let channels = options.channels.clone();
         let (sender, role) = starting(&options);
         let recovery = Recovery::new(recovery, channels.clone(), false);
         let mut standalone = Standalone {
@@ -142,10 +142,10 @@ impl Scheduler {
     pub fn on_etcd(
         etcd: catalog::Etcd,
         options: Options,
-        admin: Admin,
+        admin: AdminTokenSource,
         recovery: RecoveryOptions,
     ) -> Self {
-        let channels = options.links.clone();
+        let channels = options.channels.clone();
         let (sender, role) = starting(&options);
         let recovery = Recovery::new(recovery, channels.clone(), true);
         let candidate = election::Candidate {
@@ -190,7 +190,7 @@ impl Scheduler {
 /// Creates the role channel of a scheduler that knows no leader yet.
 fn starting(options: &Options) -> (watch::Sender<Role>, watch::Receiver<Role>) {
     let why = "its schedulers are starting; try again".to_owned();
-    options.keyring.explain(why.clone());
+    options.keyring.set_waiting_reason(why.clone());
     watch::channel(Role::Leaderless {
         since: tokio::time::Instant::now(),
         why,

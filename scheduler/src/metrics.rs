@@ -4,10 +4,10 @@
 use std::time::Duration;
 
 use stagger_model::{DiskId, Redundancy};
-use stagger_node::metrics::{Labels, Sheet};
+use stagger_node::metrics::{Labels, MetricsRegistry};
 use stagger_proto::v1;
-use stagger_rpc::ask;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::call;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 
 /// Shorter than Prometheus's scrape timeout, so that a scheduler with no leader still reports its
 /// own metrics.
@@ -15,8 +15,12 @@ const STATUS_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Adds the cluster's metrics to `registry`, if the scheduler whose advertised URL is `url` leads.
 /// `own` is that scheduler's client for calling itself.
-pub async fn add(mut registry: Sheet, url: &str, own: SchedulerLink) -> Sheet {
-    let request = async { ask!(own, status, v1::StatusRequest {}).await.ok() };
+pub async fn add(
+    mut registry: MetricsRegistry,
+    url: &str,
+    own: SchedulerChannel,
+) -> MetricsRegistry {
+    let request = async { call!(own, status, v1::StatusRequest {}).await.ok() };
     let status = tokio::time::timeout(STATUS_TIMEOUT, request)
         .await
         .ok()
@@ -36,12 +40,12 @@ pub async fn add(mut registry: Sheet, url: &str, own: SchedulerLink) -> Sheet {
     registry
 }
 
-fn cluster(registry: &mut Sheet, status: &v1::ClusterStatus) {
+fn cluster(registry: &mut MetricsRegistry, status: &v1::ClusterStatus) {
     let room = status.room.unwrap_or_default();
     for (name, help, value) in [
         (
             "problems",
-            "What `stagger status` says needs attention",
+            "Problems that `stagger status` lists",
             status.problems.len() as u64,
         ),
         (
@@ -99,7 +103,7 @@ fn url_of(status: &v1::NodeStatus) -> String {
 
 /// Adds a gauge with one sample for each item for which `value` returns `Some`.
 fn add_gauges<T>(
-    registry: &mut Sheet,
+    registry: &mut MetricsRegistry,
     items: &[(Labels, T)],
     name: &str,
     help: &str,
@@ -114,7 +118,7 @@ fn add_gauges<T>(
     );
 }
 
-fn nodes(registry: &mut Sheet, all: &[v1::NodeStatus]) {
+fn nodes(registry: &mut MetricsRegistry, all: &[v1::NodeStatus]) {
     let nodes: Vec<_> = all
         .iter()
         .map(|node| (vec![("node", url_of(node))], node))
@@ -126,21 +130,21 @@ fn nodes(registry: &mut Sheet, all: &[v1::NodeStatus]) {
         registry,
         &nodes,
         "node_up",
-        "Whether it reports to the leader",
+        "Whether the node reports to the leader",
         |node| Some(node.up.into()),
     );
     add_gauges(
         registry,
         &nodes,
         "node_memory_reserved_ratio",
-        "The part of its memory that is promised",
+        "The share of the node's memory that is reserved",
         |node| part(node, |limits| limits.memory_bytes),
     );
     add_gauges(
         registry,
         &nodes,
         "node_network_reserved_ratio",
-        "And of its network",
+        "The share of the node's network bandwidth that is reserved",
         |node| part(node, |limits| limits.network_bytes_per_second),
     );
     let banks = all.iter().flat_map(|node| {
@@ -156,26 +160,26 @@ fn nodes(registry: &mut Sheet, all: &[v1::NodeStatus]) {
         registry,
         &banks,
         "bank_up",
-        "Whether it is in service",
+        "Whether the bank is in service",
         |bank| Some((bank.state() == v1::DiskState::Ok).into()),
     );
     add_gauges(
         registry,
         &banks,
         "bank_reserved_time_ratio",
-        "The part of its time that is promised",
+        "The share of the bank's time that is reserved",
         |bank| Some(bank.reserved_time),
     );
     add_gauges(
         registry,
         &banks,
         "bank_hit_ratio",
-        "Of the blocks that viewers have lately read",
+        "The share of viewers' recent reads that the bank's cache served",
         |bank| bank.hit_rate,
     );
 }
 
-fn disks(registry: &mut Sheet, status: &v1::ClusterStatus) {
+fn disks(registry: &mut MetricsRegistry, status: &v1::ClusterStatus) {
     let labels = |node, disk: &v1::Disk| {
         let node = status
             .nodes
@@ -198,49 +202,49 @@ fn disks(registry: &mut Sheet, status: &v1::ClusterStatus) {
         registry,
         &disks,
         "disk_up",
-        "Whether it is in service",
+        "Whether the disk is in service",
         |(_, disk)| Some((disk.state() == v1::DiskState::Ok).into()),
     );
     add_gauges(
         registry,
         &disks,
         "disk_capacity_bytes",
-        "Its room for footage",
+        "The disk's capacity for footage",
         |(_, disk)| Some(disk.capacity_bytes as f64),
     );
     add_gauges(
         registry,
         &disks,
         "disk_used_bytes",
-        "What is taken of that",
+        "The space that footage uses on the disk",
         |(_, disk)| Some(disk.used_bytes as f64),
     );
     add_gauges(
         registry,
         &disks,
         "disk_held_bytes",
-        "What holds take of that",
+        "The space that held footage uses on the disk",
         |(_, disk)| Some(disk.held_bytes as f64),
     );
     add_gauges(
         registry,
         &disks,
         "disk_reserved_time_ratio",
-        "The part of its busiest cycle ahead that is promised",
+        "The share of the disk's time that is reserved in its busiest cycle ahead",
         |(reserved, _)| Some(*reserved),
     );
     add_gauges(
         registry,
         &disks,
         "disk_used_time_ratio",
-        "The part of the last few seconds in which it was working",
+        "The share of the last few seconds in which the disk was busy",
         |(_, disk)| Some(disk.used_time),
     );
     add_gauges(
         registry,
         &disks,
         "disk_slowdown_ratio",
-        "How many times longer than its profile says it is taking",
+        "How many times slower the disk is than its profile",
         |(_, disk)| Some(disk.slowdown.max(1.0)),
     );
     let counts = |count: fn(&v1::Disk) -> u64| {
@@ -270,7 +274,7 @@ fn disks(registry: &mut Sheet, status: &v1::ClusterStatus) {
     );
 }
 
-fn streams(registry: &mut Sheet, heads: &[v1::StreamStatus]) {
+fn streams(registry: &mut MetricsRegistry, heads: &[v1::StreamStatus]) {
     let all = heads
         .iter()
         .flat_map(|head| std::iter::once(head).chain(&head.layers));
@@ -279,7 +283,7 @@ fn streams(registry: &mut Sheet, heads: &[v1::StreamStatus]) {
             (
                 vec![
                     ("stream", each.name.clone()),
-                    ("kind", each.kind().word().into()),
+                    ("kind", each.kind().as_str().into()),
                 ],
                 each,
             )
@@ -292,35 +296,35 @@ fn streams(registry: &mut Sheet, heads: &[v1::StreamStatus]) {
         registry,
         &streams,
         "stream_recording",
-        "Whether frames are being stored, if they should be",
+        "Whether the stream's frames are being stored, if they should be",
         |each| each.is_live().then(|| (each.state == "recording").into()),
     );
     add_gauges(
         registry,
         &streams,
         "stream_durable_until_seconds",
-        "The time up to which it is on stable storage",
+        "The time up to which the stream is on stable storage",
         |each| Some(each.durable_until? as f64 / 1e9),
     );
     add_gauges(
         registry,
         &streams,
         "stream_stored_bytes",
-        "With copies and parity",
+        "The stream's size, with its copies and parity",
         |each| Some(each.stored_bytes as f64),
     );
     add_gauges(
         registry,
         &streams,
         "stream_wanted_parity",
-        "How many disks' loss it should survive",
+        "How many disk failures the stream should survive",
         |each| parity(&each.redundancy),
     );
     add_gauges(
         registry,
         &streams,
         "stream_parity",
-        "How many its running recording does",
+        "How many disk failures the stream's running recording survives",
         |each| parity(&each.recorded_as),
     );
     let deleted = |count: fn(&v1::Deleted) -> u64| {
@@ -335,26 +339,26 @@ fn streams(registry: &mut Sheet, heads: &[v1::StreamStatus]) {
     };
     registry.counters(
         "stream_deleted_bytes",
-        "What has been deleted of it, with copies and parity",
+        "The size of the stream's deleted footage, with its copies and parity",
         deleted(|each| each.bytes),
     );
     registry.counters(
         "stream_deleted_seconds",
-        "How long that footage lasted",
+        "The length of the stream's deleted footage",
         deleted(|each| each.length_millis / 1000),
     );
     add_gauges(
         registry,
         &streams,
         "stream_keep_seconds",
-        "Its --keep, or else its --keep-min",
+        "The stream's --keep, or else its --keep-min",
         |each| set(each.keep_seconds).or(set(each.minimum_seconds)),
     );
     add_gauges(
         registry,
         &streams,
         "stream_forecast_seconds",
-        "How much of it the disks will keep, at the present rates",
+        "How much of the stream the disks will keep, at the present rates",
         |each| Some(each.forecast_seconds? as f64),
     );
 }

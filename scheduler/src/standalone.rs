@@ -7,7 +7,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use stagger_rpc::failure_log::Outage;
+use stagger_rpc::failure_log::FailureLog;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -18,7 +18,7 @@ use crate::leader::Leader;
 use crate::leader_proxy::Role;
 use crate::state::{CatchUp, StaleCause};
 use crate::term::Term;
-use crate::{Admin, Options};
+use crate::{AdminTokenSource, Options};
 
 /// How often to retry a recovery that is waiting, or a file that could not be written.
 const RETRY_DELAY: Duration = Duration::from_secs(1);
@@ -27,7 +27,7 @@ const RETRY_DELAY: Duration = Duration::from_secs(1);
 pub struct Standalone {
     pub path: PathBuf,
     pub options: Options,
-    pub admin: Admin,
+    pub admin: AdminTokenSource,
     pub recovery: Recovery,
     pub role: watch::Sender<Role>,
 }
@@ -57,7 +57,7 @@ impl Standalone {
         let path = self.path.clone();
         let open = move || {
             if let Some(why) = Embedded::find_damage(&path) {
-                let new_path = Embedded::set_aside(&path).map_err(|error| {
+                let new_path = Embedded::move_aside(&path).map_err(|error| {
                     CatalogError(format!("cannot rename {}: {error}", path.display()))
                 })?;
                 tracing::error!(
@@ -100,7 +100,7 @@ impl Standalone {
 
     /// Publishes that this scheduler cannot lead, keeping the time at which that began.
     fn set_leaderless(&self, why: &CatalogError) {
-        self.options.keyring.explain(why.0.clone());
+        self.options.keyring.set_waiting_reason(why.0.clone());
         self.role.send_modify(|role| {
             let since = if let Role::Leaderless { since, .. } = role {
                 *since
@@ -118,7 +118,7 @@ impl Standalone {
     pub async fn run(mut self, opened: Opened, stop: CancellationToken) {
         const WHAT: &str = "the scheduler cannot start";
         let mut opened = Some(opened);
-        let mut failure_log = Outage::default();
+        let mut failure_log = FailureLog::default();
         while stop.run_until_cancelled(sleep(RETRY_DELAY)).await.is_some() {
             if let Some(Err(why)) = stop.run_until_cancelled(self.step(&mut opened)).await {
                 failure_log.failed(WHAT, &why.0);

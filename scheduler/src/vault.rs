@@ -6,9 +6,9 @@
 //! first node or admin to call it unlocks the vault.
 
 use serde::{Deserialize, Serialize};
-use stagger_node::manifest::Notary;
+use stagger_node::manifest::ManifestSigner;
 use stagger_node::sealing::Key;
-use stagger_proto::ticket::Signer;
+use stagger_proto::ticket::TicketSigner;
 use stagger_rpc::random;
 use stagger_rpc::token::Token;
 
@@ -69,15 +69,15 @@ pub enum SigningKey {
 
 /// The signing keys that are derived from a [`SigningKey`].
 pub struct Signers {
-    pub tickets: Signer,
-    pub manifests: Notary,
+    pub tickets: TicketSigner,
+    pub manifests: ManifestSigner,
 }
 
 impl Signers {
     fn new(seed: &[u8; 32]) -> Self {
         Self {
-            tickets: Signer::new(seed),
-            manifests: Notary::new(seed),
+            tickets: TicketSigner::new(seed),
+            manifests: ManifestSigner::new(seed),
         }
     }
 }
@@ -107,7 +107,7 @@ impl SigningKey {
     pub fn public_key(&self) -> Vec<u8> {
         match self {
             Self::Sealed { public_key, .. } => public_key.clone(),
-            Self::Clear { signing_seed } => Signer::new(signing_seed).public_key(),
+            Self::Clear { signing_seed } => TicketSigner::new(signing_seed).public_key(),
         }
     }
 
@@ -115,7 +115,7 @@ impl SigningKey {
     pub fn evidence_key(&self) -> String {
         match self {
             Self::Sealed { evidence_key, .. } => evidence_key.clone(),
-            Self::Clear { signing_seed } => Notary::new(signing_seed).fingerprint(),
+            Self::Clear { signing_seed } => ManifestSigner::new(signing_seed).fingerprint(),
         }
     }
 }

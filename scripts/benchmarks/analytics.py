@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measures the analytics: how well they track, how many cameras a core carries, and searches.
 
-It needs ffmpeg, and `pip install grpcio grpcio-tools motmetrics`. docs/performance.md says where
+It needs ffmpeg, and `pip install grpcio grpcio-tools motmetrics`. docs/reference/performance.md says where
 the public data comes from. Without it, only the searches are measured.
 """
 

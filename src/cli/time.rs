@@ -1,7 +1,7 @@
 //! Parses times in arguments, by this machine's clock and time zone.
 
 use jiff::ZonedDateTime;
-use stagger_model::types::parse::{TypedTime, parse_time};
+use stagger_model::types::parse::{ParsedTime, parse_time};
 use stagger_model::types::units::parse_duration;
 use stagger_model::{Invalid, WallTime};
 use stagger_presentation_client::Position;
@@ -16,8 +16,8 @@ fn local_now() -> ZonedDateTime {
 /// Parses a position in a stream: a time, or an offset from the stream's start.
 pub fn parse_position(text: &str) -> Result<Position, Invalid> {
     Ok(match parse_time(text, &local_now())? {
-        TypedTime::At(time) => Position::At(time),
-        TypedTime::AfterStart(offset) => Position::AfterStart(offset),
+        ParsedTime::At(time) => Position::At(time),
+        ParsedTime::AfterStart(offset) => Position::AfterStart(offset),
     })
 }
 
@@ -32,10 +32,10 @@ pub fn parse_wall_time(text: &str) -> Result<WallTime, Invalid> {
 /// Parses the time at which footage was filmed, which must lie between 1970 and now.
 pub fn parse_past(text: &str) -> Result<WallTime, Invalid> {
     match parse_time(text, &local_now())? {
-        TypedTime::At(time) if time.0 <= 0 => {
+        ParsedTime::At(time) if time.0 <= 0 => {
             Err(Invalid("that is not after 1970; check the year".into()))
         }
-        TypedTime::At(time) if time <= stagger_rpc::now() => Ok(time),
+        ParsedTime::At(time) if time <= stagger_rpc::now() => Ok(time),
         _ => Err(Invalid(
             "that is in the future; give the time when the footage was filmed".into(),
         )),
@@ -45,10 +45,10 @@ pub fn parse_past(text: &str) -> Result<WallTime, Invalid> {
 /// Parses an expiry: a time, or a duration from now.
 pub fn parse_future(text: &str) -> Result<WallTime, Invalid> {
     match parse_duration(text)
-        .map(TypedTime::AfterStart)
+        .map(ParsedTime::AfterStart)
         .or_else(|_| parse_time(text, &local_now()))?
     {
-        TypedTime::At(time) => Ok(time),
-        TypedTime::AfterStart(wait) => Ok(stagger_rpc::now() + wait),
+        ParsedTime::At(time) => Ok(time),
+        ParsedTime::AfterStart(wait) => Ok(stagger_rpc::now() + wait),
     }
 }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use stagger_model::WallTime;
 use stagger_presentation_client::Error;
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 
 use crate::cli::args::{Audit, TokenCommand};
 use crate::cli::output::{Table, json, local_time, note, say, warn};
@@ -29,7 +29,7 @@ pub async fn token(cluster: &Cluster, command: TokenCommand) -> Result<()> {
                 streams,
                 expires,
             };
-            let added = ask!(cluster.scheduler, add_token, request)
+            let added = call!(cluster.scheduler, add_token, request)
                 .await
                 .map_err(Error::from)?;
             for warning in &added.warnings {
@@ -45,7 +45,7 @@ pub async fn token(cluster: &Cluster, command: TokenCommand) -> Result<()> {
                 name: name.clone(),
                 force,
             };
-            let revoked = ask!(cluster.scheduler, revoke_token, request)
+            let revoked = call!(cluster.scheduler, revoke_token, request)
                 .await
                 .map_err(Error::from)?;
             for warning in &revoked.warnings {
@@ -57,7 +57,7 @@ pub async fn token(cluster: &Cluster, command: TokenCommand) -> Result<()> {
         }
         TokenCommand::Recover { .. } => unreachable!("`token recover` does not use a cluster"),
         TokenCommand::Ls(format) => {
-            let tokens = ask!(cluster.scheduler, list_tokens, v1::ListTokensRequest {})
+            let tokens = call!(cluster.scheduler, list_tokens, v1::ListTokensRequest {})
                 .await
                 .map_err(Error::from)?
                 .tokens;
@@ -119,7 +119,7 @@ pub async fn audit(
     };
     let mut entries = Vec::new();
     loop {
-        let page = ask!(cluster.scheduler, read_audit, request.clone())
+        let page = call!(cluster.scheduler, read_audit, request.clone())
             .await
             .map_err(Error::from)?;
         entries.extend(page.entries);

@@ -31,7 +31,7 @@ pub async fn send(
     let (requests, queue) = mpsc::channel(MAX_QUEUED_REQUESTS);
     let mut gateway = cluster
         .scheduler
-        .links()
+        .pool()
         .gateway(cluster.scheduler.url())
         .map_err(Error::from)?;
     let call = tokio::spawn(async move {

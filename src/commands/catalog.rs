@@ -5,11 +5,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use stagger_node::manifest::measure;
+use stagger_node::manifest::hash_file;
 use stagger_node::state_file;
 use stagger_presentation_client::Error;
 use stagger_proto::{to_json, v1};
-use stagger_rpc::ask;
+use stagger_rpc::call;
 use stagger_scheduler::catalog::{Catalog, Embedded};
 use stagger_scheduler::recover_admin;
 
@@ -30,7 +30,7 @@ struct Backup {
 
 /// Computes [`Backup::sha256`].
 fn digest(entries: &BTreeMap<String, String>) -> Result<String> {
-    let (_length, sha256) = measure(to_json(entries).as_bytes())?;
+    let (_length, sha256) = hash_file(to_json(entries).as_bytes())?;
     Ok(hex::encode(sha256))
 }
 
@@ -47,7 +47,7 @@ async fn read_range(
             from,
             to: to.map(Into::into),
         };
-        let reply = ask!(cluster.scheduler, read_catalog, request).await?;
+        let reply = call!(cluster.scheduler, read_catalog, request).await?;
         entries.extend(reply.entries);
         next = reply.next;
     }
@@ -125,7 +125,7 @@ pub async fn restore(
                 "{} has a catalog; --force sets it aside",
                 data.display()
             );
-            let old_path = Embedded::set_aside(&embedded(&data))?;
+            let old_path = Embedded::move_aside(&embedded(&data))?;
             say(format_args!(
                 "The old catalog is now {}.",
                 old_path.display()
@@ -147,7 +147,7 @@ pub async fn rebuild(cluster: &Cluster, force: bool) -> Result<()> {
         force,
         has_no_other_nodes: false,
     };
-    let rebuilt = ask!(cluster.scheduler.waiting(true), rebuild_catalog, request)
+    let rebuilt = call!(cluster.scheduler.waiting(true), rebuild_catalog, request)
         .await
         .map_err(Error::from)?;
     let plan = rebuilt.plan.unwrap_or_default();

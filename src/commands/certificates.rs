@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use stagger_node::authority::{AUTHORITY, Authority};
+use stagger_node::authority::{AUTHORITY_FILE, Authority};
 
 use crate::cli::Usage;
 use crate::cli::args::Site;
@@ -53,12 +53,12 @@ pub fn issue(
 
     let shown_out = quoted(&out.to_string_lossy());
     let shown_authority = quoted(&authority.to_string_lossy());
-    let authority_in = |directory: &Path| std::fs::read(directory.join(AUTHORITY)).ok();
+    let authority_in = |directory: &Path| std::fs::read(directory.join(AUTHORITY_FILE)).ok();
     ensure!(
         authority_in(&out).is_none() || authority_in(&out) == authority_in(&authority),
         "{shown_out} is from another authority than {shown_authority}; issue it where that one is kept, or remove it first"
     );
-    if !Authority::is_in(&authority) {
+    if !Authority::exists_in(&authority) {
         ensure!(
             authority_in(&tls_directory(&data)).is_none() || authority != data.join("authority"),
             "this node's certificate is from an authority that is kept elsewhere; issue there, or give its directory with --authority"
@@ -89,7 +89,7 @@ pub fn issue(
     if is_for_this_node {
         say(format_args!(
             "This node uses it from its next start, or at once if it had one. Give clients and browsers {}.",
-            out.join(AUTHORITY).display()
+            out.join(AUTHORITY_FILE).display()
         ));
     } else {
         say("Copy that directory to the node, as tls under its --data.");

@@ -5,7 +5,7 @@ use stagger_presentation_client::Error;
 use stagger_proto::v1;
 use stagger_proto::v1::change_disks_request::disks::Which;
 use stagger_proto::v1::change_disks_request::{Add, Change, Disks, Everything, Replace};
-use stagger_rpc::ask;
+use stagger_rpc::call;
 
 use super::confirm::confirm;
 use crate::cli::args::{Bank, Consent, Disk, Drain, NodeCommand};
@@ -108,7 +108,7 @@ async fn preview_and_apply(
             change: Some(change.clone()),
             preview,
         };
-        ask!(cluster.scheduler, change_disks, request)
+        call!(cluster.scheduler, change_disks, request)
             .await
             .map_err(Error::from)
     };

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use stagger_model::lifecycle::retention_clock::TOLERANCE;
-use stagger_model::types::units::spell_duration;
+use stagger_model::lifecycle::retention_clock::CLOCK_TOLERANCE;
+use stagger_model::types::units::format_duration_in_words;
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_presentation_client::Error;
 use stagger_proto::v1;
-use stagger_rpc::ask;
+use stagger_rpc::call;
 
 use super::confirm::confirm;
 use super::retention_preview::footage_length;
@@ -33,7 +33,7 @@ pub async fn run(cluster: &Cluster, command: Clock) -> Result<()> {
     let Clock::Confirm(Consent { preview, yes }) = command else {
         return Ok(());
     };
-    if wall.since(retention).max(retention.since(wall)) < TOLERANCE {
+    if wall.since(retention).max(retention.since(wall)) < CLOCK_TOLERANCE {
         say("They agree, so there is nothing to confirm.");
         return Ok(());
     }
@@ -53,7 +53,7 @@ pub async fn run(cluster: &Cluster, command: Clock) -> Result<()> {
     if !preview {
         confirm(yes, "This sets the retention clock to the scheduler's")?;
         let request = v1::ConfirmClockRequest { time: status.time };
-        ask!(cluster.scheduler, confirm_clock, request)
+        call!(cluster.scheduler, confirm_clock, request)
             .await
             .map_err(Error::from)?;
         say("The clock is confirmed.");
@@ -64,7 +64,7 @@ pub async fn run(cluster: &Cluster, command: Clock) -> Result<()> {
 /// Describes the holds and footage of the stream `name` that would expire if the retention clock
 /// showed `time`.
 async fn losses_at(cluster: &Cluster, name: &str, time: WallTime) -> Result<Vec<String>> {
-    let stream = cluster.stream(&StreamName::or_layer(name)?).await?;
+    let stream = cluster.stream(&StreamName::parse_with_layer(name)?).await?;
     let (ended, lasting): (Vec<_>, Vec<_>) = stream
         .holds
         .iter()
@@ -95,7 +95,7 @@ async fn losses_at(cluster: &Cluster, name: &str, time: WallTime) -> Result<Vec<
         if seconds > 0 && !lost.is_zero() {
             losses.push(format!(
                 "{} of \"{name}\" is deleted from {place}.",
-                spell_duration(lost)
+                format_duration_in_words(lost)
             ));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use stagger_model::types::units::{show_duration, show_size, spell_duration};
+use stagger_model::types::units::{format_duration, format_duration_in_words, format_size};
 use stagger_model::{BytesPerSecond, WallTime};
 use stagger_proto::v1;
 
@@ -16,18 +16,23 @@ pub const NO_STREAMS: &str =
 pub fn keep(stream: &v1::StreamStatus) -> String {
     match stream.keep_seconds {
         0 => "all".into(),
-        seconds => show_duration(Duration::from_secs(seconds)),
+        seconds => format_duration(Duration::from_secs(seconds)),
     }
 }
 
 /// All of a stream's retention rules, in words.
 pub fn retention(stream: &v1::StreamStatus) -> String {
     let time = |words: &str, seconds| {
-        (seconds > 0).then(|| format!("{words} {}", spell_duration(Duration::from_secs(seconds))))
+        (seconds > 0).then(|| {
+            format!(
+                "{words} {}",
+                format_duration_in_words(Duration::from_secs(seconds))
+            )
+        })
     };
     let rules = [
         time("keep", stream.keep_seconds).or(Some("keep all".into())),
-        (stream.keep_bytes > 0).then(|| format!("at most {}", show_size(stream.keep_bytes))),
+        (stream.keep_bytes > 0).then(|| format!("at most {}", format_size(stream.keep_bytes))),
         time("at least", stream.minimum_seconds),
         time("archive after", stream.archive_after_seconds),
         stream.archives_holds.then(|| "archive holds".into()),

@@ -15,7 +15,7 @@ pub async fn discover(interface: Option<&str>, format: Format) -> Result<()> {
         .await
         .context("cannot ask the network")?;
     let address = |device: &Device| match &*device.path {
-        onvif::USUAL_PATH => device.address.to_string(),
+        onvif::DEFAULT_PATH => device.address.to_string(),
         path => format!("{}{path}", device.address),
     };
     if format.json {

@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use stagger_device_manager::{Checked, Damage, DiskKey, DiskSpec};
+use stagger_device_manager::{CheckReport, Damage, DiskKey, DiskSpec};
 use stagger_model::StreamName;
 use stagger_model::device::profile::Profile;
-use stagger_model::types::units::show_size;
+use stagger_model::types::units::format_size;
 
 use crate::cli::Usage;
 use crate::cli::args::Format;
@@ -36,7 +36,7 @@ pub fn format(spec: &DiskSpec, key: Option<DiskKey>, force: bool) -> Result<()> 
     let disk = stagger_device_manager::format(spec, key.as_ref(), force)
         .map_err(|error| anyhow!("disk {spec}: {error}"))?;
     let id = disk.id;
-    let capacity = show_size(disk.capacity_bytes);
+    let capacity = format_size(disk.capacity_bytes);
     let path = quoted(&spec.to_string());
     print_profile(&disk.profile);
     say(format_args!(
@@ -90,7 +90,7 @@ pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()
         })
     });
     bar.finish_and_clear();
-    let Checked {
+    let CheckReport {
         id,
         superblocks_agree,
         blocks,
@@ -106,7 +106,7 @@ pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()
     } else {
         say(format_args!(
             "Checked disk {id}: {blocks} blocks, {}{}.",
-            show_size(bytes),
+            format_size(bytes),
             if damage.is_empty() { ", all whole" } else { "" }
         ));
         for (name, damaged) in &damage {
@@ -163,7 +163,7 @@ fn print_profile(profile: &Profile) {
         format!(
             "{} MB/s at {}",
             size.bytes_per_second.0 / 1_000_000,
-            show_size(size.io_bytes)
+            format_size(size.io_bytes)
         )
     });
     say(format_args!(

@@ -8,7 +8,7 @@ use stagger_device_manager::DiskSpec;
 use stagger_node::diagnostics;
 use stagger_presentation_client::Error;
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 
 use crate::cli::args::{Format, Site};
 use crate::cli::output::{Table, json, say};
@@ -48,14 +48,14 @@ fn check_this_machine(site: &Site, disks: Vec<DiskSpec>) -> Vec<Finding> {
         Some(existing.to_owned())
     });
     evaluate(&v1::Examined {
-        storage: Some(stagger_device_manager::examine(paths)),
-        ..diagnostics::examine_process()
+        storage: Some(stagger_device_manager::diagnose_storage(paths)),
+        ..diagnostics::diagnose_process()
     })
 }
 
 /// Checks every node, and this machine's clock. Each finding comes with the place that it is about.
 async fn check_cluster(cluster: Cluster) -> Result<Vec<(String, Finding)>> {
-    let diagnosis = ask!(cluster.scheduler, diagnose, v1::DiagnoseRequest {})
+    let diagnosis = call!(cluster.scheduler, diagnose, v1::DiagnoseRequest {})
         .await
         .map_err(Error::from)?;
     let ahead = now().0.saturating_sub(diagnosis.time);

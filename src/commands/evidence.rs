@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use indicatif::ProgressBar;
-use stagger_model::footage::export::Contents;
+use stagger_model::footage::export::ExportContents;
 use stagger_node::manifest;
-use stagger_node::manifest::{Claim, Gap, Signed, Source, SourceKind, Statement, measure};
+use stagger_node::manifest::{
+    Gap, SignedContent, Source, SourceKind, Statement, StatementV1, hash_file,
+};
 use stagger_presentation_client::{Error, ExportOptions, Position};
 use stagger_proto::v1;
 use stagger_proto::v1::export_reply::Item as Reply;
@@ -59,7 +61,7 @@ impl SignedExport {
             from: options.from.map(position_to_proto),
             to: options.to.map(position_to_proto),
             format: options.format.extension().into(),
-            omits_sound: options.omits_sound,
+            omits_sound: options.omits_audio,
         };
         let (requests, receiver) = mpsc::channel(4);
         requests
@@ -85,7 +87,11 @@ impl SignedExport {
 
     /// Writes the export's next file into `file`. Returns a description of its contents, and its
     /// signed manifest.
-    pub async fn write(&mut self, file: &File, bar: &ProgressBar) -> Result<(Contents, String)> {
+    pub async fn write(
+        &mut self,
+        file: &File,
+        bar: &ProgressBar,
+    ) -> Result<(ExportContents, String)> {
         let contents = loop {
             match self.receive().await? {
                 Reply::Write(write) => {
@@ -185,7 +191,7 @@ fn describe_statement(statement: &Statement) -> Vec<String> {
 }
 
 /// The lines that `verify` prints for a version 1 manifest, whose contents the site did not check.
-fn describe_claim(claim: &Claim) -> Vec<String> {
+fn describe_claim(claim: &StatementV1) -> Vec<String> {
     let mut lines = vec![
         "This manifest is of version 1. The site signed what the exporter said of the file, and checked none of it:".into(),
         format!("Camera:  {}, of cluster {}", claim.camera, claim.cluster),
@@ -216,17 +222,17 @@ pub async fn verify(
     let text = text::read(&path).map_err(|why| anyhow!("{why}"))?;
     let (signed, signer) = manifest::verify(&text).with_context(|| path.display().to_string())?;
     let (length, digest, time, lines) = match &signed {
-        Signed::Statement(body) => (
+        SignedContent::Statement(body) => (
             body.bytes,
             &body.sha256,
             &body.signed,
             describe_statement(body),
         ),
-        Signed::Claim(body) => (body.bytes, &body.sha256, &body.signed, describe_claim(body)),
+        SignedContent::V1(body) => (body.bytes, &body.sha256, &body.signed, describe_claim(body)),
     };
     let shown = file.display();
     let (bytes, sha256) = File::open(file)
-        .and_then(measure)
+        .and_then(hash_file)
         .map_err(|error| anyhow!("cannot read {shown}: {error}; check the path"))?;
     ensure!(
         bytes == length && hex::encode(sha256) == *digest,

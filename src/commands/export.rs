@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use indicatif::ProgressBar;
 use stagger_media::container::Format;
-use stagger_model::footage::export::Contents;
-use stagger_model::types::units::{show_duration, show_size};
+use stagger_model::footage::export::ExportContents;
+use stagger_model::types::units::{format_duration, format_size};
 use stagger_presentation_client::{Export, ExportOptions};
 use tempfile::NamedTempFile;
 
@@ -23,7 +23,7 @@ use crate::site::Cluster;
 /// A complete file under a temporary name. Dropping it deletes the file.
 struct Draft {
     file: NamedTempFile,
-    contents: Contents,
+    contents: ExportContents,
     /// The signed manifest, if one was asked for.
     manifest: Option<String>,
 }
@@ -99,7 +99,7 @@ fn create_temporary(output: &Path) -> Result<NamedTempFile> {
 
 /// The path of an exported file: `output`, with `.partN` added if the export was split, and
 /// `.partial` if the file lacks footage that exists.
-fn final_path(output: &Path, contents: &Contents) -> PathBuf {
+fn final_path(output: &Path, contents: &ExportContents) -> PathBuf {
     let part = if contents.is_split() {
         format!("part{}.", contents.part)
     } else {
@@ -122,7 +122,7 @@ async fn write_drafts(
         from: args.range.from,
         to: args.range.to,
         format,
-        omits_sound: args.no_sound,
+        omits_audio: args.no_sound,
     };
     let name = args.name.as_str();
     let mut exporter = if is_signed {
@@ -181,10 +181,10 @@ fn publish(draft: Draft, args: &args::Export) -> Result<()> {
     }
     say(format_args!(
         "Exported {} of \"{}\" to {}, {}.",
-        show_duration(contents.length),
+        format_duration(contents.length),
         args.name,
         path.display(),
-        show_size(bytes)
+        format_size(bytes)
     ));
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use stagger_model::types::units::show_duration;
+use stagger_model::types::units::format_duration;
 
 /// A lower limit on open files fails the check.
 const MIN_OPEN_FILES: u64 = 4096;
@@ -117,7 +117,7 @@ pub fn clock(ahead: i64, round_trip: Duration) -> Finding {
     } else {
         Verdict::Failed
     };
-    let skew = show_duration(skew);
+    let skew = format_duration(skew);
     let side = if ahead > 0 { "ahead of" } else { "behind" };
     finding(
         "clock",

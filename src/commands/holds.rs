@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use stagger_model::types::units::spell_duration;
+use stagger_model::types::units::format_duration_in_words;
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_presentation_client::{Error, Timeline};
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 
 use super::confirm::confirm;
 use super::describe::{purpose, time_or_dash};
@@ -50,7 +50,7 @@ async fn add(
         expires: expires.map(|time| time.0),
         ..Default::default()
     };
-    let added = cluster.client.hold(request).await?;
+    let added = cluster.client.place_hold(request).await?;
     // The timeline is read again, since footage may have been deleted before the hold took effect.
     let timeline = cluster.client.timeline(name.as_str()).await?;
     let id = HoldId(added.hold.unwrap_or_default().id);
@@ -58,13 +58,17 @@ async fn add(
     let until = expires.map_or("it is released".into(), |time| {
         // Rounded to seconds, so that `--expires 90d` is shown as 90 days.
         let left = Duration::from_secs(time.since(started_at).as_secs_f64().round() as u64);
-        format!("{} ({} from now)", local_time(time), spell_duration(left))
+        format!(
+            "{} ({} from now)",
+            local_time(time),
+            format_duration_in_words(left)
+        )
     });
     say(format_args!(
         "Hold {id} keeps \"{name}\" from {} to {} ({} of footage{so_far}) until {until}.",
         local_time(from),
         local_time(to),
-        spell_duration(footage_length(&timeline.spans, from..to, &[]))
+        format_duration_in_words(footage_length(&timeline.spans, from..to, &[]))
     ));
     if let Some(warning) = shortfall(&timeline, from..to, now()) {
         warn(warning);
@@ -92,7 +96,7 @@ fn shortfall(
         ""
     };
     if found.is_zero() && now < range.start {
-        let wait = spell_duration(range.start.since(now));
+        let wait = format_duration_in_words(range.start.since(now));
         Some(format!(
             "the range begins {wait} from now, so nothing is held yet; for an earlier day, give its date"
         ))
@@ -101,7 +105,7 @@ fn shortfall(
             "there is no footage in the range{cause}; `stagger ls NAME` shows what there is"
         ))
     } else if found + SLACK < elapsed {
-        let missing = spell_duration(elapsed - found);
+        let missing = format_duration_in_words(elapsed - found);
         Some(format!(
             "{missing} of the range has no footage{cause}; `stagger ls NAME` shows why"
         ))
@@ -150,12 +154,14 @@ async fn remove(cluster: &Cluster, id: HoldId, yes: bool) -> Result<()> {
     let streams = cluster.status().await?.streams;
     let has_hold = |stream: &&v1::StreamStatus| stream.holds.iter().any(|hold| hold.id == id.0);
     if let Some(listed) = streams.iter().find(has_hold) {
-        let stream = cluster.stream(&StreamName::or_layer(&listed.name)?).await?;
+        let stream = cluster
+            .stream(&StreamName::parse_with_layer(&listed.name)?)
+            .await?;
         if let Some(loss) = loss_from_release(cluster, &stream, id).await? {
             confirm(yes, &loss)?;
         }
     }
-    ask!(
+    call!(
         cluster.scheduler,
         remove_hold,
         v1::RemoveHoldRequest { id: id.0 }

@@ -11,11 +11,11 @@ use anyhow::{Context, Result, anyhow, bail};
 use indicatif::ProgressBar;
 use stagger_media::Frame;
 use stagger_media::container::{self, Demuxer};
-use stagger_model::types::units::{show_duration, show_size};
+use stagger_model::types::units::{format_duration, format_size};
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
 use stagger_presentation_client::{Error, ErrorKind, RecordOptions, Recorder, Source};
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 use tokio_util::sync::CancellationToken;
 
 use super::append;
@@ -78,7 +78,7 @@ pub async fn import(
         if let Err(error) =
             import_file(cluster, &name.layer(&label)?, &file, options.clone(), &stop).await
         {
-            ask!(cluster.scheduler, remove_stream, named(&name))
+            call!(cluster.scheduler, remove_stream, named(&name))
                 .await
                 .map_err(Error::from)?;
             return Err(error.context(format!(
@@ -140,7 +140,7 @@ async fn import_file(
     source.bar.finish_and_clear();
     match outcome {
         Ok(stored) => {
-            let size = show_size(stored.bytes);
+            let size = format_size(stored.bytes);
             let redundancy = cluster.stream(name).await?.redundancy;
             say(format_args!(
                 "Imported \"{name}\": {}, {size}, redundancy {redundancy}.",
@@ -148,7 +148,7 @@ async fn import_file(
             ));
         }
         Err(error) => {
-            let removed = ask!(cluster.scheduler, remove_stream, named(name)).await;
+            let removed = call!(cluster.scheduler, remove_stream, named(name)).await;
             return Err(match removed {
                 Ok(_) => error.context("nothing was imported"),
                 Err(_) => error.context(format!("\"{name}\" is incomplete, so `stagger rm` it")),
@@ -167,7 +167,7 @@ async fn may_delete(cluster: &Cluster, name: &StreamName, options: &RecordOption
         expected_bytes: options.expected_bytes,
         ..Default::default()
     };
-    let plan = ask!(cluster.scheduler, preview_import, request)
+    let plan = call!(cluster.scheduler, preview_import, request)
         .await
         .map_err(Error::from)?;
     let Some(cost) = plan.warnings.first() else {
@@ -241,7 +241,7 @@ pub async fn record(
     say(format_args!(
         "Recorded \"{name}\": {}, {}.",
         source.summary(),
-        show_size(stored.bytes)
+        format_size(stored.bytes)
     ));
     if let Some(ahead) = stored.until.and_then(dated_ahead) {
         warn(format_args!(
@@ -255,7 +255,7 @@ pub async fn record(
 /// explains.
 fn dated_ahead(end: WallTime) -> Option<String> {
     let ahead = end.since(now());
-    (ahead >= MAX_BURST).then(|| show_duration(ahead))
+    (ahead >= MAX_BURST).then(|| format_duration(ahead))
 }
 
 /// Reads frames from a demuxer, prints its warnings, and keeps track of progress for the summary.
@@ -329,7 +329,7 @@ impl FrameReader {
             .map_or(0, |span| span.end.saturating_sub(span.start).max(0));
         format!(
             "{} of {}",
-            show_duration(Duration::from_nanos(nanos as u64)),
+            format_duration(Duration::from_nanos(nanos as u64)),
             self.tracks.join(" and ")
         )
     }

@@ -5,7 +5,7 @@ use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 use stagger_model::footage::scan::Level;
 use stagger_model::lifecycle::deletion_record::Deleted;
-use stagger_model::types::units::{show_duration, show_size};
+use stagger_model::types::units::{format_duration, format_size};
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_presentation_client::{ErrorKind, Position, Timeline};
 use stagger_proto::v1::{self, StreamKind};
@@ -81,11 +81,11 @@ async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> 
     let row = |(stream, timeline): &(v1::StreamStatus, Timeline)| {
         [
             stream.name.clone(),
-            stream.kind().word().into(),
+            stream.kind().as_str().into(),
             stream.state.clone(),
             time_or_dash(timeline.spans.first().map(|span| span.from)),
             time_or_dash(timeline.spans.last().map(|span| span.to)),
-            show_duration(
+            format_duration(
                 timeline
                     .spans
                     .iter()
@@ -124,7 +124,7 @@ async fn footage(cluster: &Cluster, name: StreamName, range: Range, format: Form
         json::print(&json::listing(&stream, &timeline));
         return Ok(());
     }
-    let kind = stream.kind().word();
+    let kind = stream.kind().as_str();
     let state = &stream.state;
     let redundancy = &stream.redundancy;
     say(format_args!(
@@ -143,7 +143,7 @@ async fn footage(cluster: &Cluster, name: StreamName, range: Range, format: Form
         };
         say(format_args!(
             "  layer {label}: {what}, {}",
-            show_size(layer.stored_bytes)
+            format_size(layer.stored_bytes)
         ));
     }
     let rows = timeline_rows(&stream, &timeline, range);
@@ -189,7 +189,7 @@ fn timeline_rows(stream: &v1::StreamStatus, timeline: &Timeline, range: Range) -
         [
             local_time(from),
             local_time(to),
-            show_duration(to.since(from)),
+            format_duration(to.since(from)),
             what,
         ]
     };
@@ -202,13 +202,17 @@ fn show_deleted(stream: &v1::StreamStatus) {
         [
             local_time(deleted.first),
             local_time(deleted.last),
-            show_duration(deleted.length),
-            show_size(deleted.bytes),
+            format_duration(deleted.length),
+            format_size(deleted.bytes),
             deleted.reason.phrase().into(),
         ]
     };
     if !stream.deleted.is_empty() {
-        let rows = stream.deleted.iter().filter_map(v1::Deleted::read).map(row);
+        let rows = stream
+            .deleted
+            .iter()
+            .filter_map(v1::Deleted::to_model)
+            .map(row);
         say(format_args!(
             "\n{}",
             Table::new(["DELETED FROM", "TO", "LENGTH", "SIZE", "WHY"], rows)

@@ -7,10 +7,10 @@ use anyhow::{Context, Result, anyhow};
 use stagger_loadgen::Load;
 use stagger_model::Redundancy;
 use stagger_model::device::profile::Profile;
-use stagger_model::plan::report::{Report, Tally};
-use stagger_model::types::units::{show_duration, show_size};
+use stagger_model::plan::report::{Report, StreamCounts};
+use stagger_model::types::units::{format_duration, format_size};
 use stagger_proto::v1;
-use stagger_rpc::{ask, random_id};
+use stagger_rpc::{call, random_id};
 use stagger_simulator::Scenario;
 
 use super::confirm::confirm;
@@ -110,8 +110,8 @@ pub async fn bench(cluster: &Cluster, args: Bench) -> Result<()> {
         .saturating_mul(effective_redundancy.width() as u64)
         / u64::from(effective_redundancy.data());
     if stored > free {
-        let stored = show_size(stored);
-        let free = show_size(free);
+        let stored = format_size(stored);
+        let free = format_size(free);
         confirm(
             yes,
             &format!("This stores {stored} where {free} is free, which deletes the oldest footage"),
@@ -130,7 +130,7 @@ pub async fn bench(cluster: &Cluster, args: Bench) -> Result<()> {
         };
         note(format_args!(
             "Running for {}...",
-            show_duration(load.duration())
+            format_duration(load.duration())
         ));
         let report = load.run(passes, || cluster.unshared_client()).await;
         tokio::time::sleep(DISK_REPORT_DELAY).await;
@@ -165,7 +165,7 @@ async fn warm_caches(cluster: &Cluster, load: &Load) -> u32 {
     for pass in 0..MAX_WARM_UP_PASSES {
         note(format_args!(
             "Warming up for {}...",
-            show_duration(load.duration())
+            format_duration(load.duration())
         ));
         let report = load.run(pass, || cluster.unshared_client()).await;
         if report.viewers.admitted <= admitted_before * 21 / 20 {
@@ -188,7 +188,7 @@ async fn remove_streams(
     };
     let streams = cluster.status().await?.streams;
     for stream in streams.into_iter().filter(|stream| is_ours(&stream.name)) {
-        ask!(
+        call!(
             cluster.scheduler,
             remove_stream,
             v1::StreamRequest { name: stream.name }
@@ -203,7 +203,7 @@ fn print(report: &Report, format: Format) -> Result<()> {
         json::print(&serde_json::to_value(report)?);
         return Ok(());
     }
-    let row = |(name, tally): (&str, &Tally)| {
+    let row = |(name, tally): (&str, &StreamCounts)| {
         let [admitted, refused, stalled, ended] =
             [tally.admitted, tally.refused, tally.stalled, tally.ended]
                 .map(|count| count.to_string());

@@ -10,15 +10,15 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use stagger_device_manager::{Access, DeviceManager, DiskKey, DiskSpec, Hardware, machine_memory};
 use stagger_model::BytesPerSecond;
-use stagger_model::admission::{Limits, Policy};
-use stagger_node::join::Applicant;
-use stagger_node::server::Entrance;
+use stagger_model::admission::{AdmissionPolicy, NodeLimits};
+use stagger_node::join::JoinConfig;
+use stagger_node::server::ServerContext;
 use stagger_presentation_client::{Client, Error};
 use stagger_proto::v1;
-use stagger_rpc::ask;
-use stagger_rpc::channel::Links;
+use stagger_rpc::call;
+use stagger_rpc::channel::ChannelPool;
 use stagger_rpc::env::Listener;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 use stagger_rpc::tls::Tls;
 use stagger_rpc::token::Token;
 use stagger_scheduler::catalog::Embedded;
@@ -41,9 +41,9 @@ pub async fn with_cluster(
 ) -> Result<()> {
     let data = tempfile::tempdir()?;
     let token = Token::generate();
-    let server_context = Entrance::default();
+    let server_context = ServerContext::default();
     let keyring = server_context.keyring.clone();
-    let links = Links::new(token.clone(), Tls::default());
+    let links = ChannelPool::new(token.clone(), Tls::default());
     let mut manager = DeviceManager::default();
     let mut retries = 0..MAX_BIND_RETRIES;
     // A device manager needs the same port for TCP and UDP, and the UDP port may be in use.
@@ -57,7 +57,7 @@ pub async fn with_cluster(
     let url = format!("http://{}", listener.local_addr()?);
     let options = Options {
         url: url.clone(),
-        policy: Policy::Conservative,
+        policy: AdmissionPolicy::Conservative,
         rebuild_after: Duration::MAX,
         audit_keep: Duration::MAX,
         audit_spool: None,
@@ -65,7 +65,7 @@ pub async fn with_cluster(
         webhooks: Vec::new(),
         alert_after: None,
         keyring: keyring.clone(),
-        links: links.clone(),
+        channels: links.clone(),
     };
     let catalog = Embedded::open(&data.path().join("catalog"))?;
     let embedded_scheduler =
@@ -80,15 +80,15 @@ pub async fn with_cluster(
         Default::default(),
     )));
 
-    let scheduler = SchedulerLink::new(&url, links)?;
-    let join_config = Applicant {
-        data: data.path().into(),
+    let scheduler = SchedulerChannel::new(&url, links)?;
+    let join_config = JoinConfig {
+        data_dir: data.path().into(),
         url,
         domain: None,
         scheduler: scheduler.clone(),
         keyring,
     };
-    let limits = Limits {
+    let limits = NodeLimits {
         memory_bytes: machine_memory(),
         network: BytesPerSecond(1 << 40),
         bus: None,
@@ -106,11 +106,11 @@ pub async fn with_cluster(
         force: false,
         has_no_other_nodes: true,
     };
-    ask!(scheduler, rebuild_catalog, request)
+    call!(scheduler, rebuild_catalog, request)
         .await
         .map_err(Error::from)?;
     work(&Cluster {
-        client: Client::through(scheduler.clone(), String::new()),
+        client: Client::with_scheduler(scheduler.clone(), String::new()),
         scheduler,
     })
     .await

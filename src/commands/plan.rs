@@ -5,8 +5,8 @@ use std::path::Path;
 use anyhow::Result;
 use serde_json::{Value, json};
 use stagger_model::Invalid;
-use stagger_model::plan::{BANKS, DISKS, Drive, Machine, Plan, Plans, Site, preset};
-use stagger_model::types::units::{show_share, show_size};
+use stagger_model::plan::{BANKS, DISKS, DriveSpec, Machine, Plan, Plans, Site, preset};
+use stagger_model::types::units::{format_percent, format_size};
 
 use super::load::read_profile;
 use crate::cli::output::{Table, json, say};
@@ -20,7 +20,7 @@ fn choose_drive(
     presets: &[&str],
     size: Option<u64>,
     price: Option<f64>,
-) -> Result<Drive, Usage> {
+) -> Result<DriveSpec, Usage> {
     let found = match preset(model) {
         Some(found) => found,
         None if !Path::new(model).exists() => {
@@ -36,7 +36,7 @@ fn choose_drive(
                 ))
             };
             let (bytes, price) = size.zip(price).ok_or_else(missing_flags)?;
-            Drive {
+            DriveSpec {
                 profile: read_profile(Path::new(model))?,
                 bytes,
                 price,
@@ -48,7 +48,7 @@ fn choose_drive(
         0 => Err(Usage(format!(
             "--{flag_prefix}-size must be more than nothing"
         ))),
-        bytes => Ok(Drive {
+        bytes => Ok(DriveSpec {
             bytes,
             price: price.unwrap_or(found.price),
             ..found
@@ -81,7 +81,7 @@ pub fn plan(args: &args::Plan) -> Result<()> {
             hardware.disk_size,
             hardware.disk_price,
         )?,
-        bank: Drive {
+        bank: DriveSpec {
             writes_a_day: hardware.bank_writes.or(bank.writes_a_day),
             ..bank
         },
@@ -89,8 +89,8 @@ pub fn plan(args: &args::Plan) -> Result<()> {
         machine: Machine {
             price: hardware.machine_price,
             price_per_gib: hardware.memory_price,
-            most_disks: hardware.machine_disks,
-            most_memory_bytes: hardware.machine_memory,
+            max_disks: hardware.machine_disks,
+            max_memory_bytes: hardware.machine_memory,
             network: hardware.network,
             bus: hardware.bus,
         },
@@ -146,7 +146,7 @@ pub fn plan(args: &args::Plan) -> Result<()> {
     if let Some((kind, plan)) = plans().min_by(|(_, a), (_, b)| a.cost.total_cmp(&b.cost)) {
         say(format_args!(
             "The cheapest is with {kind}. Its disks are of {}, and nothing is spare for growth.",
-            show_size(site.disk.bytes)
+            format_size(site.disk.bytes)
         ));
         if site.redundancy.parity() > 0 && plan.machines < site.redundancy.width() as u64 {
             say(format_args!(
@@ -161,28 +161,28 @@ pub fn plan(args: &args::Plan) -> Result<()> {
 fn row(kind: &str, plan: &Plan, site: &Site) -> [String; 8] {
     let banking = plan.banking;
     let (resource, used) = plan.uses[0];
-    let devices = format!("{} of {}", banking.devices, show_size(site.bank.bytes));
+    let devices = format!("{} of {}", banking.devices, format_size(site.bank.bytes));
     let bank = match banking.devices {
         0 => "-".into(),
         _ if banking.cache == 0.0 => devices,
         _ => format!(
             "{devices}, {} cache, {}, {} hits",
-            show_share(banking.cache),
+            format_percent(banking.cache),
             banking.layout,
-            show_share(plan.hit_rate)
+            format_percent(plan.hit_rate)
         ),
     };
     [
         kind.into(),
         plan.machines.to_string(),
         plan.disks.to_string(),
-        show_size(plan.memory_bytes),
+        format_size(plan.memory_bytes),
         bank,
         format!("{:.0}", plan.cost),
-        format!("{resource}, {}", show_share(used)),
+        format!("{resource}, {}", format_percent(used)),
         format!(
             "{} cameras or {} viewers",
-            plan.most_cameras, plan.most_viewers
+            plan.max_cameras, plan.max_viewers
         ),
     ]
 }
@@ -202,7 +202,7 @@ fn as_json(plan: &Result<Plan, Invalid>) -> Value {
         "cost": plan.cost,
         "bottleneck": plan.uses[0].0,
         "uses": plan.uses.iter().map(|&(resource, used)| (resource.replace(' ', "_"), used)).collect::<Value>(),
-        "most_cameras": plan.most_cameras,
-        "most_viewers": plan.most_viewers,
+        "most_cameras": plan.max_cameras,
+        "most_viewers": plan.max_viewers,
     })
 }

@@ -59,7 +59,7 @@ pub async fn play(cluster: &Cluster, args: Play) -> Result<()> {
         .run_until_cancelled(copy(&mut source, &mut *muxer))
         .await;
     drop(source);
-    cluster.client.released().await;
+    cluster.client.wait_until_released().await;
     match copied {
         Some(Err(error)) if !is_closed_pipe(&error) => Err(error),
         _ => Ok(()),

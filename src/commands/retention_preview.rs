@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
-use stagger_model::types::ranges::without;
-use stagger_model::types::units::{show_duration, show_size};
+use stagger_model::types::ranges::difference;
+use stagger_model::types::units::{format_duration, format_size};
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_presentation_client::Span;
 use stagger_proto::v1;
@@ -23,7 +23,7 @@ pub fn footage_length(
     spared: &[Range<WallTime>],
 ) -> Duration {
     let within = |span: &Span| span.from.max(range.start)..span.to.min(range.end);
-    let left = without(&Vec::from_iter(spans.iter().map(within)), spared);
+    let left = difference(&Vec::from_iter(spans.iter().map(within)), spared);
     left.iter().map(|part| part.end.since(part.start)).sum()
 }
 
@@ -93,7 +93,7 @@ pub async fn loss_from_change(
         if !lost.is_zero() {
             losses.push(format!(
                 "This {flag} deletes {} of older footage of \"{name}\" (before {}){place}",
-                show_duration(lost),
+                format_duration(lost),
                 local_time(before)
             ));
         }
@@ -106,8 +106,8 @@ pub async fn loss_from_change(
             .mul_f64(1.0 - limit as f64 / unheld as f64);
         losses.push(format!(
             "This --keep-size deletes the oldest {} of \"{name}\" (about {}){disks_suffix}",
-            show_size(unheld - limit),
-            show_duration(lost)
+            format_size(unheld - limit),
+            format_duration(lost)
         ));
     }
     Ok((!losses.is_empty()).then(|| losses.join(". ")))
@@ -130,7 +130,7 @@ pub async fn loss_from_release(
             now() - Duration::from_secs(seconds)
         }
     };
-    let outside_hold = without(
+    let outside_hold = difference(
         std::slice::from_ref(&(WallTime::MIN..WallTime::MAX)),
         &hold.periods(),
     );
@@ -142,12 +142,12 @@ pub async fn loss_from_release(
     Ok(if !lost.is_zero() {
         Some(format!(
             "Without this hold, {} of \"{name}\" is past its time, and is deleted",
-            show_duration(lost)
+            format_duration(lost)
         ))
     } else if (1..stream.stored_bytes).contains(&stream.keep_bytes) {
         Some(format!(
             "Without this hold, its footage counts against the --keep-size of \"{name}\", and the oldest beyond {} is deleted",
-            show_size(stream.keep_bytes)
+            format_size(stream.keep_bytes)
         ))
     } else {
         None

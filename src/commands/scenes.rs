@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use stagger_model::StreamName;
-use stagger_model::types::units::show_duration;
+use stagger_model::types::units::format_duration;
 use stagger_presentation_client::Error;
 use stagger_proto::{to_json, v1};
 use stagger_tracking::scene::Scene;
@@ -70,13 +70,13 @@ pub async fn run(cluster: &Cluster, command: SceneCommand) -> Result<()> {
             scene.check().map_err(|why| Usage::in_file(file, why))?;
             let before = get(cluster, name).await?;
             // What is deleted as quiet depends both on the rule and on what counts as an event.
-            let changes_deletions = scene.keep != before.keep || !scene.finds_the_same(&before);
+            let changes_deletions = scene.keep != before.keep || !scene.has_same_analysis(&before);
             if changes_deletions && let Some(age) = scene.keep.and_then(|keep| keep.quiet) {
                 confirm(
                     *yes,
                     &format!(
                         "footage of \"{name}\" that was analysed and had no event will be deleted once it is {} old",
-                        show_duration(age.0)
+                        format_duration(age.0)
                     ),
                 )?;
             }

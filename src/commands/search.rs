@@ -4,11 +4,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde_json::Value;
-use stagger_model::types::units::show_duration;
+use stagger_model::types::units::format_duration;
 use stagger_model::{StreamName, WallTime};
 use stagger_presentation_client::{Error, Position};
 use stagger_proto::v1;
-use stagger_tracking::geometry::{parse_points, way};
+use stagger_tracking::geometry::{direction_name, parse_points};
 
 use super::export::export;
 use super::time_range::resolve_nanos;
@@ -157,7 +157,7 @@ pub(super) fn show(found: &v1::SearchReply, format: Format) {
         let event = hit.event.clone().unwrap_or_default();
         let way = track
             .and_then(|track| track.heading)
-            .map(|degrees| way(degrees).to_owned());
+            .map(|degrees| direction_name(degrees).to_owned());
         let speed = track
             .and_then(|track| track.speed)
             .map(|speed| format!("{speed:.1} m/s"));
@@ -181,7 +181,7 @@ pub(super) fn show(found: &v1::SearchReply, format: Format) {
         [
             hit.stream.clone(),
             local_time(from),
-            show_duration(length),
+            format_duration(length),
             track.map_or("-".into(), |track| track.object.to_string()),
             what,
         ]
@@ -235,6 +235,14 @@ async fn save_clips(cluster: &Cluster, hits: &[v1::Hit], directory: &Path) -> Re
         );
         let output =
             directory.join(stem.replace(|c: char| !c.is_alphanumeric() && c != '-', "_") + ".mp4");
+        if output.exists() {
+            warn(format_args!(
+                "{} exists; remove it, or give --save another directory",
+                output.display()
+            ));
+            failures += 1;
+            continue;
+        }
         let [from, to] =
             [hit.clip_from, hit.clip_to].map(|time| Some(Position::At(WallTime(time))));
         let args = Export {

@@ -4,10 +4,10 @@ use anyhow::Result;
 use serde_json::json;
 use stagger_gateway::api;
 use stagger_model::WallTime;
-use stagger_model::footage::export::Ends;
+use stagger_model::footage::export::MissingEnds;
 use stagger_presentation_client::{Error, Span};
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 
 use super::time_range;
 use crate::cli::args::Share;
@@ -36,7 +36,7 @@ pub async fn share(
         expires: expires.0,
         is_download: false,
     };
-    let shared = ask!(cluster.scheduler, share, request)
+    let shared = call!(cluster.scheduler, share, request)
         .await
         .map_err(Error::from)?;
     if shared.expires < expires.0 {
@@ -51,7 +51,7 @@ pub async fn share(
         from,
         to: if is_over { to } else { WallTime::MAX },
     };
-    let Ends { before, after } = Ends::of(&timeline, range);
+    let MissingEnds { before, after } = MissingEnds::of(&timeline, range);
     let gaps = timeline
         .gaps
         .iter()
@@ -63,7 +63,7 @@ pub async fn share(
     // If this command goes through a relay, that is the gateway which its user can reach.
     let gateway = cluster
         .scheduler
-        .links()
+        .pool()
         .relay()
         .unwrap_or(shared.gateway_url);
     // RTSP is served on the next port by default.

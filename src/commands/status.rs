@@ -4,12 +4,12 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use stagger_model::types::units::{show_duration, show_share, show_size};
+use stagger_model::types::units::{format_duration, format_percent, format_size};
 use stagger_model::{BytesPerSecond, DiskId, WallTime};
 use stagger_presentation_client::ErrorKind;
 use stagger_proto::v1;
-use stagger_rpc::channel::{Links, READY};
-use stagger_rpc::url::place_of;
+use stagger_rpc::channel::{ChannelPool, READINESS_PATH};
+use stagger_rpc::url::host_and_port;
 
 use super::describe::{NO_STREAMS, rate, time_or_dash};
 use crate::cli::Usage;
@@ -24,13 +24,13 @@ const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Runs `ready`. It fails unless every node in `--url` has started.
 pub async fn ready(site: &Site) -> Result<()> {
-    let links = Links::anonymous(command_tls(site)?);
+    let links = ChannelPool::anonymous(command_tls(site)?);
     for url in site.url.split(',') {
         let url = links
             .tls()
             .url(url)
             .map_err(|why| Usage(format!("--url: {why}")))?;
-        let answer = tokio::time::timeout(READY_TIMEOUT, links.probe(&url, READY)).await;
+        let answer = tokio::time::timeout(READY_TIMEOUT, links.probe(&url, READINESS_PATH)).await;
         let is_ready = answer
             .unwrap_or(Err("no answer".into()))
             .map_err(|why| anyhow!("cannot reach {url} ({why}); start it"))?;
@@ -44,15 +44,15 @@ pub async fn ready(site: &Site) -> Result<()> {
 
 /// How far a repair has got, in words.
 fn repair_progress(repair: v1::Repair) -> String {
-    let all = show_size(repair.done_bytes + repair.left_bytes);
+    let all = format_size(repair.done_bytes + repair.left_bytes);
     match repair.seconds_left.map(Duration::from_secs) {
         _ if repair.left_bytes == 0 => "checking".into(),
         None => format!("about {all} to fetch"),
         Some(left) => {
             format!(
                 "{} of about {all}, {} left",
-                show_size(repair.done_bytes),
-                show_duration(left)
+                format_size(repair.done_bytes),
+                format_duration(left)
             )
         }
     }
@@ -67,8 +67,8 @@ fn maintenance(status: &v1::DiskStatus) -> Vec<String> {
         lines.push(format!("disk {id}: fetching: {}", repair_progress(repair)));
     }
     if let Some(seconds) = disk.scrub_seconds_left {
-        let done = show_share(disk.scrubbed);
-        let left = show_duration(Duration::from_secs(seconds));
+        let done = format_percent(disk.scrubbed);
+        let left = format_duration(Duration::from_secs(seconds));
         lines.push(format!("disk {id}: scrubbing: {done} done, {left} left"));
     }
     let repaired = disk.damaged_blocks.saturating_sub(disk.unmended_blocks);
@@ -179,7 +179,7 @@ fn print_summary(status: &v1::ClusterStatus) {
         .as_ref()
         .filter(|archive| !archive.location.is_empty())
     {
-        let backlog = show_duration(Duration::from_secs(archive.backlog_seconds));
+        let backlog = format_duration(Duration::from_secs(archive.backlog_seconds));
         say(format_args!(
             "Archive: {}, with {backlog} of footage due to be copied",
             archive.location
@@ -273,7 +273,7 @@ fn node_row(status: &v1::NodeStatus) -> [String; 6] {
             version
         },
         status.roles.join(", "),
-        reserved_of_limit(|limits| show_size(limits.memory_bytes)),
+        reserved_of_limit(|limits| format_size(limits.memory_bytes)),
         reserved_of_limit(|limits| BytesPerSecond(limits.network_bytes_per_second).to_string()),
     ]
 }
@@ -287,22 +287,22 @@ fn disk_row(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
         .find(|node| node.id == status.node);
     let place = format!(
         "{} {}",
-        node.map_or("", |node| place_of(&node.url)),
+        node.map_or("", |node| host_and_port(&node.url)),
         disk.path
     );
     [
         DiskId(disk.id).to_string(),
-        [disk.state().word(), &status.retirement]
+        [disk.state().as_str(), &status.retirement]
             .join(", ")
             .trim_end_matches(", ")
             .into(),
         format!(
             "{} of {}",
-            show_size(disk.used_bytes),
-            show_size(disk.capacity_bytes)
+            format_size(disk.used_bytes),
+            format_size(disk.capacity_bytes)
         ),
-        show_share(status.reserved_time),
-        show_share(disk.used_time),
+        format_percent(status.reserved_time),
+        format_percent(disk.used_time),
         format!("{} viewers", room.viewers),
         if disk.is_encrypted {
             format!("{}, encrypted", disk.io)
@@ -314,23 +314,26 @@ fn disk_row(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
 }
 
 fn bank_row(status: &v1::NodeStatus, device: &v1::BankDevice) -> [String; 7] {
-    let url = status.node.as_ref().map_or("", |node| place_of(&node.url));
+    let url = status
+        .node
+        .as_ref()
+        .map_or("", |node| host_and_port(&node.url));
     [
         format!("{url} {}", device.path),
-        device.state().word().into(),
-        show_share(device.reserved_time),
+        device.state().as_str().into(),
+        format_percent(device.reserved_time),
         format!(
             "{} of {}",
-            show_size(device.buffered_bytes),
-            show_size(device.buffer_bytes)
+            format_size(device.buffered_bytes),
+            format_size(device.buffer_bytes)
         ),
         format!(
             "{} of {}",
-            show_size(device.cached_bytes),
-            show_size(device.cache_bytes)
+            format_size(device.cached_bytes),
+            format_size(device.cache_bytes)
         ),
-        device.hit_rate.map_or("-".into(), show_share),
-        show_size(device.written_bytes_per_day),
+        device.hit_rate.map_or("-".into(), format_percent),
+        format_size(device.written_bytes_per_day),
     ]
 }
 
@@ -352,9 +355,9 @@ fn stream_row(stream: &v1::StreamStatus) -> [String; 8] {
         rate(stream),
         redundancy.clone(),
         survives.into(),
-        show_size(stream.stored_bytes),
+        format_size(stream.stored_bytes),
         stream.forecast_seconds.map_or("-".into(), |seconds| {
-            show_duration(Duration::from_secs(seconds))
+            format_duration(Duration::from_secs(seconds))
         }),
         durable,
     ]

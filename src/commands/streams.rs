@@ -3,11 +3,11 @@
 use std::io::{self, IsTerminal};
 
 use anyhow::Result;
-use stagger_model::types::units::show_duration;
+use stagger_model::types::units::format_duration;
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
 use stagger_presentation_client::{Error, ErrorKind};
 use stagger_proto::v1;
-use stagger_rpc::ask;
+use stagger_rpc::call;
 
 use super::confirm::confirm;
 use super::describe;
@@ -34,7 +34,7 @@ pub async fn add_camera(
         settings: Some(settings.to_proto()),
         wait,
     };
-    let added = ask!(cluster.scheduler.waiting(wait), add_camera, request)
+    let added = call!(cluster.scheduler.waiting(wait), add_camera, request)
         .await
         .map_err(Error::from)?;
     report("Added", added);
@@ -49,7 +49,7 @@ pub async fn set_sub(cluster: &Cluster, camera: &StreamName, url: Option<String>
             sub_url: url,
             ..Default::default()
         };
-        let changed = ask!(cluster.scheduler, change_stream, request)
+        let changed = call!(cluster.scheduler, change_stream, request)
             .await
             .map_err(Error::from)?;
         report_sub(&changed);
@@ -102,7 +102,7 @@ pub async fn change(
         sub_url: sub,
         settings: Some(settings.to_proto()),
     };
-    let changed = ask!(cluster.scheduler, change_stream, request)
+    let changed = call!(cluster.scheduler, change_stream, request)
         .await
         .map_err(Error::from)?;
     report("Changed", changed.clone());
@@ -132,7 +132,7 @@ fn report(verb: &str, changed: v1::StreamChanged) {
 
 /// Runs `camera rm`, which keeps the footage.
 pub async fn remove_camera(cluster: &Cluster, name: StreamName) -> Result<()> {
-    ask!(cluster.scheduler, remove_camera, named(&name))
+    call!(cluster.scheduler, remove_camera, named(&name))
         .await
         .map_err(Error::from)?;
     let word = quoted(name.as_str());
@@ -145,7 +145,7 @@ pub async fn remove_camera(cluster: &Cluster, name: StreamName) -> Result<()> {
 /// Runs `rm`, which erases the footage after asking.
 pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()> {
     let timeline = cluster.client.timeline(name.as_str()).await?;
-    let lost = show_duration(footage_length(
+    let lost = format_duration(footage_length(
         &timeline.spans,
         WallTime::MIN..WallTime::MAX,
         &[],
@@ -161,7 +161,7 @@ pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()
         yes || is_held,
         &format!("This erases \"{name}\" and its {lost} of footage for good{archive}"),
     )?;
-    let erased = ask!(cluster.scheduler, remove_stream, named(&name))
+    let erased = call!(cluster.scheduler, remove_stream, named(&name))
         .await
         .map_err(Error::from)?;
     for warning in &erased.warnings {

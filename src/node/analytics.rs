@@ -3,7 +3,7 @@
 use anyhow::Result;
 use stagger_analytics::Analytics;
 use stagger_gateway::Gateway;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 
 use super::context::{Context, Services};
 use crate::cli::args::Webhooks;
@@ -15,7 +15,7 @@ use crate::cli::args::Webhooks;
 pub fn build(
     context: &Context,
     webhooks: Option<&Webhooks>,
-    scheduler: &SchedulerLink,
+    scheduler: &SchedulerChannel,
     gateway: Option<&Gateway>,
     services: &mut Services,
 ) -> Result<Option<Analytics>> {
@@ -35,7 +35,7 @@ pub fn build(
     Ok(analytics)
 }
 
-fn open(context: &Context, webhooks: &Webhooks, scheduler: &SchedulerLink) -> Result<Analytics> {
+fn open(context: &Context, webhooks: &Webhooks, scheduler: &SchedulerChannel) -> Result<Analytics> {
     let webhooks =
         context.start_webhooks(webhooks, "webhooks/events", context.sealing_key("webhooks"))?;
     Analytics::open(

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use stagger_rpc::url::place_of;
+use stagger_rpc::url::host_and_port;
 
 use crate::cli::args::Site;
 use crate::cli::output::{quoted, say};
@@ -16,7 +16,7 @@ pub fn welcome(url: &str, own_url: &str, data: &Path, site: &Site, demo: bool) {
             .to_string_lossy(),
     );
     let mut steps = Vec::new();
-    if place_of(own_url) != "127.0.0.1:7400" {
+    if host_and_port(own_url) != "127.0.0.1:7400" {
         steps.push(format!("export STAGGER_URL={own_url}"));
     }
     if site.token.is_some() {

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use stagger_rpc::tls::Files;
+use stagger_rpc::tls::TlsFiles;
 use stagger_scheduler::catalog::{Catalog, CatalogError, Embedded};
-use stagger_scheduler::{Admin, Options, RecoveryOptions, Scheduler};
+use stagger_scheduler::{AdminTokenSource, Options, RecoveryOptions, Scheduler};
 
 use crate::cli::Usage;
 use crate::cli::args::{EtcdTls, Site};
@@ -29,9 +29,9 @@ pub fn etcd_files(
         etcd_cert,
         etcd_key,
     }: &EtcdTls,
-) -> Files {
+) -> TlsFiles {
     let own = tls_files(site);
-    Files {
+    TlsFiles {
         authority: etcd_ca.clone().or(own.authority),
         certificate: etcd_cert.clone().or(own.certificate),
         key: etcd_key.clone().or(own.key),
@@ -44,15 +44,15 @@ pub mod etcd {
 
     use super::*;
 
-    async fn connect(urls: &str, tls: &Files) -> Result<Etcd> {
+    async fn connect(urls: &str, tls: &TlsFiles) -> Result<Etcd> {
         Ok(Etcd::connect(urls, tls).await.map_err(|why| Usage(why.0))?)
     }
 
     pub async fn start(
         urls: &str,
-        tls: &Files,
+        tls: &TlsFiles,
         options: Options,
-        admin: Admin,
+        admin: AdminTokenSource,
         recovery: RecoveryOptions,
     ) -> Result<Scheduler> {
         Ok(Scheduler::on_etcd(
@@ -65,13 +65,13 @@ pub mod etcd {
 
     pub async fn while_stopped<T>(
         urls: &str,
-        tls: &Files,
+        tls: &TlsFiles,
         work: impl AsyncFnOnce(&dyn Catalog) -> Result<T, CatalogError>,
     ) -> Result<T> {
         Ok(stagger_scheduler::while_stopped(&connect(urls, tls).await?, work).await?)
     }
 
-    pub async fn fill(from: &Embedded, urls: &str, tls: &Files) -> Result<usize> {
+    pub async fn fill(from: &Embedded, urls: &str, tls: &TlsFiles) -> Result<usize> {
         Ok(stagger_scheduler::move_catalog(from, &connect(urls, tls).await?).await?)
     }
 }

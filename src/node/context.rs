@@ -6,7 +6,7 @@ use stagger_device_manager::DiskKey;
 use stagger_node::keyring::Keyring;
 use stagger_node::sealing::Key;
 use stagger_node::webhook::Webhook;
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use tonic::server::NamedService;
 use tonic::service::RoutesBuilder;
 
@@ -23,7 +23,7 @@ pub struct Context {
     pub own_url: String,
     pub keyring: Keyring,
     /// The node's pool of channels, with no token.
-    pub links: Links,
+    pub links: ChannelPool,
     pub disk_key: Option<DiskKey>,
 }
 

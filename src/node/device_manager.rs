@@ -6,7 +6,7 @@ use anyhow::Result;
 use stagger_device_manager::{
     Access, BankSettings, DeviceManager, Hardware, machine_memory, machine_network,
 };
-use stagger_model::admission::Limits;
+use stagger_model::admission::NodeLimits;
 use stagger_node::join::Member;
 use stagger_node::quic_server;
 
@@ -18,7 +18,7 @@ pub struct DeviceManagerRole {
     pub manager: DeviceManager,
     pub hardware: Hardware,
     access: Access,
-    limits: Limits,
+    limits: NodeLimits,
 }
 
 /// What a device manager takes from the machine that it runs on.
@@ -58,7 +58,7 @@ impl DeviceManagerRole {
             },
             key: context.disk_key.clone(),
         };
-        let limits = Limits {
+        let limits = NodeLimits {
             memory_bytes: disks.memory.unwrap_or_else(machine_memory),
             network: disks
                 .network

@@ -5,8 +5,8 @@ use stagger_archive::Archive;
 use stagger_device_manager::machine_memory;
 use stagger_gateway::Gateway;
 use stagger_node::join::Member;
-use stagger_node::server::Pages;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_node::server::HttpRoutes;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 use stagger_rpc::tls::Acceptor;
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
@@ -19,7 +19,7 @@ use crate::cli::Usage;
 pub struct GatewayRole {
     pub gateway: Gateway,
     /// The HTTP routes: the console, the JSON API and video.
-    pub pages: Pages,
+    pub pages: HttpRoutes,
     /// The archive, until its uploader is started.
     archive: Option<Archive>,
     /// The RTSP server's task, which ends with the role.
@@ -30,7 +30,7 @@ impl GatewayRole {
     pub fn build(
         context: &Context,
         roles: &Roles,
-        scheduler: &SchedulerLink,
+        scheduler: &SchedulerChannel,
         rtsp: Option<(TcpListener, Acceptor)>,
         services: &mut Services,
     ) -> Result<Self> {
@@ -70,7 +70,7 @@ impl GatewayRole {
             rtsp_server = Some(AbortOnDropHandle::new(tokio::spawn(server)));
         }
         Ok(Self {
-            pages: gateway.pages(rtsp_port),
+            pages: gateway.http_router(rtsp_port),
             gateway,
             archive,
             _rtsp_server: rtsp_server,

@@ -137,7 +137,7 @@ impl Host {
         };
         let url = whole(node.advertise.as_ref().unwrap_or(&public))
             .map_err(|why| Usage(format!("--advertise: {why}")))?;
-        if tls.has_certificate() && !tls.is_for(&url) {
+        if tls.has_certificate() && !tls.certificate_covers(&url) {
             tracing::warn!(
                 "its certificate is not for {url}, so others will refuse it; give --advertise a host that it has, or run `stagger tls issue HOST`"
             );

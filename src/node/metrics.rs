@@ -3,10 +3,10 @@
 use anyhow::Result;
 use stagger_device_manager::DeviceManager;
 use stagger_gateway::Gateway;
-use stagger_node::keyring::Bearer;
-use stagger_node::metrics::Sheet;
-use stagger_node::server::{Entrance, Pages};
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_node::keyring::Principal;
+use stagger_node::metrics::MetricsRegistry;
+use stagger_node::server::{HttpRoutes, ServerContext};
+use stagger_rpc::scheduler_client::SchedulerChannel;
 
 use super::context::Context;
 use super::process;
@@ -15,25 +15,28 @@ use super::roles::Roles;
 pub fn route(
     context: &Context,
     roles: &Roles,
-    server: &Entrance,
+    server: &ServerContext,
     manager: Option<&DeviceManager>,
     gateway: Option<Gateway>,
-) -> Result<Pages> {
-    let add_disks = manager.map(DeviceManager::meter);
+) -> Result<HttpRoutes> {
+    let add_disks = manager.map(DeviceManager::metrics_collector);
     let own_scheduler = match roles.scheduling {
-        Some(_) => Some(SchedulerLink::new(&context.own_url, context.links.clone())?),
+        Some(_) => Some(SchedulerChannel::new(
+            &context.own_url,
+            context.links.clone(),
+        )?),
         None => None,
     };
     let url = context.url.clone();
-    let add = move |mut registry: Sheet, caller: Bearer| {
+    let add = move |mut registry: MetricsRegistry, caller: Principal| {
         // A token that is limited to some streams sees nothing of the node itself.
-        if caller.holder.streams.is_empty() {
+        if caller.token_info.streams.is_empty() {
             process::add_metrics(&mut registry);
             if let Some(add_disks) = &add_disks {
                 add_disks(&mut registry);
             }
             if let Some(gateway) = &gateway {
-                gateway.meter(&mut registry);
+                gateway.add_metrics(&mut registry);
             }
         }
         let scheduler = own_scheduler

@@ -25,10 +25,10 @@ use stagger_analytics::Analytics;
 use stagger_gateway::demo;
 use stagger_model::NodeId;
 use stagger_node::diagnostics;
-use stagger_node::join::{Applicant, Member};
-use stagger_node::server::{Entrance, PROTOCOLS};
-use stagger_rpc::channel::Links;
-use stagger_rpc::scheduler_client::{HEARTBEAT, SchedulerLink};
+use stagger_node::join::{JoinConfig, Member};
+use stagger_node::server::{ALPN_PROTOCOLS, ServerContext};
+use stagger_rpc::channel::ChannelPool;
+use stagger_rpc::scheduler_client::{HEARTBEAT_INTERVAL, SchedulerChannel};
 use stagger_scheduler::Scheduler;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -89,7 +89,7 @@ struct Node {
     is_ready: watch::Sender<bool>,
     scheduler: Option<Scheduler>,
     /// The client for the cluster's scheduler. A node that is only a scheduler has none.
-    scheduler_client: Option<SchedulerLink>,
+    scheduler_client: Option<SchedulerChannel>,
     device_manager: Option<DeviceManagerRole>,
     gateway: Option<GatewayRole>,
     analytics: Option<Analytics>,
@@ -98,13 +98,13 @@ struct Node {
 
 impl Node {
     async fn build(roles: Roles, site: &Site, host: Host) -> Result<Self> {
-        let mut server = Entrance::new(host.tls.acceptor(&PROTOCOLS, site.plaintext));
+        let mut server = ServerContext::new(host.tls.acceptor(&ALPN_PROTOCOLS, site.plaintext));
         let context = Context {
             data: absolute_data_directory(site)?,
             url: host.url,
             own_url: host.own_url,
             keyring: server.keyring.clone(),
-            links: Links::anonymous(host.tls),
+            links: ChannelPool::anonymous(host.tls),
             disk_key: roles.encryption.read()?,
         };
         server.in_process = Some((context.url.clone(), context.links.in_process().clone()));
@@ -123,7 +123,7 @@ impl Node {
         let manager = device_manager.as_ref().map(|role| &role.manager);
         services.add(diagnostics::service(
             context.links.clone(),
-            manager.map(|manager| manager.examiner()),
+            manager.map(|manager| manager.storage_diagnostics()),
         ));
 
         let mut scheduler = None;
@@ -189,8 +189,8 @@ impl Node {
     /// Joins the cluster and starts each role. Returns only if that fails.
     async fn run(&mut self, site: &Site) -> Result<()> {
         let Some(scheduler) = self.scheduler_client.clone() else {
-            while self.context.keyring.trust().is_err() {
-                tokio::time::sleep(HEARTBEAT / 10).await;
+            while self.context.keyring.auth_config().is_err() {
+                tokio::time::sleep(HEARTBEAT_INTERVAL / 10).await;
             }
             self.is_ready.send_replace(true);
             tracing::info!("the scheduler is ready at {}", self.context.url);
@@ -217,14 +217,14 @@ impl Node {
         let demo = self
             .roles
             .demo
-            .then(|| demo::run(scheduler.links().clone(), self.context.own_url.clone()));
+            .then(|| demo::run(scheduler.pool().clone(), self.context.own_url.clone()));
         tokio::join!(OptionFuture::from(repair), OptionFuture::from(demo));
         std::future::pending().await
     }
 
-    async fn join(&self, scheduler: &SchedulerLink) -> Result<Member> {
-        let config = Applicant {
-            data: self.context.data.clone(),
+    async fn join(&self, scheduler: &SchedulerChannel) -> Result<Member> {
+        let config = JoinConfig {
+            data_dir: self.context.data.clone(),
             url: self.context.url.clone(),
             domain: self.roles.node.domain.clone(),
             scheduler: scheduler.clone(),
@@ -244,7 +244,7 @@ impl Node {
             banner::welcome(
                 url,
                 &self.context.own_url,
-                &member.data,
+                &member.data_dir,
                 site,
                 self.roles.demo,
             );
@@ -289,9 +289,9 @@ impl Node {
 }
 
 /// Makes the client through which a node's roles call the scheduler, with the node's token.
-fn connect_to_scheduler(context: &Context, roles: &Roles, site: &Site) -> Result<SchedulerLink> {
+fn connect_to_scheduler(context: &Context, roles: &Roles, site: &Site) -> Result<SchedulerChannel> {
     let token = find_token(site)?.ok_or_else(no_token)?;
     let urls = roles.join.as_ref().unwrap_or(&context.own_url);
     let links = context.links.unshared().with_token(token);
-    Ok(SchedulerLink::new(urls, links).map_err(|why| Usage(format!("--join: {why}")))?)
+    Ok(SchedulerChannel::new(urls, links).map_err(|why| Usage(format!("--join: {why}")))?)
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use rustix::process::{Resource, Rlimit};
-use stagger_node::metrics::Sheet;
+use stagger_node::metrics::MetricsRegistry;
 use stagger_open_files::Shares;
 use tracing_subscriber::EnvFilter;
 
@@ -79,7 +79,7 @@ pub fn prepare(roles: &Roles) -> Result<()> {
 }
 
 /// Adds the figures that belong to the process, and not to a role.
-pub fn add_metrics(sheet: &mut Sheet) {
+pub fn add_metrics(sheet: &mut MetricsRegistry) {
     sheet.counters(
         "log_lines_dropped",
         "Lines that were dropped, as the log was not read in time",

@@ -4,9 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use stagger_device_manager::{Hardware, open_for_blobs};
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use stagger_rpc::token::{MIN_SECRET_CHARACTERS, Token};
-use stagger_scheduler::{Admin, CopyFiles, Options, OwnDisks, RecoveryOptions, Scheduler};
+use stagger_scheduler::{
+    AdminTokenSource, CopyFiles, Options, OwnDisks, RecoveryOptions, Scheduler,
+};
 
 use super::context::Context;
 use crate::cli::Usage;
@@ -52,7 +54,7 @@ pub async fn build(
         webhooks: context.start_webhooks(&asked.webhooks, "webhooks/alerts", None)?,
         alert_after,
         keyring: context.keyring.clone(),
-        links: context.links.clone(),
+        channels: context.links.clone(),
     };
     let given = find_token(site)?;
     let file = token_file(data);
@@ -65,7 +67,7 @@ pub async fn build(
         }
         tracing::warn!("{why}, from `stagger token add`, and revoke this one");
     }
-    let admin: Admin = Box::new(move || match given.clone() {
+    let admin: AdminTokenSource = Box::new(move || match given.clone() {
         Some(token) if token.is_weak() => Err(std::io::Error::other(
             "STAGGER_TOKEN could be guessed; give a random one",
         )),
@@ -79,7 +81,7 @@ pub async fn build(
         own_disks: hardware
             .filter(|_| !has_cluster)
             .map(|hardware| own_disks(data.to_owned(), hardware)),
-        nodes: device_managers(&asked.recovery.recover_from, &options.links)?,
+        nodes: device_managers(&asked.recovery.recover_from, &options.channels)?,
         has_cluster,
         accepts_loss: asked.recovery.recover_anyway,
     };
@@ -111,7 +113,7 @@ fn own_disks(data: PathBuf, hardware: Hardware) -> OwnDisks {
 }
 
 /// Checks the URLs of `--recover-from`.
-fn device_managers(urls: &[String], links: &Links) -> Result<Vec<String>, Usage> {
+fn device_managers(urls: &[String], links: &ChannelPool) -> Result<Vec<String>, Usage> {
     let checked = urls.iter().map(|url| links.tls().url(url));
     checked
         .collect::<Result<_, _>>()

@@ -4,8 +4,8 @@ use std::io;
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
-use stagger_model::{Moment, WallTime};
-use stagger_rpc::env::{EMULATED, Listener, Wire, World};
+use stagger_model::{MonoTime, WallTime};
+use stagger_rpc::env::{EMULATED, Environment, Io, Listener};
 use tokio::time::Instant;
 use turmoil::net::{TcpListener, TcpStream};
 
@@ -17,12 +17,12 @@ pub const PORT: u16 = 7400;
 /// It has no state of its own, so tests on several threads can share it.
 struct Emulated;
 
-impl World for Emulated {
+impl Environment for Emulated {
     fn now(&self) -> WallTime {
         START + turmoil::sim_elapsed().unwrap_or_default()
     }
 
-    fn epoch(&self) -> (Instant, Moment) {
+    fn epoch(&self) -> (Instant, MonoTime) {
         let elapsed = turmoil::sim_elapsed().unwrap_or_default();
         (Instant::now() - elapsed, START.since(WallTime(0)))
     }
@@ -31,9 +31,9 @@ impl World for Emulated {
         fastrand::fill(bytes);
     }
 
-    fn dial(&self, address: &str) -> BoxFuture<'static, io::Result<Box<dyn Wire>>> {
+    fn dial(&self, address: &str) -> BoxFuture<'static, io::Result<Box<dyn Io>>> {
         let address = address.to_owned();
-        async move { Ok(Box::new(TcpStream::connect(address).await?) as Box<dyn Wire>) }.boxed()
+        async move { Ok(Box::new(TcpStream::connect(address).await?) as Box<dyn Io>) }.boxed()
     }
 }
 
@@ -47,7 +47,7 @@ pub async fn listen() -> Listener {
     let listener = TcpListener::bind(("0.0.0.0", PORT)).await.unwrap();
     let accept = async |listener: TcpListener| {
         let (connection, _) = listener.accept().await.ok()?;
-        Some((Box::new(connection) as Box<dyn Wire>, listener))
+        Some((Box::new(connection) as Box<dyn Io>, listener))
     };
     Listener::Emulated(futures::stream::unfold(listener, accept).boxed())
 }

@@ -13,7 +13,7 @@ use serde_json::Value;
 use stagger::{Embedding, Host, run_embedded};
 use stagger_device_manager::Access;
 use stagger_presentation_client::Client;
-use stagger_rpc::channel::{Links, READY};
+use stagger_rpc::channel::{ChannelPool, READINESS_PATH};
 use stagger_test_support::{
     Site, TOKEN, WAIT_TIMEOUT, find_disk, gap_reasons, is_at_rest, span_seconds,
 };
@@ -206,8 +206,8 @@ impl TestCluster {
             // The machine's name is known only once it has booted.
             sleep(POLL_INTERVAL).await;
             assert_eq!(node.exit_code.get(), None, "{}", node.terminal.errors());
-            Links::anonymous(Default::default())
-                .probe(&url, READY)
+            ChannelPool::anonymous(Default::default())
+                .probe(&url, READINESS_PATH)
                 .await
                 == Ok(true)
         })
@@ -288,7 +288,7 @@ impl TestCluster {
         for (name, value) in headers {
             request = request.header(*name, *value);
         }
-        let channel = Links::anonymous(Default::default())
+        let channel = ChannelPool::anonymous(Default::default())
             .channel(&url_of(node))
             .unwrap();
         channel

@@ -5,7 +5,7 @@ use stagger_model::WallTime;
 use stagger_presentation_client::wire::{encode_frame, encode_track};
 use stagger_proto::v1::RecordRequest;
 use stagger_proto::v1::record_request::{Item, Start};
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use stagger_test_support::{TOKEN, feed, wait_until};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
@@ -44,7 +44,7 @@ impl Camera {
         let requests = futures::stream::iter(opening)
             .chain(frames)
             .map(|item| RecordRequest { item: Some(item) });
-        let mut gateway = Links::new(TOKEN.parse().unwrap(), Default::default())
+        let mut gateway = ChannelPool::new(TOKEN.parse().unwrap(), Default::default())
             .gateway(url)
             .unwrap();
         let (mut replies, (sender, acknowledged)) =

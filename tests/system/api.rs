@@ -6,12 +6,12 @@ use futures::{StreamExt, stream};
 use stagger_presentation_client::wire::{encode_frame, encode_track};
 use stagger_proto::v1::record_request::{Item, Start};
 use stagger_proto::v1::{self, RecordReply, RecordRequest};
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use stagger_test_support::{Site, TOKEN, feed};
 use tonic::{Code, Streaming};
 
-fn links(token: &str) -> Links {
-    Links::new(token.parse().unwrap(), Default::default())
+fn links(token: &str) -> ChannelPool {
+    ChannelPool::new(token.parse().unwrap(), Default::default())
 }
 
 /// Sends frames, and unless it `ends`, then leaves the call open as a broken network would.

@@ -7,8 +7,8 @@ use stagger_presentation_client::{
     Event, GapReason, PlayOptions, Position, RecordOptions, SessionId, Source, WallTime,
 };
 use stagger_proto::v1;
-use stagger_rpc::ask;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::call;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 use stagger_test_support::{Site, feed, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
@@ -105,14 +105,14 @@ async fn a_take_that_begins_with_no_scheduler_is_stored_and_is_acknowledged_once
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..500));
 }
 
-async fn ticket_for_session_7(scheduler: &SchedulerLink) -> bytes::Bytes {
+async fn ticket_for_session_7(scheduler: &SchedulerChannel) -> bytes::Bytes {
     let stream = Some(v1::start_recording_request::Stream::Feed("door".into()));
     let start = v1::StartRecordingRequest {
         stream,
         session: 7,
         ..Default::default()
     };
-    ask!(scheduler, start_recording, start)
+    call!(scheduler, start_recording, start)
         .await
         .unwrap()
         .ticket
@@ -142,7 +142,7 @@ async fn a_take_of_a_deposed_recorder_hides_none_of_its_successors_frames() {
     let request = v1::StreamRequest {
         name: "door".into(),
     };
-    let takes = ask!(scheduler, locate, request).await.unwrap().takes;
+    let takes = call!(scheduler, locate, request).await.unwrap().takes;
     let (id, later) = (!takes[0].id, takes[1].start + 1_000_000_000);
     let take = Some(v1::Take {
         id,
@@ -155,12 +155,12 @@ async fn a_take_of_a_deposed_recorder_hides_none_of_its_successors_frames() {
         take: take.clone(),
         recorder_time: None,
     };
-    let refusal = ask!(scheduler, register_take, request).await.unwrap_err();
+    let refusal = call!(scheduler, register_take, request).await.unwrap_err();
     assert!(refusal.message().contains("another recorder"));
 
     // It is listed all the same, as a rebuild would.
     let ticket = ticket_for_session_7(&scheduler).await;
-    ask!(
+    call!(
         scheduler,
         register_take,
         v1::RegisterTakeRequest {
@@ -198,7 +198,7 @@ async fn a_viewer_goes_on_with_a_successor_whose_take_begins_before_the_one_it_w
     let request = v1::StreamRequest {
         name: "door".into(),
     };
-    let takes = ask!(scheduler, locate, request).await.unwrap().takes;
+    let takes = call!(scheduler, locate, request).await.unwrap().takes;
     let mut from_the_start = PlayOptions::default();
     from_the_start.from = Some(Position::At(WallTime(takes[0].start)));
     let mut viewer = client.play("door", from_the_start).await.unwrap();
@@ -224,7 +224,7 @@ async fn a_viewer_goes_on_with_a_successor_whose_take_begins_before_the_one_it_w
         first_sequence: 20,
         ..takes[0].clone()
     });
-    ask!(
+    call!(
         scheduler,
         register_take,
         v1::RegisterTakeRequest {

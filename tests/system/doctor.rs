@@ -2,7 +2,7 @@
 
 use prost::Message;
 use stagger_proto::v1;
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use stagger_test_support::{Process, Site, TOKEN, grpc, wait_until};
 
 #[test]
@@ -94,7 +94,7 @@ async fn nodes_give_their_versions_and_refuse_a_peer_that_they_would_misundersta
         [env!("CARGO_PKG_VERSION"); 2]
     );
     let (links, bearer, node) = (
-        Links::anonymous(Default::default()),
+        ChannelPool::anonymous(Default::default()),
         format!("Bearer {TOKEN}"),
         v1::Node::default().encode_to_vec(),
     );

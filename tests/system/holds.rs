@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use stagger_presentation_client::{BytesPerSecond, Source};
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 use stagger_test_support::feed::{self, numbers, store_dated};
 use stagger_test_support::{Site, wait_until};
 use tokio::task::JoinSet;
@@ -36,7 +36,7 @@ async fn a_rule_holds_more_events_than_a_stream_has_holds_and_a_person_can_still
             ..Default::default()
         };
         let client = client.clone();
-        placing.spawn(async move { client.hold(request).await.unwrap() });
+        placing.spawn(async move { client.place_hold(request).await.unwrap() });
     }
     placing.join_all().await;
     site.run("hold add door --from +10s --to +20s --reason case-7");
@@ -130,8 +130,10 @@ async fn no_guarantee_is_had_without_admission() {
         session: 7,
         ..Default::default()
     };
-    ask!(scheduler, start_recording, start(None)).await.unwrap();
-    let refusal = ask!(scheduler, start_recording, start(Some(86_400)))
+    call!(scheduler, start_recording, start(None))
+        .await
+        .unwrap();
+    let refusal = call!(scheduler, start_recording, start(Some(86_400)))
         .await
         .unwrap_err();
     assert!(
@@ -148,7 +150,7 @@ async fn no_guarantee_is_had_without_admission() {
         key_frame: Some(now().0),
         ..Default::default()
     };
-    let refusal = ask!(scheduler, add_hold, request).await.unwrap_err();
+    let refusal = call!(scheduler, add_hold, request).await.unwrap_err();
     assert!(
         refusal.message().contains("not enough disk space"),
         "{refusal}"

@@ -86,11 +86,11 @@ async fn a_push_over_udp_needs_the_token_too() {
     use futures::StreamExt;
     let site = Site::new();
     let _server = site.serve();
-    let links = stagger_rpc::channel::Links::new(
+    let links = stagger_rpc::channel::ChannelPool::new(
         stagger_test_support::TOKEN.parse().unwrap(),
         Default::default(),
     );
-    let code = async |links: &stagger_rpc::channel::Links| {
+    let code = async |links: &stagger_rpc::channel::ChannelPool| {
         let requests = futures::stream::iter([Ok(Default::default())]).boxed();
         links
             .push_over_udp(&site.url(), requests)

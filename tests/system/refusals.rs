@@ -12,10 +12,10 @@ use serde_json::Value;
 use stagger_model::GrantId;
 use stagger_node::sealing::Key;
 use stagger_presentation_client::Source;
-use stagger_proto::ticket::{Signer, Terms};
+use stagger_proto::ticket::{TicketClaims, TicketSigner};
 use stagger_proto::v1::{self, Access};
-use stagger_rpc::channel::Links;
-use stagger_rpc::{ask, now};
+use stagger_rpc::channel::ChannelPool;
+use stagger_rpc::{call, now};
 use stagger_test_support::http::Rtsp;
 use stagger_test_support::{Process, Site, TOKEN, feed, grpc, wait_until};
 use tonic::Code;
@@ -24,7 +24,7 @@ const ROLES: [&str; 5] = ["operator", "viewer", "camera", "node", "monitor"];
 const STATUS: &str = "operator viewer node monitor";
 const VIEW: &str = "operator viewer node";
 
-/// Opens the site's signing key as docs/storage-format.md says, with the admin's token.
+/// Opens the site's signing key as docs/internals/storage-format.md says, with the admin's token.
 fn signing_seed(catalog: &v1::CatalogEntries) -> [u8; 32] {
     let sealed = |entry: &str, field: &str| {
         hex::decode(serde_json::from_str::<Value>(entry).ok()?[field].as_str()?).ok()
@@ -52,7 +52,7 @@ struct Trial {
     dead: [String; 3],
     /// Of each role that can be limited, for the stream "yard".
     strangers: [String; 3],
-    signer: Signer,
+    signer: TicketSigner,
     located: v1::Located,
     hold: u64,
 }
@@ -97,11 +97,11 @@ impl Trial {
             site.run("token ls").contains("expired")
         });
         let scheduler = site.scheduler();
-        let catalog = ask!(scheduler, read_catalog, v1::ReadCatalogRequest::default())
+        let catalog = call!(scheduler, read_catalog, v1::ReadCatalogRequest::default())
             .await
             .unwrap();
-        let signer = Signer::new(&signing_seed(&catalog));
-        let located = ask!(
+        let signer = TicketSigner::new(&signing_seed(&catalog));
+        let located = call!(
             scheduler,
             locate,
             v1::StreamRequest {
@@ -125,19 +125,19 @@ impl Trial {
 
     /// The admin's: a good one, one that has expired, and one that has been altered.
     fn tickets(&self, access: Access) -> [Bytes; 3] {
-        let terms = Terms {
+        let terms = TicketClaims {
             access,
             grant: GrantId(stagger_rpc::random_id()),
-            ..Terms::read(&self.located.ticket).unwrap()
+            ..TicketClaims::decode_unverified(&self.located.ticket).unwrap()
         };
-        let expired = Terms {
+        let expired = TicketClaims {
             expires: now() - Duration::from_secs(1),
             grant: GrantId(stagger_rpc::random_id()),
             ..terms.clone()
         };
         let (good, longer) = (
             self.signer.sign(&terms),
-            self.signer.sign(&Terms {
+            self.signer.sign(&TicketClaims {
                 expires: terms.expires + Duration::from_secs(1),
                 ..terms
             }),
@@ -324,7 +324,7 @@ impl Trial {
 
     async fn answer(&self, call: &str, token: Option<&str>, message: &[u8]) -> Code {
         let (links, header) = (
-            Links::anonymous(Default::default()),
+            ChannelPool::anonymous(Default::default()),
             token.map(|token| format!("Bearer {token}")),
         );
         let headers = Vec::from_iter(header.as_deref().map(|header| ("authorization", header)));

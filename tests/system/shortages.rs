@@ -148,7 +148,7 @@ async fn viewers_that_do_not_read_fill_only_the_memory_that_they_are_given() {
     };
     let played = site
         .scheduler()
-        .links()
+        .pool()
         .gateway(&site.url())
         .unwrap()
         .play(request)

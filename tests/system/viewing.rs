@@ -263,7 +263,7 @@ async fn a_cameras_layers_are_aligned_with_it_follow_its_changes_and_a_rewind_ca
     let mut phases = Vec::new();
     for name in ["gate", "gate/sub"] {
         let blocks = client
-            .blocks(client.outline(name, None, None).await.unwrap().stream)
+            .blocks(client.block_index(name, None, None).await.unwrap().stream)
             .await
             .unwrap();
         phases.push((

@@ -1,10 +1,10 @@
 //! The cameras that a caller's token reaches, and the audit log's record of what it does.
 
 use stagger_model::{StreamId, StreamName};
-use stagger_node::keyring::Bearer;
+use stagger_node::keyring::Principal;
 use stagger_proto::v1;
-use stagger_rpc::token::Behalf;
-use stagger_rpc::{ask, invalid};
+use stagger_rpc::token::OnBehalfOf;
+use stagger_rpc::{call, invalid};
 use tonic::Status;
 
 use crate::Shared;
@@ -13,7 +13,7 @@ use crate::store::Camera;
 /// Looks up the stream that has `name` now, if the caller's token reaches it.
 pub async fn find_camera(
     shared: &Shared,
-    principal: &Bearer,
+    principal: &Principal,
     name: &str,
 ) -> Result<(Camera, v1::StreamStatus), Status> {
     let name: StreamName = name.parse().map_err(invalid)?;
@@ -21,7 +21,7 @@ pub async fn find_camera(
     let request = v1::StreamRequest {
         name: name.to_string(),
     };
-    let stream = ask!(shared.scheduler, describe, request).await?;
+    let stream = call!(shared.scheduler, describe, request).await?;
     let camera = shared
         .store
         .camera(StreamId(stream.id), name, principal.cluster()?)
@@ -32,12 +32,12 @@ pub async fn find_camera(
 /// The cameras that have `names`, or with no names, all that the caller's token reaches.
 pub async fn find_cameras(
     shared: &Shared,
-    principal: &Bearer,
+    principal: &Principal,
     names: &[String],
 ) -> Result<Vec<Camera>, Status> {
     let mut cameras = shared.store.cameras().await?;
     cameras.retain(|camera| {
-        principal.holder.covers(&camera.name)
+        principal.token_info.covers(&camera.name)
             && (names.is_empty() || names.iter().any(|name| name == camera.name.as_str()))
     });
     for name in names {
@@ -53,21 +53,21 @@ pub async fn find_cameras(
 /// unless it is about exactly one.
 pub async fn audit(
     shared: &Shared,
-    principal: &Bearer,
+    principal: &Principal,
     stream: &str,
     is_change: bool,
     detail: String,
 ) -> Result<(), Status> {
-    let node_token = shared.scheduler.links().token();
-    let token = node_token.on_behalf(
-        Behalf::Holder(principal.holder.id),
-        principal.token.request(),
+    let node_token = shared.scheduler.pool().token();
+    let token = node_token.acting_for(
+        OnBehalfOf::Token(principal.token_info.id),
+        principal.token.request_id(),
     );
     let note = v1::AnalyticsNote {
         stream: stream.into(),
         is_change,
         detail,
     };
-    ask!(shared.scheduler.with_token(token), note_analytics, note).await?;
+    call!(shared.scheduler.with_token(token), note_analytics, note).await?;
     Ok(())
 }

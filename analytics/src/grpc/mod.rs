@@ -8,11 +8,11 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
 use stagger_model::StreamId;
-use stagger_node::keyring::Bearer;
+use stagger_node::keyring::Principal;
 use stagger_presentation_client::Client;
 use stagger_proto::v1::analytics_server::Analytics;
 use stagger_proto::{to_json, v1};
-use stagger_rpc::{ask, invalid};
+use stagger_rpc::{call, invalid};
 use stagger_tracking::scene::Scene;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -101,12 +101,12 @@ impl Service {
     async fn handle<Q: Send + 'static, T: Send + 'static, F>(
         &self,
         request: Request<Q>,
-        handler: impl FnOnce(Arc<Shared>, Bearer, Q) -> F,
+        handler: impl FnOnce(Arc<Shared>, Principal, Q) -> F,
     ) -> Reply<T>
     where
         F: Future<Output = Result<T, Status>> + Send + 'static,
     {
-        let principal = Bearer::of(&request)?;
+        let principal = Principal::from_request(&request)?;
         let work = handler(self.shared.clone(), principal, request.into_inner());
         self.shared.run_in_background(work).await.map(Response::new)
     }
@@ -149,7 +149,7 @@ impl Analytics for Service {
 
 async fn search(
     shared: Arc<Shared>,
-    principal: Bearer,
+    principal: Principal,
     request: v1::SearchRequest,
 ) -> Result<v1::SearchReply, Status> {
     let cameras = find_cameras(&shared, &principal, &request.streams).await?;
@@ -170,7 +170,7 @@ async fn search(
 
 async fn sql(
     shared: Arc<Shared>,
-    principal: Bearer,
+    principal: Principal,
     request: v1::SqlRequest,
 ) -> Result<v1::SqlReply, Status> {
     audit(
@@ -182,7 +182,7 @@ async fn sql(
     )
     .await?;
     let cameras = find_cameras(&shared, &principal, &[]).await?;
-    let sees_all = principal.holder.streams.is_empty();
+    let sees_all = principal.token_info.streams.is_empty();
     Ok(shared.store.select(cameras, sees_all, request.sql).await?)
 }
 
@@ -190,7 +190,7 @@ async fn sql(
 async fn start_analysis(
     shared: Arc<Shared>,
     busy: BusyCameras,
-    principal: Bearer,
+    principal: Principal,
     request: v1::AnalyzeRequest,
 ) -> Result<Progress, Status> {
     if !(1..=MAX_DECODERS).contains(&request.streams.len()) {
@@ -211,8 +211,9 @@ async fn start_analysis(
         audit(&shared, &principal, camera.name.as_str(), true, detail).await?;
     }
 
-    let client = Client::through(shared.scheduler.with_token(principal.token), String::new())
-        .with_purpose(v1::Purpose::Analysis);
+    let client =
+        Client::with_scheduler(shared.scheduler.with_token(principal.token), String::new())
+            .with_purpose(v1::Purpose::Analysis);
     let (progress, replies) = mpsc::channel(1);
     tokio::spawn(async move {
         // A caller that is slow to read misses some reports of progress.
@@ -231,7 +232,7 @@ async fn start_analysis(
 
 async fn get_scene(
     shared: Arc<Shared>,
-    principal: Bearer,
+    principal: Principal,
     request: v1::SceneRequest,
 ) -> Result<v1::Scene, Status> {
     let (camera, _) = find_camera(&shared, &principal, &request.stream).await?;
@@ -240,7 +241,7 @@ async fn get_scene(
 
 async fn set_scene(
     shared: Arc<Shared>,
-    principal: Bearer,
+    principal: Principal,
     request: v1::Scene,
 ) -> Result<v1::Scene, Status> {
     let (camera, _) = find_camera(&shared, &principal, &request.stream).await?;
@@ -250,7 +251,7 @@ async fn set_scene(
     for exit in &scene.exit {
         principal.check_stream(&exit.camera)?;
     }
-    if !principal.holder.streams.is_empty() && scene.area != camera.scene.area {
+    if !principal.token_info.streams.is_empty() && scene.area != camera.scene.area {
         return Err(Status::permission_denied(
             "an area joins a camera to others; change it with a token that is not limited to \
              streams",
@@ -283,7 +284,7 @@ async fn check_prerequisites(shared: &Shared, scene: &Scene) -> Result<(), Statu
         ));
     }
     if scene.rule.iter().any(|rule| rule.archive) {
-        let cluster = ask!(shared.scheduler, status, v1::StatusRequest {}).await?;
+        let cluster = call!(shared.scheduler, status, v1::StatusRequest {}).await?;
         if cluster.archive.is_none() {
             return Err(Status::failed_precondition(
                 "a rule archives, and there is no archive; start a gateway with --archive",

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::WallTime;
-use stagger_node::keyring::Bearer;
+use stagger_node::keyring::Principal;
 use stagger_proto::v1;
 use stagger_rpc::{invalid, now};
 use stagger_tracking::events::Event;
@@ -130,7 +130,7 @@ fn add_observation(
 /// footage to one of their own.
 pub async fn report(
     live: Arc<Session>,
-    principal: Bearer,
+    principal: Principal,
     mut observations: Streaming<v1::Observation>,
 ) -> Result<v1::Analysed, Status> {
     let shared = live.shared.clone();

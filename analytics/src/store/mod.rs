@@ -282,7 +282,7 @@ impl Store {
     pub async fn set_scene(&self, camera: Camera) -> Result<(), Error> {
         let set = move |writer: &Transaction| {
             // New rules have analysed nothing yet, so no footage is quiet by them.
-            if !scene_of(writer, camera.id)?.finds_the_same(&camera.scene) {
+            if !scene_of(writer, camera.id)?.has_same_analysis(&camera.scene) {
                 writer.execute(
                     "DELETE FROM analysed WHERE stream = ?",
                     [camera.id.0 as i64],

@@ -86,7 +86,7 @@ fn add_analysed(writer: &Transaction, camera: &Camera, span: &Span) -> rusqlite:
                           began = (SELECT max(began) FROM analysed WHERE stream = ?1 AND began <= \
                           ?2)";
     let span = [camera.id.0 as i64, millis(span.start), millis(span.end)];
-    if scene_of(writer, camera.id)?.finds_the_same(&camera.scene)
+    if scene_of(writer, camera.id)?.has_same_analysis(&camera.scene)
         && writer.prepare_cached(EXTEND)?.execute(span)? == 0
     {
         writer

@@ -8,7 +8,7 @@ mod device;
 mod pool;
 mod thread;
 
-use stagger_model::bank::{CacheLayout, Sharing};
+use stagger_model::bank::{BankSharing, CacheLayout};
 
 pub use self::device::{Allocation, BankDevice, BankFragment, FragmentSource};
 pub use self::pool::{BankRegistry, Pool, STALL_TIMEOUT};
@@ -22,7 +22,7 @@ pub struct BankSettings {
     /// How the cache is spread over the devices of a group.
     pub layout: CacheLayout,
     /// How the devices are divided among the disks.
-    pub sharing: Sharing,
+    pub sharing: BankSharing,
     /// Whether IO is slowed to the speed of the papers' MEMS device.
     pub is_emulated: bool,
 }

@@ -10,8 +10,8 @@ use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use stagger_model::bank::{self, Bank, CacheLayout, Occupancy};
-use stagger_model::{BlockNumber, DiskId, Moment, Strand};
-use stagger_rpc::{lock, moment};
+use stagger_model::{BlockNumber, DiskId, MonoTime, Strand};
+use stagger_rpc::{lock, monotonic_now};
 
 use super::{BankDevice, BankSettings, BankThread};
 
@@ -27,7 +27,7 @@ struct Assignment {
     /// The fraction of the device's time that the stream takes.
     load: f64,
     /// When the stream last used the device.
-    used: Moment,
+    used: MonoTime,
 }
 
 /// The stream that an [`Assignment`] is for.
@@ -52,7 +52,7 @@ pub struct RegistryState {
     assignments: HashMap<AssignmentKey, Assignment>,
     /// For a stream and a device: the set of fragments that the stream last journalled there, and
     /// when.
-    journalled: HashMap<(u64, DiskId), (u32, Moment)>,
+    journalled: HashMap<(u64, DiskId), (u32, MonoTime)>,
 }
 
 impl RegistryState {
@@ -81,7 +81,7 @@ impl RegistryState {
         rate: u64,
         bytes: u64,
     ) -> Option<Arc<BankDevice>> {
-        let now = moment();
+        let now = monotonic_now();
         devices.retain(|device| device.is_responsive());
         let free = |device: &BankDevice| {
             device
@@ -110,12 +110,12 @@ impl RegistryState {
                 .values()
                 .filter(|assignment| assignment.device.as_ptr() == Arc::as_ptr(device));
             Occupancy {
-                load: assignments.map(|assignment| assignment.load).sum(),
+                stream_load: assignments.map(|assignment| assignment.load).sum(),
                 free_bytes: free(device),
             }
         };
         let device = devices[bank::least_used(devices.iter().map(occupancy), bytes)?].clone();
-        let load = bank::load(device.profile.speed(), rate as f64);
+        let load = bank::stream_load(device.profile.speed(), rate as f64);
         self.assignments.insert(
             key,
             Assignment {
@@ -172,7 +172,7 @@ impl Pool {
 
     /// Whether every device of the node is open and answering.
     pub fn all_reachable(&self) -> bool {
-        let is_reachable = |device: Arc<BankDevice>| device.stall() < bank::PATIENCE;
+        let is_reachable = |device: Arc<BankDevice>| device.stall() < bank::BANK_TIMEOUT;
         self.registry
             .lock()
             .threads
@@ -278,7 +278,7 @@ impl Pool {
         }
         // A set changes devices when one is full or slow, and must not follow another set there.
         let stream = strand.take.stream.0;
-        let now = moment();
+        let now = monotonic_now();
         devices.retain(|device| {
             let last = shared.journalled.get(&(stream, device.id));
             last.is_none_or(|&(other, used)| other == set || used + ASSIGNMENT_TIMEOUT <= now)

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 
-use super::{Backend, DISK_FILE_NAME, Device, SECTOR, Sectors};
+use super::{Backend, DISK_FILE_NAME, Device, SECTOR_BYTES, Sectors};
 
 /// The unit in which a power cut tears writes: a drive's own sector, which may be smaller than
 /// ours.
@@ -63,7 +63,7 @@ impl State {
         self.sectors
             .get(&offset)
             .cloned()
-            .unwrap_or(Bytes::from_static(&[0; SECTOR]))
+            .unwrap_or(Bytes::from_static(&[0; SECTOR_BYTES]))
     }
 
     fn count_operation(&mut self) {
@@ -164,7 +164,7 @@ impl Emulated {
     }
 
     /// Ends an injected failure. Unflushed writes are kept.
-    pub fn mend(&self) {
+    pub fn clear_failure(&self) {
         let mut state = self.state();
         state.failed = false;
         state.fail_at = None;
@@ -178,7 +178,7 @@ impl Emulated {
         for (offset, before) in std::mem::take(&mut state.unflushed).into_iter().rev() {
             let mut sector = state.sector(offset).to_vec();
             let lose_sector = random.bool();
-            for at in (0..SECTOR).step_by(TEAR_BYTES) {
+            for at in (0..SECTOR_BYTES).step_by(TEAR_BYTES) {
                 let is_lost = [true, false, lose_sector, random.u8(..16) == 0][seed as usize % 4];
                 if is_lost {
                     sector[at..at + TEAR_BYTES].copy_from_slice(&before[at..at + TEAR_BYTES]);
@@ -193,7 +193,7 @@ impl Emulated {
     /// Flips one bit of the byte at `offset`. Reads go on succeeding.
     pub fn corrupt(&self, offset: u64) {
         let mut state = self.state();
-        let within = offset % SECTOR as u64;
+        let within = offset % SECTOR_BYTES as u64;
         let mut sector = state.sector(offset - within).to_vec();
         sector[within as usize] ^= 1;
         state.sectors.insert(offset - within, sector.into());
@@ -225,7 +225,7 @@ impl Emulated {
     /// Panics unless the IO is within the disk, and aligned as `O_DIRECT` requires.
     fn assert_direct(&self, offset: u64, buffer: &[u8]) {
         assert_eq!(
-            (offset as usize | buffer.len() | buffer.as_ptr().addr()) % SECTOR,
+            (offset as usize | buffer.len() | buffer.as_ptr().addr()) % SECTOR_BYTES,
             0
         );
         assert!(offset + buffer.len() as u64 <= self.size);
@@ -251,7 +251,10 @@ impl Device for Emulated {
             return Err(io::Error::other("emulated bad sector"));
         }
         state.bytes_read += buffer.len() as u64;
-        for (at, sector) in (offset..).step_by(SECTOR).zip(buffer.chunks_mut(SECTOR)) {
+        for (at, sector) in (offset..)
+            .step_by(SECTOR_BYTES)
+            .zip(buffer.chunks_mut(SECTOR_BYTES))
+        {
             sector.copy_from_slice(&state.sector(at));
         }
         Ok(whole)
@@ -267,10 +270,11 @@ impl Device for Emulated {
         self.take_time(Some(offset), data.len()).await;
         let mut state = self.state();
         state.check()?;
-        let sectors = data
-            .parts()
-            .flat_map(|part| part.chunks(SECTOR).map(|sector| part.slice_ref(sector)));
-        for (place, sector) in (offset..).step_by(SECTOR).zip(sectors) {
+        let sectors = data.parts().flat_map(|part| {
+            part.chunks(SECTOR_BYTES)
+                .map(|sector| part.slice_ref(sector))
+        });
+        for (place, sector) in (offset..).step_by(SECTOR_BYTES).zip(sectors) {
             let before = state.sector(place);
             state.unflushed.push((place, before));
             state.sectors.insert(place, sector);

@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::BytesMut;
 
 use super::xts::Xts;
-use super::{Device, SECTOR, Sectors, aligned};
+use super::{Device, SECTOR_BYTES, Sectors, aligned_buffer};
 
 /// The keys of one disk, and the part of it that they apply to.
 pub struct Cipher {
@@ -49,7 +49,7 @@ impl<D> Encrypted<D> {
             .cipher
             .as_ref()
             .filter(|cipher| cipher.covers.contains(&offset))?;
-        Some((&cipher.xts, (offset / SECTOR as u64).into()))
+        Some((&cipher.xts, (offset / SECTOR_BYTES as u64).into()))
     }
 }
 
@@ -72,7 +72,7 @@ impl<D: Device> Device for Encrypted<D> {
             return self.device.write(offset, data).await;
         };
         let data = data.into();
-        let mut copy = aligned(data.len());
+        let mut copy = aligned_buffer(data.len());
         for part in data.parts() {
             copy.extend_from_slice(part);
         }

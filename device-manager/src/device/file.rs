@@ -11,14 +11,14 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use rustix::fs::{FallocateFlags, fallocate};
-use stagger_model::types::units::{GIB, show_share, show_size};
+use stagger_model::types::units::{GIB, format_percent, format_size};
 use tokio::sync::RwLock;
 use tokio::time::{Instant, sleep};
 
 use super::in_place::{Conversion, is_copied_on_write, second_path};
 use super::open::{Mode, open_exclusive};
 use super::part::FilePart;
-use super::{Backend, Device, SECTOR, Sectors, Watchdog};
+use super::{Backend, Device, SECTOR_BYTES, Sectors, Watchdog};
 use crate::error::Error;
 
 /// How often an idle disk's file is checked for deletion and truncation.
@@ -153,7 +153,7 @@ impl<B: Backend> DiskFile<B> {
             // A hung disk is given no work, so only these reads can show that it is well again.
             if self.watchdog.is_hung() || probed_at.elapsed() >= PROBE_INTERVAL {
                 // Only the read's duration matters. One bad sector does not fail a disk.
-                let _ = self.read_new(0, SECTOR as u64).await;
+                let _ = self.read_new(0, SECTOR_BYTES as u64).await;
                 probed_at = Instant::now();
             }
         }
@@ -187,7 +187,7 @@ impl<B: Backend> DiskFile<B> {
                     warn(format!(
                         "it is being converted so that Btrfs overwrites it in place, and is slower \
                          meanwhile; {} is done",
-                        show_share(part)
+                        format_percent(part)
                     ));
                     let rest = if has_room { CONVERSION_REST } else { 1 };
                     sleep(began.elapsed() * rest).await;
@@ -196,7 +196,7 @@ impl<B: Backend> DiskFile<B> {
                     warn(format!(
                         "Btrfs copies whatever is written to it, and will run out of space. \
                          Converting it needs {} free beside it, and has stopped: {error}",
-                        show_size(CONVERSION_ROOM)
+                        format_size(CONVERSION_ROOM)
                     ));
                     sleep(CONVERSION_RETRY_DELAY).await;
                 }
@@ -294,7 +294,7 @@ impl<B: Backend> Device for DiskFile<B> {
         let _operation = self.watchdog.transfer();
         let mut data = data.into();
         // A write to its end would make a truncated file look whole again.
-        if offset + data.len() as u64 + SECTOR as u64 > self.size {
+        if offset + data.len() as u64 + SECTOR_BYTES as u64 > self.size {
             parts.check_intact()?;
         }
         let moved = parts.moved_bytes(offset, data.len());
@@ -351,7 +351,7 @@ mod tests {
             }
             assert!(disk.maintain(|_| ()).await.to_string().contains(fault));
             let sector = write_buffer([&[1][..]].into_iter());
-            let _ = disk.write(SIZE - SECTOR as u64, sector).await;
+            let _ = disk.write(SIZE - SECTOR_BYTES as u64, sector).await;
             assert!(disk.flush().await.unwrap_err().to_string().contains(fault));
         }
     }
@@ -389,8 +389,8 @@ mod tests {
             }
             let outcome = disk.step(step % 2 == 0).await.unwrap();
             // This write crosses the boundary, for as long as there is one.
-            let offset = (4 * MIB * (step + 1)).min(SIZE - MIB) as usize - 2 * SECTOR;
-            let written = &mut expected[offset..offset + 4 * SECTOR];
+            let offset = (4 * MIB * (step + 1)).min(SIZE - MIB) as usize - 2 * SECTOR_BYTES;
+            let written = &mut expected[offset..offset + 4 * SECTOR_BYTES];
             random.fill(written);
             disk.write(offset as u64, write_buffer([&*written].into_iter()))
                 .await

@@ -19,7 +19,7 @@ use stagger_model::types::units::MIB;
 use stagger_node::state_file;
 
 use super::part::FilePart;
-use super::{Backend, SECTOR, write_buffer};
+use super::{Backend, SECTOR_BYTES, write_buffer};
 
 const BTRFS_MAGIC: u32 = 0x9123_683e;
 /// The bytes that one step moves. The disk's other IO waits meanwhile.
@@ -70,7 +70,7 @@ impl<B: Backend> Conversion<B> {
         } else {
             let sector = second
                 .device
-                .read_new(boundary_offset(size), SECTOR as u64)
+                .read_new(boundary_offset(size), SECTOR_BYTES as u64)
                 .await?;
             decode_boundary(&sector)
                 .filter(|&boundary| boundary <= size)
@@ -96,13 +96,16 @@ impl<B: Backend> Conversion<B> {
             overwrite_in_place(&self.second.file)?;
             self.second
                 .file
-                .set_len(boundary_offset(self.size) + SECTOR as u64)?;
+                .set_len(boundary_offset(self.size) + SECTOR_BYTES as u64)?;
             state_file::sync_parent(&self.path)?;
         }
         // A last part of a sector is never used.
         let chunk = first
             .device
-            .read_new(start, (end - start) / SECTOR as u64 * SECTOR as u64)
+            .read_new(
+                start,
+                (end - start) / SECTOR_BYTES as u64 * SECTOR_BYTES as u64,
+            )
             .await?;
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         // An attempt that was cut short may have left data here which the disk has since zeroed.
@@ -154,7 +157,7 @@ impl<B: Backend> Conversion<B> {
 
 /// Where the second file stores the boundary: in the sector after the disk's last.
 fn boundary_offset(size: u64) -> u64 {
-    size.next_multiple_of(SECTOR as u64)
+    size.next_multiple_of(SECTOR_BYTES as u64)
 }
 
 /// A boundary is followed by its complement. A sector that was never written stands for 0.

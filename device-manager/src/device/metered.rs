@@ -6,7 +6,7 @@ use std::io;
 use std::time::Duration;
 
 use bytes::BytesMut;
-use stagger_model::device::profile::{Place, Profile};
+use stagger_model::device::profile::{DiskPosition, Profile};
 
 use super::{Device, Sectors};
 
@@ -48,7 +48,7 @@ impl<D: Device> Metered<D> {
         let distance = (distance > MAX_SEEKLESS_GAP).then(|| distance as f64 / size);
         let time = self
             .profile
-            .io(distance, Place(offset as f64 / size), bytes as u64);
+            .io(distance, DiskPosition(offset as f64 / size), bytes as u64);
         self.predicted.update(|sum| sum + time);
     }
 }

@@ -30,7 +30,7 @@ pub use metered::Metered;
 pub use open::{DISK_FILE_NAME, Mode, open_exclusive};
 pub use paced::Paced;
 pub use sectors::{Scratch, Sectors, write_buffer};
-pub use stagger_rpc::bulk::{SECTOR, aligned};
+pub use stagger_rpc::bulk::{SECTOR_BYTES, aligned_buffer};
 pub use threads::Threads;
 pub use uring::Uring;
 pub use watchdog::Watchdog;
@@ -39,7 +39,7 @@ pub use watchdog::Watchdog;
 const MAX_PARTS: usize = 1024;
 
 /// Storage in sectors, with a volatile cache: a write may be lost or torn until a flush returns.
-/// Every offset, length and address in memory is a multiple of [`SECTOR`].
+/// Every offset, length and address in memory is a multiple of [`SECTOR_BYTES`].
 pub trait Device {
     /// The size of the device, in bytes.
     fn size(&self) -> u64;
@@ -56,7 +56,7 @@ pub trait Device {
     /// Reads whole sectors into a new buffer.
     async fn read_new(&self, offset: u64, length: u64) -> io::Result<Bytes> {
         Ok(self
-            .read(offset, length as usize, aligned(length as usize))
+            .read(offset, length as usize, aligned_buffer(length as usize))
             .await?
             .freeze())
     }
@@ -74,17 +74,21 @@ pub trait Backend: Device {
 pub async fn overwrite(device: &impl Device, offsets: Range<u64>) -> io::Result<()> {
     let length = offsets.end - offsets.start;
     let found = device.read_new(offsets.start, length).await;
-    if found.is_ok_and(|bytes| bytes.chunks(SECTOR).all(|sector| sector == [0; SECTOR])) {
+    if found.is_ok_and(|bytes| {
+        bytes
+            .chunks(SECTOR_BYTES)
+            .all(|sector| sector == [0; SECTOR_BYTES])
+    }) {
         return Ok(());
     }
-    let mut zeros = aligned(length as usize);
+    let mut zeros = aligned_buffer(length as usize);
     zeros.resize(length as usize, 0);
     device.write(offsets.start, zeros.freeze()).await
 }
 
 /// Rounds `length` up to whole sectors.
 pub fn padded(length: usize) -> usize {
-    length.next_multiple_of(SECTOR)
+    length.next_multiple_of(SECTOR_BYTES)
 }
 
 /// Appends `length` zeros to `buffer`, and returns them.
@@ -119,15 +123,18 @@ mod tests {
         );
 
         let parts: Vec<_> = (0..MAX_PARTS + 9)
-            .map(|part| write_buffer([&[part as u8; SECTOR][..]].into_iter()))
+            .map(|part| write_buffer([&[part as u8; SECTOR_BYTES][..]].into_iter()))
             .collect();
         device
-            .write(0, Scratch::default().lay((0..).step_by(SECTOR).zip(&parts)))
+            .write(
+                0,
+                Scratch::default().lay((0..).step_by(SECTOR_BYTES).zip(&parts)),
+            )
             .await
             .unwrap();
         assert!(
             device
-                .read_new(0, (parts.len() * SECTOR) as u64)
+                .read_new(0, (parts.len() * SECTOR_BYTES) as u64)
                 .await
                 .unwrap()
                 == parts.concat()

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::{Bytes, BytesMut};
 
-use super::{SECTOR, padded};
+use super::{SECTOR_BYTES, padded};
 
 /// The data of one write, in consecutive parts. Each part is whole sectors, at an aligned address.
 #[derive(Clone, Debug, Default)]
@@ -49,7 +49,7 @@ impl Sectors {
 /// Joins parts into aligned sectors, padding the last one with zeros.
 pub fn write_buffer<'a>(parts: impl Iterator<Item = &'a [u8]> + Clone) -> Bytes {
     let length = padded(parts.clone().map(<[u8]>::len).sum());
-    let mut buffer = super::aligned(length);
+    let mut buffer = super::aligned_buffer(length);
     for part in parts {
         buffer.extend_from_slice(part);
     }
@@ -68,9 +68,9 @@ impl Scratch {
     pub fn lay<'a>(&mut self, parts: impl Iterator<Item = (u64, &'a Bytes)>) -> Sectors {
         // Each part gets the number of its bytes that can be written from where they are.
         let measure = |(offset, part): (u64, &'a Bytes)| {
-            let is_aligned = (offset as usize | part.as_ptr().addr()).is_multiple_of(SECTOR);
+            let is_aligned = (offset as usize | part.as_ptr().addr()).is_multiple_of(SECTOR_BYTES);
             let kept = if is_aligned {
-                part.len() / SECTOR * SECTOR
+                part.len() / SECTOR_BYTES * SECTOR_BYTES
             } else {
                 0
             };
@@ -82,11 +82,11 @@ impl Scratch {
             .map_or(0, |(offset, part, _)| offset + part.len());
         let length = padded(end);
         let copied = length - parts.iter().map(|(_, _, kept)| kept).sum::<usize>();
-        if !self.0.try_reclaim(copied + SECTOR) {
-            self.0 = BytesMut::with_capacity(copied + copied / 4 + SECTOR);
+        if !self.0.try_reclaim(copied + SECTOR_BYTES) {
+            self.0 = BytesMut::with_capacity(copied + copied / 4 + SECTOR_BYTES);
         }
         // Skip to the first aligned address.
-        self.0.resize(self.0.as_ptr().align_offset(SECTOR), 0);
+        self.0.resize(self.0.as_ptr().align_offset(SECTOR_BYTES), 0);
         let _ = self.0.split();
 
         let mut laid = VecDeque::new();
@@ -114,7 +114,7 @@ mod tests {
         assert!(
             sectors
                 .parts()
-                .all(|part| (part.as_ptr().addr() | part.len()) % SECTOR == 0)
+                .all(|part| (part.as_ptr().addr() | part.len()) % SECTOR_BYTES == 0)
         );
         sectors.parts().flatten().copied().collect()
     }
@@ -130,7 +130,7 @@ mod tests {
             for fill in 1..random.u8(1..6) {
                 let skip = random.usize(..2);
                 let is_on_sector = random.bool();
-                let length = [0, 9, SECTOR, 3 * SECTOR + 9][random.usize(..4)];
+                let length = [0, 9, SECTOR_BYTES, 3 * SECTOR_BYTES + 9][random.usize(..4)];
                 let part = write_buffer([&vec![fill; skip + length][..]].into_iter())
                     .slice(skip..skip + length);
                 wanted.resize(
@@ -141,7 +141,7 @@ mod tests {
                     },
                     0,
                 );
-                if skip == 0 && is_on_sector && length >= SECTOR {
+                if skip == 0 && is_on_sector && length >= SECTOR_BYTES {
                     in_line.push(part.as_ptr());
                 }
                 parts.push((wanted.len() as u64, part.clone()));
@@ -154,7 +154,7 @@ mod tests {
                     .iter()
                     .all(|&own| laid.parts().any(|part| part.as_ptr() == own))
             );
-            let cut = random.usize(..8) * SECTOR;
+            let cut = random.usize(..8) * SECTOR_BYTES;
             let first = joined(&laid.split_to(cut));
             assert_eq!(first.len(), cut.min(wanted.len()));
             assert!([first, joined(&laid)].concat() == wanted);

@@ -7,8 +7,8 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use stagger_model::Moment;
-use stagger_rpc::{lock, moment};
+use stagger_model::MonoTime;
+use stagger_rpc::{lock, monotonic_now};
 
 /// A sound drive finishes any one IO in less than this.
 const SLOW_IO: Duration = Duration::from_secs(1);
@@ -30,20 +30,20 @@ struct State {
     /// The number of operations under way.
     pending: usize,
     /// When an operation last ended, or began on an idle disk.
-    changed_at: Moment,
+    changed_at: MonoTime,
     /// The time taken by slow operations since the last prompt transfer.
     slow_time: Duration,
     is_hung: bool,
     /// The end of the first prompt transfer since the last slow operation.
-    prompt_since: Option<Moment>,
+    prompt_since: Option<MonoTime>,
     /// How long IO must be prompt before a hung disk is back in service.
     probation: Duration,
-    recovered_at: Moment,
+    recovered_at: MonoTime,
 }
 
 impl State {
     /// The time taken by the latest slow operations in a row, including one that is under way.
-    fn stall(&self, now: Moment) -> Duration {
+    fn stall(&self, now: MonoTime) -> Duration {
         let current = now.saturating_sub(self.changed_at);
         self.slow_time
             + if self.pending > 0 && current >= SLOW_IO {
@@ -54,7 +54,7 @@ impl State {
     }
 
     /// Marks the disk as hung if it has stalled for too long.
-    fn review(&mut self, now: Moment) {
+    fn review(&mut self, now: MonoTime) {
         if !self.is_hung && self.stall(now) >= HANG_TIMEOUT {
             let is_relapse = now < self.recovered_at + PROBATION_RESET;
             let probation = if is_relapse {
@@ -68,7 +68,7 @@ impl State {
     }
 
     /// Records the end of an operation. Only a prompt transfer counts towards recovery.
-    fn end(&mut self, is_transfer: bool, now: Moment) {
+    fn end(&mut self, is_transfer: bool, now: MonoTime) {
         self.review(now);
         let taken = now.saturating_sub(self.changed_at);
         self.pending -= 1;
@@ -96,7 +96,7 @@ pub struct Operation<'a> {
 
 impl Drop for Operation<'_> {
     fn drop(&mut self) {
-        lock(&self.watchdog.0).end(self.is_transfer, moment());
+        lock(&self.watchdog.0).end(self.is_transfer, monotonic_now());
     }
 }
 
@@ -114,7 +114,7 @@ impl Watchdog {
     fn begin(&self, is_transfer: bool) -> Operation<'_> {
         let mut state = lock(&self.0);
         if state.pending == 0 {
-            state.changed_at = moment();
+            state.changed_at = monotonic_now();
         }
         state.pending += 1;
         Operation {
@@ -125,7 +125,7 @@ impl Watchdog {
 
     pub fn is_hung(&self) -> bool {
         let mut state = lock(&self.0);
-        state.review(moment());
+        state.review(monotonic_now());
         state.is_hung
     }
 
@@ -138,7 +138,7 @@ impl Watchdog {
 
     /// Returns once slow operations in a row have taken as long as `limit`.
     pub async fn stalled_for(&self, limit: Duration) {
-        while lock(&self.0).stall(moment()) < limit {
+        while lock(&self.0).stall(monotonic_now()) < limit {
             tokio::time::sleep(POLL_INTERVAL).await;
         }
     }

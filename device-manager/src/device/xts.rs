@@ -5,7 +5,7 @@
 use aes::cipher::{BlockCipherDecrypt, BlockCipherEncrypt, KeyInit};
 use aes::{Aes256, Block};
 
-use super::SECTOR;
+use super::SECTOR_BYTES;
 
 /// The reduction polynomial of GF(2^128), applied when doubling a tweak shifts a bit out.
 const REDUCTION: u128 = 0x87;
@@ -34,10 +34,10 @@ impl Xts {
     /// again.
     fn between_masks(&self, sectors: &mut [u8], first: u128, cipher: impl Fn(&mut [Block])) {
         assert!(
-            sectors.len().is_multiple_of(SECTOR),
+            sectors.len().is_multiple_of(SECTOR_BYTES),
             "direct IO is of whole sectors"
         );
-        for (number, sector) in (first..).zip(sectors.chunks_exact_mut(SECTOR)) {
+        for (number, sector) in (first..).zip(sectors.chunks_exact_mut(SECTOR_BYTES)) {
             let mut tweak = Block::from(number.to_le_bytes());
             let blocks = Block::slice_as_chunks_mut(sector).0;
             self.tweak.encrypt_block(&mut tweak);
@@ -69,14 +69,19 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for first in [0, 255, u128::from(u32::MAX), u128::from(u64::MAX) / 4096] {
             let mut keys = [[0; 32]; 2];
-            let mut plain = vec![0; 3 * SECTOR];
+            let mut plain = vec![0; 3 * SECTOR_BYTES];
             random.fill(keys.as_flattened_mut());
             random.fill(&mut plain);
             let [data, tweak] = keys.map(|key| Aes256::new(&key.into()));
             let xts = Xts::new(keys);
             let mut ours = plain.clone();
             let mut theirs = plain.clone();
-            Xts128::new(data, tweak).encrypt_area(&mut theirs, SECTOR, first, get_tweak_default);
+            Xts128::new(data, tweak).encrypt_area(
+                &mut theirs,
+                SECTOR_BYTES,
+                first,
+                get_tweak_default,
+            );
             xts.encrypt(&mut ours, first);
             assert!(ours == theirs && ours != plain);
             xts.decrypt(&mut ours, first);

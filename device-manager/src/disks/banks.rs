@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::future::join_all;
-use stagger_model::types::units::show_size;
+use stagger_model::types::units::format_size;
 use stagger_proto::v1::{self, DiskState};
 use tokio::sync::Mutex;
 use tokio::time::timeout;
@@ -156,7 +156,7 @@ impl Banks {
             .or(former.as_ref().and_then(|thread| thread.spec.size));
         let step = match spec.size.filter(|_| spec.is_directory()) {
             _ if spec.target().exists() => format!("Open the bank {spec}"),
-            Some(size) => format!("Make a bank of {} in {spec}", show_size(size)),
+            Some(size) => format!("Make a bank of {} in {spec}", format_size(size)),
             None => {
                 return Err(
                     "there is no bank here; check the path, or give a directory and a size".into(),

@@ -1,4 +1,4 @@
-//! The bytes on a disk, as docs/storage-format.md describes them.
+//! The bytes on a disk, as docs/internals/storage-format.md describes them.
 //!
 //! Every structure starts on a sector, inside an envelope that gives its kind, version, length,
 //! salt and checksum. The salt is a random number that belongs to this use of the space, so what
@@ -16,7 +16,7 @@ use prost::Message;
 pub use self::empty::write_empty_disk;
 pub use self::fragment::Fragment;
 pub use self::key::DiskKey;
-use crate::device::{SECTOR, Scratch, Sectors};
+use crate::device::{SECTOR_BYTES, Scratch, Sectors};
 
 /// The first bytes of every envelope.
 pub const MAGIC: &[u8; 6] = b"STAGGR";
@@ -69,7 +69,7 @@ pub fn next_payload(end: &mut u64, length: usize) -> u64 {
     let start = if length < LARGE_PAYLOAD {
         *end
     } else {
-        end.next_multiple_of(SECTOR as u64)
+        end.next_multiple_of(SECTOR_BYTES as u64)
     };
     *end = start + length as u64;
     start
@@ -77,7 +77,12 @@ pub fn next_payload(end: &mut u64, length: usize) -> u64 {
 
 /// The most bytes that a payload of `length` bytes takes, with the padding before it.
 pub fn payload_room(length: usize) -> usize {
-    length + if length < LARGE_PAYLOAD { 0 } else { SECTOR }
+    length
+        + if length < LARGE_PAYLOAD {
+            0
+        } else {
+            SECTOR_BYTES
+        }
 }
 
 /// Lays out a sealed header and the payloads that follow it, for one write.

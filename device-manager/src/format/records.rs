@@ -9,17 +9,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use prost::{Message, Oneof};
-use stagger_model::footage::coverage::Stretch;
-use stagger_model::lifecycle::deletion::Reason;
+use stagger_model::footage::coverage::BlockRange;
+use stagger_model::lifecycle::deletion::DeletionReason;
 use stagger_model::lifecycle::deletion_record::Deleted;
-use stagger_model::lifecycle::repair::Horizon;
+use stagger_model::lifecycle::repair::EvictionWatermark;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, Strand,
     StreamId, Take, TakeId, WallTime,
 };
 
 use super::{Stored, seal};
-use crate::device::{SECTOR, padded, write_buffer};
+use crate::device::{SECTOR_BYTES, padded, write_buffer};
 
 /// No count, size or offset on a real disk comes near this, and sums of smaller values cannot
 /// overflow.
@@ -175,7 +175,7 @@ impl IndexPage {
     /// Whether this is a plausible page within the first `bytes` of an extent.
     pub fn lies_within(&self, bytes: u64) -> bool {
         self.offset.saturating_add(self.length) <= bytes
-            && (self.offset | self.length).is_multiple_of(SECTOR as u64)
+            && (self.offset | self.length).is_multiple_of(SECTOR_BYTES as u64)
             && self.payload_bytes.max(self.peak_run) < SANITY_LIMIT
     }
 }
@@ -309,7 +309,7 @@ impl StoredTotal {
     /// The total in the model's terms; `None` if its reason is from a newer Stagger.
     pub fn total(&self) -> Option<Deleted> {
         Some(Deleted {
-            reason: Reason::from_code(self.reason)?,
+            reason: DeletionReason::from_code(self.reason)?,
             bytes: self.bytes,
             length: Duration::from_millis(self.length_millis),
             first: WallTime(self.first),
@@ -351,7 +351,7 @@ impl Change {
                 ..
             }) => {
                 *used < SANITY_LIMIT
-                    && used.is_multiple_of(SECTOR as u64)
+                    && used.is_multiple_of(SECTOR_BYTES as u64)
                     && pages.iter().all(|page| page.lies_within(*used))
                     && block_ranges.iter().all(StoredBlockRange::is_possible)
             }
@@ -429,7 +429,7 @@ impl StoredExtent {
             && self.pages > 0
             && self.written < u64::MAX - SANITY_LIMIT
             && index_at <= used
-            && (used | index_at).is_multiple_of(SECTOR as u64)
+            && (used | index_at).is_multiple_of(SECTOR_BYTES as u64)
             && self.blocks.iter().all(|block| block.lies_within(used))
             && self.block_ranges.iter().all(StoredBlockRange::is_possible)
     }
@@ -451,7 +451,10 @@ pub struct StoredWatermark {
 
 impl StoredWatermark {
     /// The change that sets the watermark of `stream`.
-    pub fn change(stream: StreamId, Horizon { take, until }: Horizon) -> Change {
+    pub fn change(
+        stream: StreamId,
+        EvictionWatermark { take, until }: EvictionWatermark,
+    ) -> Change {
         Change::Watermark(Self {
             stream: stream.0,
             take: take.0,
@@ -654,14 +657,14 @@ impl StoredBlockRange {
     }
 }
 
-impl From<&Stretch> for StoredBlockRange {
+impl From<&BlockRange> for StoredBlockRange {
     fn from(
-        Stretch {
+        BlockRange {
             blocks,
             from,
             to,
             gap,
-        }: &Stretch,
+        }: &BlockRange,
     ) -> Self {
         let gap = GapReason::code(*gap);
         Self {
@@ -674,7 +677,7 @@ impl From<&Stretch> for StoredBlockRange {
     }
 }
 
-impl From<StoredBlockRange> for Stretch {
+impl From<StoredBlockRange> for BlockRange {
     fn from(
         StoredBlockRange {
             first,
@@ -753,7 +756,7 @@ impl StoredStrand {
         let take = Take {
             id: TakeId(self.id),
             stream: StreamId(self.stream),
-            stream_name: stagger_model::StreamName::or_layer(&self.stream_name)?,
+            stream_name: stagger_model::StreamName::parse_with_layer(&self.stream_name)?,
             layout: Layout::new(
                 ring,
                 self.ring_start,

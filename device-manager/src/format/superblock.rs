@@ -3,12 +3,12 @@
 use std::ops::Range;
 
 use prost::Message;
-use stagger_model::device::profile::{Place, Profile};
+use stagger_model::device::profile::{DiskPosition, Profile};
 use stagger_model::device::sizing::Sizing;
 use stagger_model::types::units::{KIB, MIB};
 
 use super::{DiskKey, Stored, is_newer, seal, unseal};
-use crate::device::{Cipher, Device, SECTOR, write_buffer};
+use crate::device::{Cipher, Device, SECTOR_BYTES, write_buffer};
 use crate::error::Error;
 
 /// The bytes that are reserved for each copy of the superblock.
@@ -98,8 +98,8 @@ impl Geometry {
     }
 
     /// An offset as a fraction of the disk, which is how a profile takes it.
-    pub fn place_of(&self, offset: u64) -> Place {
-        Place(offset as f64 / self.size as f64)
+    pub fn place_of(&self, offset: u64) -> DiskPosition {
+        DiskPosition(offset as f64 / self.size as f64)
     }
 
     pub fn bytes_in(&self, pages: &Range<u64>) -> u64 {
@@ -133,7 +133,7 @@ impl Geometry {
 
     fn is_sound(&self) -> bool {
         let whole =
-            |bytes: u64| (1..1 << 40).contains(&bytes) && bytes.is_multiple_of(SECTOR as u64);
+            |bytes: u64| (1..1 << 40).contains(&bytes) && bytes.is_multiple_of(SECTOR_BYTES as u64);
         whole(self.table_half_bytes)
             && whole(self.page_bytes)
             && self.top < 20
@@ -243,7 +243,7 @@ impl Superblock {
 mod tests {
     use super::*;
 
-    /// The digest is of the same sector as OpenSSL encrypts it, by docs/storage-format.md.
+    /// The digest is of the same sector as OpenSSL encrypts it, by docs/internals/storage-format.md.
     #[test]
     fn a_sector_is_encrypted_as_the_format_says() {
         use std::os::unix::fs::FileExt;
@@ -260,15 +260,15 @@ mod tests {
             ..Default::default()
         };
         let file = tempfile::tempfile().unwrap();
-        let mut stored = [0; SECTOR];
+        let mut stored = [0; SECTOR_BYTES];
         let device = Encrypted::new(
             Threads::new(file.try_clone().unwrap(), Geometry::MIN_SIZE),
             superblock.cipher(Some(&key)).unwrap(),
         );
-        Threads::run(device.write(HEAD, bytes::Bytes::from(vec![3; 2 * SECTOR])))
+        Threads::run(device.write(HEAD, bytes::Bytes::from(vec![3; 2 * SECTOR_BYTES])))
             .unwrap()
             .unwrap();
-        file.read_exact_at(&mut stored, HEAD + SECTOR as u64)
+        file.read_exact_at(&mut stored, HEAD + SECTOR_BYTES as u64)
             .unwrap();
         assert_eq!(
             hex::encode(ring::digest::digest(&ring::digest::SHA256, &stored)),

@@ -11,15 +11,15 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
-use stagger_model::footage::coverage::{Held, Stretch};
-use stagger_model::lifecycle::allowance::RoomGrant;
+use stagger_model::footage::coverage::{BlockRange, StrandInventory};
+use stagger_model::lifecycle::allowance::SpaceGrant;
 use stagger_model::{BlockNumber, DiskId, StrandId, Take, WallTime};
-use stagger_node::keyring::{Bearer, Keyring};
-use stagger_proto::ticket::Terms;
+use stagger_node::keyring::{Keyring, Principal};
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1::device_manager_server::DeviceManager;
 use stagger_proto::v1::{self, Access, DiskState};
-use stagger_rpc::quic::{Replies, Requests};
-use stagger_rpc::{invalid, moment, now};
+use stagger_rpc::quic::{PushReplies, PushRequests};
+use stagger_rpc::{invalid, monotonic_now, now};
 use tonic::{Request, Response, Status, Streaming};
 
 pub use self::blobs::{BlobService, open_for_blobs};
@@ -52,16 +52,16 @@ impl Service {
     /// Starts a push, whether it came over gRPC or over QUIC.
     pub(crate) async fn open_push(
         self,
-        principal: Bearer,
-        mut requests: Requests,
-    ) -> Result<Replies, Status> {
+        principal: Principal,
+        mut requests: PushRequests,
+    ) -> Result<PushReplies, Status> {
         let mut first = requests.try_next().await?.unwrap_or_default();
         let open = first
             .open
             .take()
             .ok_or_else(|| invalid("a push must begin with `open`"))?;
         let (claims, disk) = self.authorize(&principal, &open.ticket, open.disk)?;
-        if !claims.reads() {
+        if !claims.allows_reading() {
             return Err(not_covered());
         }
         let strand = disk
@@ -94,11 +94,11 @@ impl Service {
     /// Verifies a ticket and that the caller may use it, notes its epoch, and finds the disk.
     fn authorize(
         &self,
-        principal: &Bearer,
+        principal: &Principal,
         ticket: &Bytes,
         disk: u64,
-    ) -> Result<(Arc<Terms>, Disk), Status> {
-        let claims = self.verifier.verify(ticket, now(), moment())?;
+    ) -> Result<(Arc<TicketClaims>, Disk), Status> {
+        let claims = self.verifier.verify(ticket, now(), monotonic_now())?;
         principal.check_ticket(&claims)?;
         self.disk_set
             .epoch
@@ -140,15 +140,17 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::PutRequest>,
     ) -> Result<Response<v1::PutReply>, Status> {
-        let principal = Bearer::of(&request)?;
+        let principal = Principal::from_request(&request)?;
         let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
 
         let take = Arc::new(Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?);
-        if !(claims.writes() || claims.access == Access::Repair) || take.stream != claims.stream {
+        if !(claims.allows_writing() || claims.access == Access::Repair)
+            || take.stream != claims.stream
+        {
             return Err(not_covered());
         }
-        let strand = request.strand.unwrap_or_default().of(take.clone());
+        let strand = request.strand.unwrap_or_default().to_model(take.clone());
         let strand = Arc::new(strand.map_err(invalid)?);
         // Only a repair may put a strand anywhere but at its place in the ring.
         let is_its_place = claims.access == Access::Repair
@@ -187,8 +189,8 @@ impl DeviceManager for Service {
         }
 
         // Whatever is acknowledged from the journal needs room, so it is always held to a rate.
-        let room = match claims.room {
-            RoomGrant::Free if claims.access == Access::Record => RoomGrant::AtRate(claims.rate),
+        let room = match claims.space {
+            SpaceGrant::Free if claims.access == Access::Record => SpaceGrant::AtRate(claims.rate),
             room => room,
         };
         let room = match &claims.layout {
@@ -206,14 +208,17 @@ impl DeviceManager for Service {
         Ok(Response::new(v1::PutReply {}))
     }
 
-    type PushStream = Replies;
+    type PushStream = PushReplies;
 
     async fn push(
         &self,
         request: Request<Streaming<v1::PushRequest>>,
-    ) -> Result<Response<Replies>, Status> {
+    ) -> Result<Response<PushReplies>, Status> {
         self.clone()
-            .open_push(Bearer::of(&request)?, request.into_inner().boxed())
+            .open_push(
+                Principal::from_request(&request)?,
+                request.into_inner().boxed(),
+            )
             .await
             .map(Response::new)
     }
@@ -231,7 +236,7 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::PlacesRequest>,
     ) -> Result<Response<v1::PlacesReply>, Status> {
-        let principal = Bearer::of(&request)?;
+        let principal = Principal::from_request(&request)?;
         let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
         let stream = claims.stream;
@@ -268,7 +273,7 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::HoldingsRequest>,
     ) -> Result<Response<v1::HoldingsReply>, Status> {
-        let principal = Bearer::of(&request)?;
+        let principal = Principal::from_request(&request)?;
         let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
         let starts = request.from.map_or(WallTime::MIN, WallTime)
@@ -282,10 +287,10 @@ impl DeviceManager for Service {
                 reply,
             })
             .await?;
-        let held = |held: Held| v1::holdings_reply::Held {
+        let held = |held: StrandInventory| v1::holdings_reply::Held {
             take: held.strand.take.id.0,
             strand: Some((&*held.strand).into()),
-            stretches: held.stretches.iter().map(Into::into).collect(),
+            stretches: held.ranges.iter().map(Into::into).collect(),
             damaged: held.damaged.iter().map(|block| block.0).collect(),
         };
         Ok(Response::new(v1::HoldingsReply {
@@ -300,13 +305,13 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::DropStrandRequest>,
     ) -> Result<Response<v1::PutReply>, Status> {
-        let principal = Bearer::of(&request)?;
+        let principal = Principal::from_request(&request)?;
         let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
         if claims.access != Access::Repair {
             return Err(not_covered());
         }
-        let seen = request.stretches.into_iter().map(Stretch::try_from);
+        let seen = request.stretches.into_iter().map(BlockRange::try_from);
         let seen = seen.collect::<Result<_, _>>().map_err(invalid)?;
         let blocks = Blocks {
             stream: claims.stream,
@@ -332,7 +337,7 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::ExcuseRequest>,
     ) -> Result<Response<v1::PutReply>, Status> {
-        let principal = Bearer::of(&request)?;
+        let principal = Principal::from_request(&request)?;
         let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
         if claims.access != Access::Repair {
@@ -397,7 +402,7 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::IndexRequest>,
     ) -> Result<Response<v1::IndexReply>, Status> {
-        let principal = Bearer::of(&request)?;
+        let principal = Principal::from_request(&request)?;
         let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
         let range = block_range(request.first, request.end);

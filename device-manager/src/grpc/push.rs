@@ -9,15 +9,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
-use stagger_model::bank::PATIENCE;
-use stagger_model::sched::prefetch::pieces;
-use stagger_model::sched::schedule::{Need, Schedule};
-use stagger_model::sched::timing::{LEAD, REACH, Timetable};
+use stagger_model::bank::BANK_TIMEOUT;
+use stagger_model::sched::prefetch::split_run;
+use stagger_model::sched::schedule::{RunDeadlines, ViewerSchedule};
+use stagger_model::sched::timing::{READ_LEAD, REQUEST_AHEAD, Timetable};
 use stagger_model::{BlockNumber, GapReason, Strand};
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1::{self, Access, pushed};
-use stagger_rpc::quic::{Replies, Requests};
-use stagger_rpc::{instant_of, moment};
+use stagger_rpc::quic::{PushReplies, PushRequests};
+use stagger_rpc::{instant_of, monotonic_now};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
@@ -40,7 +40,7 @@ type RequestedRun = (
 #[derive(Debug)]
 pub struct Push {
     pub disk: Disk,
-    pub claims: Arc<Terms>,
+    pub claims: Arc<TicketClaims>,
     pub strand: Arc<Strand>,
     /// Which of each block's fragments to send.
     pub fragment: usize,
@@ -52,7 +52,7 @@ pub struct Push {
 impl Push {
     /// Spawns the push. `first` and the later `requests` say how far the client lets it read and
     /// send.
-    pub fn start(self, first: v1::PushRequest, mut requests: Requests) -> Replies {
+    pub fn start(self, first: v1::PushRequest, mut requests: PushRequests) -> PushReplies {
         let (sender, receiver) = mpsc::channel(1);
         tokio::spawn(async move {
             let (credit, allowed) = watch::channel(first);
@@ -99,12 +99,12 @@ impl Push {
 
     fn viewer(&self) -> Viewer {
         let layout = &self.strand.take.layout;
-        let part = layout.part_on(layout.ring()[self.strand.place()])
+        let part = layout.fraction_on(layout.ring()[self.strand.place()])
             * f64::from(layout.redundancy().data());
         let interval = Duration::from_secs_f64(self.step() / part);
         Viewer {
             grant: self.claims.grant,
-            admitted: self.claims.admitted,
+            admitted: self.claims.admitted_at,
             interval,
             shed: Default::default(),
         }
@@ -112,7 +112,7 @@ impl Push {
 
     /// How many runs may be requested from the disk and not yet sent.
     fn max_queued_runs(&self) -> usize {
-        let in_reach = REACH
+        let in_reach = REQUEST_AHEAD
             .div_duration_f64(self.viewer().interval * self.strand.take.layout.run_blocks())
             .ceil() as usize;
         if self.is_admitted() {
@@ -162,19 +162,19 @@ impl Push {
             first: self.due,
             step: self.step(),
         };
-        let mut schedule = Schedule::new(moment(), timetable, self.claims.depth);
+        let mut schedule = ViewerSchedule::new(monotonic_now(), timetable, self.claims.depth);
         let runs = layout.runs(self.blocks.clone()).filter(ours);
         for blocks in runs.flat_map(|run| {
-            pieces(
+            split_run(
                 run.start.0 - first.0..run.end.0 - first.0,
                 timetable,
                 self.claims.depth,
             )
         }) {
             let run = first + blocks.start..first + blocks.end;
-            let lap = run.start.0 / layout.turn_blocks();
-            let need = self.is_admitted().then(|| schedule.need(lap, blocks));
-            let is_prefetch = need.as_ref().is_some_and(Need::is_prefetch);
+            let lap = run.start.0 / layout.lap_blocks();
+            let need = self.is_admitted().then(|| schedule.next_run(lap, blocks));
+            let is_prefetch = need.as_ref().is_some_and(RunDeadlines::is_prefetch);
             let Ok(place) = requested.reserve().await else {
                 break;
             };
@@ -185,10 +185,10 @@ impl Push {
             {
                 break;
             }
-            let need = need.map(|need| need.asked_at(moment()));
+            let need = need.map(|need| need.asked_at(monotonic_now()));
             if let Some(release) = need
                 .map(|need| need.release())
-                .filter(|&release| moment() < release)
+                .filter(|&release| monotonic_now() < release)
             {
                 tokio::time::sleep_until(instant_of(release)).await;
             }
@@ -262,7 +262,7 @@ impl Push {
             Ok(source) => source,
             Err(reason) => return Ok(Err(reason)),
         };
-        if let Ok(Ok(fragment)) = tokio::time::timeout(PATIENCE, source.load()).await {
+        if let Ok(Ok(fragment)) = tokio::time::timeout(BANK_TIMEOUT, source.load()).await {
             return Ok(Ok(fragment));
         }
         *read = self.read_again(rest, viewer).await?;
@@ -296,10 +296,11 @@ impl Push {
         viewer: &Arc<Viewer>,
     ) -> Result<SharedRead, DiskError> {
         let timetable = Timetable {
-            first: LEAD.as_secs_f64(),
+            first: READ_LEAD.as_secs_f64(),
             step: self.step(),
         };
-        let need = Schedule::new(moment(), timetable, 1).need(0, 0..range.end.0 - range.start.0);
+        let need = ViewerSchedule::new(monotonic_now(), timetable, 1)
+            .next_run(0, 0..range.end.0 - range.start.0);
         let blocks = Blocks {
             stream: self.claims.stream,
             strand: self.strand.id,

@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_model::{Moment, WallTime};
+use stagger_model::{MonoTime, WallTime};
 use stagger_node::keyring::Keyring;
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use tonic::Status;
 
 /// A ticket that has not been used for this long must be verified again. It is more than a lap of
@@ -19,10 +19,10 @@ const MAX_CACHED_TICKETS: usize = 1 << 16;
 /// A ticket whose signature and expiry have been checked.
 #[derive(Debug)]
 struct CachedTicket {
-    claims: Arc<Terms>,
+    claims: Arc<TicketClaims>,
     /// The last use, by the monotonic clock, so that a step of the wall clock ends no running
     /// stream.
-    used_at: Moment,
+    used_at: MonoTime,
 }
 
 /// Verifies tickets, and caches those in use. That saves checking a signature for each block, and
@@ -47,8 +47,8 @@ impl TicketVerifier {
         &self,
         ticket: &Bytes,
         wall: WallTime,
-        now: Moment,
-    ) -> Result<Arc<Terms>, Status> {
+        now: MonoTime,
+    ) -> Result<Arc<TicketClaims>, Status> {
         let lock = || stagger_rpc::lock(&self.in_use);
         if let Some(cached) = lock().get_mut(&ticket[..])
             && now.saturating_sub(cached.used_at) < IDLE_TIMEOUT
@@ -56,8 +56,11 @@ impl TicketVerifier {
             cached.used_at = now;
             return Ok(cached.claims.clone());
         }
-        let claims = Arc::new(Terms::verify(ticket, &self.keyring.trust()?.public_key)?);
-        claims.check_time(wall)?;
+        let claims = Arc::new(TicketClaims::verify(
+            ticket,
+            &self.keyring.auth_config()?.public_key,
+        )?);
+        claims.check_expiry(wall)?;
         let mut in_use = lock();
         let mut max_idle = IDLE_TIMEOUT;
         while in_use.len() >= MAX_CACHED_TICKETS {
@@ -76,8 +79,8 @@ impl TicketVerifier {
 #[cfg(test)]
 mod tests {
     use stagger_model::{ClusterId, GrantId, StreamId, TokenId};
-    use stagger_node::keyring::Trust;
-    use stagger_proto::ticket::Signer;
+    use stagger_node::keyring::AuthConfig;
+    use stagger_proto::ticket::TicketSigner;
     use stagger_proto::v1::Access;
 
     use super::*;
@@ -85,16 +88,16 @@ mod tests {
     #[test]
     fn expiry_stops_new_use_but_not_a_running_stream() {
         let minutes = |n: u64| WallTime(0) + Duration::from_secs(60 * n);
-        let signer = Signer::new(&[1; 32]);
+        let signer = TicketSigner::new(&[1; 32]);
         let keyring = Keyring::default();
-        keyring.set(Trust {
+        keyring.set(AuthConfig {
             cluster: ClusterId(1),
             public_key: signer.public_key(),
             version: 1,
             tokens: vec![],
             adopted: vec![],
         });
-        let ticket = signer.sign(&Terms {
+        let ticket = signer.sign(&TicketClaims {
             grant: GrantId(1),
             stream: StreamId(1),
             access: Access::Record,
@@ -106,12 +109,12 @@ mod tests {
             expires: minutes(10),
             speed: 0.0,
             depth: 1,
-            admitted: minutes(0),
+            admitted_at: minutes(0),
             width: 1,
             epoch: 0,
             levels: Vec::new(),
-            holder: TokenId(1),
-            room: Default::default(),
+            token_id: TokenId(1),
+            space: Default::default(),
         });
         let accepts = |verifier: &TicketVerifier, wall, minute| {
             verifier

@@ -20,8 +20,8 @@ use futures::StreamExt;
 use stagger_blocks::{Cluster, Error, ErrorKind};
 use stagger_model::{DiskId, NodeId, StreamId};
 use stagger_proto::v1;
-use stagger_rpc::scheduler_client::{HEARTBEAT, SchedulerLink};
-use stagger_rpc::{ask, lock};
+use stagger_rpc::scheduler_client::{HEARTBEAT_INTERVAL, SchedulerChannel};
+use stagger_rpc::{call, lock};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -44,7 +44,7 @@ const MAX_CONCURRENT_WRITES: usize = 64;
 /// Repairs the disks of `node`, until the future is dropped.
 ///
 /// Give it a `scheduler` with connections of its own, so that repairs hold up no recording.
-pub async fn repair(scheduler: SchedulerLink, node: NodeId) {
+pub async fn repair(scheduler: SchedulerChannel, node: NodeId) {
     let repairer = Repairer {
         cluster: Cluster::new(scheduler),
     };
@@ -55,12 +55,12 @@ pub async fn repair(scheduler: SchedulerLink, node: NodeId) {
             let report = lock(&progress).report(node, sender.borrow().version);
             // A failure is not logged here, as the heartbeat already reports a missing
             // scheduler.
-            if let Ok(new) = ask!(repairer.cluster.scheduler(), report_repair, report).await
+            if let Ok(new) = call!(repairer.cluster.scheduler(), report_repair, report).await
                 && new.version != sender.borrow().version
             {
                 sender.send_replace(new);
             }
-            sleep(HEARTBEAT / 2).await;
+            sleep(HEARTBEAT_INTERVAL / 2).await;
         }
     };
     tokio::join!(reporting, repairer.follow(orders, &progress));
@@ -152,7 +152,7 @@ impl Repairer {
             missed.extend(job.missed());
             let takes = job.empty_takes();
             if !takes.is_empty() {
-                ask!(
+                call!(
                     self.cluster.scheduler(),
                     forget_takes,
                     v1::ForgetTakesRequest { stream, takes }

@@ -13,12 +13,13 @@ use bytes::Bytes;
 use stagger_blocks::{
     CallError, Cluster, Error, StoredTake, StreamBlocks, StreamIndex, first_sequence,
 };
-use stagger_model::footage::coverage::Held;
+use stagger_model::footage::coverage::StrandInventory;
 use stagger_model::layout::home::Home;
-use stagger_model::layout::substitution::Cause;
-use stagger_model::lifecycle::deletion::{Policy, Standing};
+use stagger_model::layout::substitution::SubstitutionCause;
+use stagger_model::lifecycle::deletion::{DeletionPolicy, EvictionClass};
 use stagger_model::lifecycle::repair::{
-    Departure, Unwanted, departure, is_confirmed, is_hopeless, lacking, leaving,
+    DropDecision, Unwanted, drop_decision, is_confirmed, is_unrecoverable, misplaced_strands,
+    missing_blocks,
 };
 use stagger_model::{BlockInfo, BlockNumber, BytesPerSecond, DiskId, GapReason, StreamId};
 use stagger_proto::v1;
@@ -40,7 +41,7 @@ pub struct Job {
     blocks: StreamBlocks,
     /// The node's own disks that may hold some of the stream.
     disks: Vec<DiskId>,
-    policy: Policy,
+    policy: DeletionPolicy,
     /// For each take, the block from which on its damage is harmless, as a later take has the same
     /// frames. [`BlockNumber::LIMIT`] if there is none.
     resent: Vec<BlockNumber>,
@@ -69,7 +70,7 @@ enum Work {
     /// Rebuild the fragments of these blocks, of one run, that belong in this home.
     Fetch(Home, Range<BlockNumber>),
     /// Delete this strand from its disk, once its new homes have it.
-    Drop(Held),
+    Drop(StrandInventory),
 }
 
 /// A task whose blocks have been read, and wait to be written.
@@ -119,7 +120,7 @@ impl Job {
             resent.push(dismiss_resent_damage(&blocks.index, stored, &disks).await?);
         }
         Ok(Self {
-            policy: Policy::new(&blocks.rules().retention),
+            policy: DeletionPolicy::new(&blocks.rules().retention),
             blocks,
             disks,
             resent,
@@ -136,9 +137,13 @@ impl Job {
             ..
         } = &self.blocks.index;
         let is_gone = |disk| {
-            substitutions
-                .iter()
-                .any(|each| each.from == disk && matches!(each.cause, Cause::Lost | Cause::Drained))
+            substitutions.iter().any(|each| {
+                each.from == disk
+                    && matches!(
+                        each.cause,
+                        SubstitutionCause::Lost | SubstitutionCause::Drained
+                    )
+            })
         };
         let is_empty = |pair: &&[StoredTake]| {
             let StoredTake {
@@ -154,8 +159,8 @@ impl Job {
                 .iter()
                 .all(|&disk| holdings.has_answered(disk) || is_gone(disk));
             is_known
-                && !holdings.is_partly_hidden()
-                && holdings.held().next().is_none()
+                && !holdings.is_partly_offline()
+                && holdings.strands().next().is_none()
                 && archived.is_empty()
                 && began.max(pair[1].take.start) + ABANDON_AFTER < self.blocks.retention_time()
         };
@@ -169,7 +174,7 @@ impl Job {
     /// The disks on which footage that may still exist belongs.
     pub fn homes(&self) -> BTreeSet<DiskId> {
         let stored = self.blocks.index.takes.iter().filter(|stored| {
-            stored.holdings.held().next().is_some() || stored.holdings.is_partly_hidden()
+            stored.holdings.strands().next().is_some() || stored.holdings.is_partly_offline()
         });
         stored
             .flat_map(|stored| &stored.holdings.homes)
@@ -188,7 +193,7 @@ impl Job {
         let mut missed = BTreeSet::new();
         for stored in &self.blocks.index.takes {
             let holdings = &stored.holdings;
-            if holdings.is_partly_hidden() || has_hole(stored) {
+            if holdings.is_partly_offline() || has_hole(stored) {
                 let disks = holdings.homes.iter().map(|home| home.disk);
                 missed.extend(disks.filter(|&disk| !holdings.has_answered(disk)));
             }
@@ -208,7 +213,7 @@ impl Job {
                         let found = backlog.entry(home.disk).or_default();
                         // Such a run is not counted, but is still tried: a read that failed once
                         // may succeed.
-                        if is_hopeless(&stored.holdings, &blocks) {
+                        if is_unrecoverable(&stored.holdings, &blocks) {
                             continue;
                         }
                         let fragments = stored.holdings.count(blocks.start) as usize;
@@ -242,10 +247,10 @@ impl Job {
         };
         let StoredTake { take, holdings, .. } = &self.blocks.index.takes[take];
         let mut own = holdings
-            .held()
+            .strands()
             .filter(|inventory| inventory.disk == home.disk);
         own.any(|inventory| inventory.damaged.contains(&blocks.start))
-            || self.unwanted(home.disk).standing(take, blocks.start) != Standing::Ordinary
+            || self.unwanted(home.disk).standing(take, blocks.start) != EvictionClass::Ordinary
     }
 
     /// Turns the job into its tasks within `scope`, newest take first.
@@ -294,7 +299,7 @@ impl Job {
     }
 
     /// Whether, and when, the strand in `inventory` may be deleted from its disk.
-    fn departure(&self, take: usize, inventory: &Held) -> Departure {
+    fn departure(&self, take: usize, inventory: &StrandInventory) -> DropDecision {
         let StreamIndex {
             takes,
             substitutions,
@@ -306,7 +311,7 @@ impl Job {
                 .get(&disk)
                 .map(|location| &location.domain)
         };
-        departure(
+        drop_decision(
             &takes[take].holdings,
             inventory,
             substitutions,
@@ -330,7 +335,7 @@ impl Job {
             .last()
             .map_or(BlockNumber(0), |last| last.blocks.end);
         let end = if is_open {
-            end.back(BLOCKS_IN_FLIGHT)
+            end.saturating_sub(BLOCKS_IN_FLIGHT)
         } else {
             end
         };
@@ -341,12 +346,12 @@ impl Job {
             .iter()
             .filter(|home| self.disks.contains(&home.disk))
         {
-            let runs = lacking(holdings, readable, home, self.unwanted(home.disk));
+            let runs = missing_blocks(holdings, readable, home, self.unwanted(home.disk));
             for run in runs.into_iter().filter(|run| run.start < end) {
                 // A block whose frames were sent again is fetched only if it is still readable.
                 let one_by_one = (run.start.max(resent).0..run.end.0)
                     .map(BlockNumber)
-                    .filter(|&block| !holdings.is_ruined(block));
+                    .filter(|&block| !holdings.is_corrupt(block));
                 let before = (run.start < resent).then(|| run.start..run.end.min(resent));
                 let parts = before
                     .into_iter()
@@ -356,9 +361,12 @@ impl Job {
         }
         // In order of time, so that all the node's disks work at once.
         fetches.sort_by_key(|(_, run)| run.start);
-        let misplaced = self.disks.iter().flat_map(|&disk| leaving(holdings, disk));
+        let misplaced = self
+            .disks
+            .iter()
+            .flat_map(|&disk| misplaced_strands(holdings, disk));
         let drops = misplaced
-            .filter(|inventory| self.departure(take, inventory) != Departure::Never)
+            .filter(|inventory| self.departure(take, inventory) != DropDecision::Never)
             .cloned()
             .map(Work::Drop);
         let fetches = fetches
@@ -380,7 +388,7 @@ impl Job {
             .filter(|horizon| horizon.take <= self.blocks.retention_time());
         Unwanted {
             policy: Some((&self.policy, self.blocks.retention_time())),
-            horizon,
+            watermark: horizon,
             expired: Some(self.blocks.index.expired),
             quiet: &self.blocks.index.quiet,
         }
@@ -396,9 +404,13 @@ impl Job {
 
     /// Deletes the strand in `inventory` from its disk, if all its blocks are durable in their new
     /// homes.
-    async fn drop_if_moved(&self, take: usize, inventory: &Held) -> Result<(), CallError> {
+    async fn drop_if_moved(
+        &self,
+        take: usize,
+        inventory: &StrandInventory,
+    ) -> Result<(), CallError> {
         let holdings = &self.blocks.index.takes[take].holdings;
-        if self.departure(take, inventory) != Departure::Now {
+        if self.departure(take, inventory) != DropDecision::Now {
             return Ok(());
         }
         // What the new homes listed may not have been durable yet. An empty put waits until it is.
@@ -413,7 +425,7 @@ impl Job {
             disk: inventory.disk.0,
             strand: inventory.strand.id.0,
             revision: self.blocks.rules().revision,
-            stretches: inventory.stretches.iter().map(Into::into).collect(),
+            stretches: inventory.ranges.iter().map(Into::into).collect(),
         };
         let mut manager = self.blocks.index.cluster.device_manager(inventory.disk)?;
         manager.drop_strand(request).await?;
@@ -433,7 +445,7 @@ async fn dismiss_resent_damage(
 ) -> Result<BlockNumber, Error> {
     if stored
         .holdings
-        .held()
+        .strands()
         .all(|inventory| inventory.damaged.is_empty())
     {
         return Ok(BlockNumber::LIMIT);
@@ -447,7 +459,7 @@ async fn dismiss_resent_damage(
     let is_superseded = index.takes.iter().any(has_them);
     let damaged = stored
         .holdings
-        .held()
+        .strands()
         .flat_map(|inventory| &inventory.damaged)
         .filter(|_| is_superseded);
     let damaged = BTreeSet::from_iter(damaged);
@@ -462,7 +474,7 @@ async fn dismiss_resent_damage(
         }
         first = block;
     }
-    for inventory in stored.holdings.held().filter(|inventory| {
+    for inventory in stored.holdings.strands().filter(|inventory| {
         ours.contains(&inventory.disk) && inventory.damaged.last() >= Some(&first)
     }) {
         let request = v1::ExcuseRequest {

@@ -8,7 +8,7 @@
 use std::collections::HashMap;
 
 use stagger_blocks::{Cluster, Error, ErrorKind, StreamBlocks, StreamIndex};
-use stagger_model::footage::survival::{Assessment, Location, Survives};
+use stagger_model::footage::survival::{Assessment, DiskLocation, Survives};
 use stagger_model::layout::crowding::is_crowded;
 use stagger_model::{BlockNumber, DiskId, Redundancy, StreamId, WallTime};
 use stagger_proto::v1;
@@ -113,7 +113,7 @@ impl Findings {
 /// fragments of it to make up.
 fn assess_stream(
     index: &StreamIndex,
-    locations: &HashMap<DiskId, Location>,
+    locations: &HashMap<DiskId, DiskLocation>,
     lacks_copies: bool,
 ) -> Finding {
     let mut finding = Finding {
@@ -128,7 +128,7 @@ fn assess_stream(
         };
         let is_growing = index.is_live() && index.is_at_front(stored) != Some(false);
         let end = if is_growing {
-            last.blocks.end.back(BLOCKS_IN_FLIGHT)
+            last.blocks.end.saturating_sub(BLOCKS_IN_FLIGHT)
         } else {
             BlockNumber::LIMIT
         };

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use stagger_model::lifecycle::allowance::{Allowance, Entitlement};
-use stagger_model::lifecycle::deletion::Standing;
+use stagger_model::lifecycle::deletion::EvictionClass;
 use stagger_model::{BytesPerSecond, Strand, StreamId, WallTime};
 use tokio::time::Instant;
 
@@ -125,7 +125,7 @@ impl<D: Device> Store<D> {
     /// Counts blocks against their stream's allowance, unless they must wait.
     pub fn admit(&mut self, arrival: &Arrival, now: Instant) -> Result<(), Refusal> {
         let take = &arrival.strand.take;
-        let entitlement = Entitlement::new(take, arrival.rate, take.layout.part_on(self.id()));
+        let entitlement = Entitlement::new(take, arrival.rate, take.layout.fraction_on(self.id()));
         self.accrue(take.stream, entitlement, now);
         if self.must_wait_for_allowance(arrival) {
             return Err(Refusal::AboveRate);
@@ -183,7 +183,8 @@ impl<D: Device> Store<D> {
         let take = &arrival.strand.take;
         let ahead = arrival.span.end + NEAR_FUTURE;
         let policy = self.known.policy(take.stream);
-        let is_held = |span| policy.standing(take.id, &span, self.known.now) == Standing::Held;
+        let is_held =
+            |span| policy.eviction_class(take.id, &span, self.known.now) == EvictionClass::Held;
         if !is_held(arrival.span.clone()) || !is_held(ahead..ahead) {
             return Ok(());
         }
@@ -209,8 +210,8 @@ impl<D: Device> Store<D> {
     fn count_unprotected(&self) -> u64 {
         let is_protected = |id| {
             self.footage(id).is_some_and(|footage| {
-                let eviction_class = footage.standing(self.known.now);
-                footage.staged_use.is_none() && eviction_class != Standing::Ordinary
+                let eviction_class = footage.eviction_class(self.known.now);
+                footage.staged_use.is_none() && eviction_class != EvictionClass::Ordinary
             })
         };
         let protected = self.table.by_age().filter(|&(id, _)| is_protected(id));

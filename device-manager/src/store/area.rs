@@ -4,9 +4,9 @@
 
 use std::ops::Range;
 
-use stagger_model::device::everest::Space;
+use stagger_model::device::everest::BuddyAllocator;
 
-use crate::device::{Device, SECTOR, padded, write_buffer};
+use crate::device::{Device, SECTOR_BYTES, padded, write_buffer};
 use crate::error::Error;
 use crate::format::records::Area;
 use crate::format::superblock::Geometry;
@@ -38,7 +38,7 @@ impl Draft {
         mut self,
         device: &impl Device,
         geometry: &Geometry,
-        space: &mut Space,
+        space: &mut BuddyAllocator,
     ) -> Result<Option<Area>, Error> {
         let Some(sections) = space.allocate_all(self.pages(geometry)) else {
             return Ok(None);
@@ -65,13 +65,14 @@ pub async fn read<T: Stored>(device: &impl Device, geometry: &Geometry, area: &A
 
     let mut bytes = Vec::new();
     for pages in area.ranges().filter(|pages| pages.end <= geometry.pages()) {
-        let left = area.length.saturating_sub(bytes.len() as u64) / SECTOR as u64 * SECTOR as u64;
+        let left = area.length.saturating_sub(bytes.len() as u64) / SECTOR_BYTES as u64
+            * SECTOR_BYTES as u64;
         let start = geometry.offset_of(pages.start);
         let end = start + left.min(geometry.bytes_in(&pages));
         let piece = PIECE
             .min(area.length / 8)
-            .next_multiple_of(SECTOR as u64)
-            .max(SECTOR as u64);
+            .next_multiple_of(SECTOR_BYTES as u64)
+            .max(SECTOR_BYTES as u64);
         for offset in (start..end).step_by(piece as usize) {
             let length = piece.min(end - offset);
             match device.read_new(offset, length).await {
@@ -81,7 +82,7 @@ pub async fn read<T: Stored>(device: &impl Device, geometry: &Geometry, area: &A
         }
     }
     let mut copies = (0..bytes.len())
-        .step_by(SECTOR)
+        .step_by(SECTOR_BYTES)
         .filter_map(|at| unseal::<T>(&bytes[at..]));
     copies
         .find(|copy| copy.salt == area.salt)

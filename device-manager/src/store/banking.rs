@@ -16,7 +16,7 @@ use super::Store;
 use super::journal::{cost, header_of, read_segment};
 use super::pending::{Backing, RunId, SegmentClaim};
 use crate::bank::{Allocation, BankDevice, BankFragment, FragmentSource};
-use crate::device::{Device, SECTOR, Scratch, Sectors};
+use crate::device::{Device, SECTOR_BYTES, Scratch, Sectors};
 use crate::error::Error;
 use crate::format::{Fragment, lay_out};
 
@@ -140,7 +140,7 @@ impl<D: Device> Store<D> {
         batch: &[(Arc<Strand>, Fragment)],
     ) -> Option<BankWrite> {
         let costs = batch.iter().map(|(_, fragment)| cost(fragment));
-        let max_bytes = SECTOR as u64 + costs.sum::<u64>();
+        let max_bytes = SECTOR_BYTES as u64 + costs.sum::<u64>();
         let disk = self.id();
         let segments = &mut self.banking.segments;
         let open = segments.iter().position(|segment| {

@@ -5,8 +5,10 @@
 
 use std::time::Duration;
 
-use stagger_model::footage::coverage::Stretch;
-use stagger_model::lifecycle::deletion::{Deletion, Footage, Occasion, Reason, decide};
+use stagger_model::footage::coverage::BlockRange;
+use stagger_model::lifecycle::deletion::{
+    Deletion, DeletionCandidate, DeletionReason, DeletionTrigger, decide,
+};
 use stagger_model::lifecycle::deletion_record::Deleted;
 use stagger_model::{BlockNumber, Strand, StrandId, StreamId, WallTime};
 
@@ -22,10 +24,10 @@ const TOTALS_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 
 impl<D: Device> Store<D> {
     /// An extent, as the model judges it.
-    pub(super) fn footage(&self, id: ExtentId) -> Option<Footage<'_>> {
+    pub(super) fn footage(&self, id: ExtentId) -> Option<DeletionCandidate<'_>> {
         let extent = self.table.extent(id)?;
         let strand = &self.table.strand(extent.strand)?.strand;
-        Some(Footage {
+        Some(DeletionCandidate {
             policy: self.known.policy(strand.take.stream),
             take: strand.take.id,
             span: extent.span(),
@@ -37,7 +39,7 @@ impl<D: Device> Store<D> {
     }
 
     /// Whether an extent may go. One that is being written stays, whatever the occasion.
-    pub(super) fn decide(&self, id: ExtentId, occasion: Occasion) -> Option<Deletion> {
+    pub(super) fn decide(&self, id: ExtentId, occasion: DeletionTrigger) -> Option<Deletion> {
         decide(
             &self.footage(id).filter(|_| Some(id) != self.pinned)?,
             occasion,
@@ -101,7 +103,7 @@ impl<D: Device> Store<D> {
             return Ok(());
         };
         let mut own = totals
-            .range((stream, Reason::Keep)..)
+            .range((stream, DeletionReason::Keep)..)
             .take_while(|(key, _)| key.0 == stream);
         let are_old = own.all(|(_, total)| total.last + TOTALS_LIFETIME < self.known.now);
         let are_many = totals.len() as u64 >= self.geometry().table_half_bytes / 2048;
@@ -112,7 +114,11 @@ impl<D: Device> Store<D> {
     }
 
     /// Deletes those of `extents` that the model allows on this `occasion`.
-    fn delete_all(&mut self, extents: Vec<ExtentId>, occasion: Occasion) -> Result<(), Error> {
+    fn delete_all(
+        &mut self,
+        extents: Vec<ExtentId>,
+        occasion: DeletionTrigger,
+    ) -> Result<(), Error> {
         for id in extents {
             if let Some(deletion) = self.decide(id, occasion) {
                 self.delete(id, deletion)?;
@@ -130,7 +136,7 @@ impl<D: Device> Store<D> {
                 .extents_of_stream(stream)
                 .map(|(id, _)| id)
                 .collect(),
-            Occasion::Erasure,
+            DeletionTrigger::Erasure,
         )?;
         self.allowances.remove(stream);
         if self
@@ -164,7 +170,11 @@ impl<D: Device> Store<D> {
 
     /// Deletes a strand that has moved to other disks, if `seen` is still all that there is of it
     /// here. Returns whether it is gone.
-    pub async fn drop_strand(&mut self, strand: StrandId, seen: &[Stretch]) -> Result<bool, Error> {
+    pub async fn drop_strand(
+        &mut self,
+        strand: StrandId,
+        seen: &[BlockRange],
+    ) -> Result<bool, Error> {
         if self
             .pending
             .fragments(strand, BlockNumber(0)..BlockNumber::LIMIT)
@@ -176,13 +186,13 @@ impl<D: Device> Store<D> {
         if self
             .list_strand(strand)
             .await
-            .is_some_and(|held| held.stretches != seen)
+            .is_some_and(|held| held.ranges != seen)
         {
             return Ok(false);
         }
         self.delete_all(
             self.table.extents_of(strand).map(|(id, _)| id).collect(),
-            Occasion::Moved,
+            DeletionTrigger::Moved,
         )?;
         Ok(self.table.strand(strand).is_none())
     }

@@ -4,9 +4,11 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_model::lifecycle::deletion::{Limits, Occasion, Reason, Standing};
+use stagger_model::lifecycle::deletion::{
+    DeletionReason, DeletionTrigger, EvictionClass, ExpiryLimits,
+};
 use stagger_model::lifecycle::deletion_record::Deleted;
-use stagger_model::lifecycle::size_limit::Share;
+use stagger_model::lifecycle::size_limit::SizeShare;
 use stagger_model::{BlockNumber, StrandId, StreamId, TakeId, WallTime};
 
 use super::Store;
@@ -34,14 +36,14 @@ pub struct Cut {
     pub end: BlockNumber,
     /// When the evicted extent was last written, by the retention clock.
     pub written: u64,
-    pub reason: Reason,
+    pub reason: DeletionReason,
 }
 
 /// The scheduler's directive to delete what a stream's retention no longer keeps.
 #[derive(Clone, Debug)]
 pub struct Expiry {
     pub stream: StreamId,
-    pub limits: Limits,
+    pub limits: ExpiryLimits,
     /// What other disks have evicted of the stream.
     pub cuts: Vec<Cut>,
 }
@@ -51,7 +53,7 @@ pub struct Expiry {
 pub struct StreamUse {
     pub stream: StreamId,
     /// The footage that is not held, which counts against the stream's size limit.
-    pub share: Share,
+    pub share: SizeShare,
     pub held_bytes: u64,
     pub cuts: Vec<Cut>,
     /// Whether footage within the stream's minimum has been evicted in the last day.
@@ -76,8 +78,8 @@ impl<D: Device> Store<D> {
         let Some(rules) = self.known.of(order.stream) else {
             return Ok(());
         };
-        let doubting = Limits {
-            doubts_dates: true,
+        let doubting = ExpiryLimits {
+            dates_uncertain: true,
             ..order.limits.clone()
         };
         let due = |(id, extent): (ExtentId, &Extent)| {
@@ -89,8 +91,8 @@ impl<D: Device> Store<D> {
             };
             let cut = || order.cuts.iter().find(|cut| self.is_cut(extent, cut));
             let deletion = self
-                .decide(id, Occasion::Expiry(limits))
-                .or_else(|| self.decide(id, Occasion::DeletedElsewhere(cut()?.reason)))?;
+                .decide(id, DeletionTrigger::Expiry(limits))
+                .or_else(|| self.decide(id, DeletionTrigger::DeletedElsewhere(cut()?.reason)))?;
             Some((id, deletion))
         };
         for (id, deletion) in
@@ -108,7 +110,7 @@ impl<D: Device> Store<D> {
             // Extents end at different places of a lap. With copies, a repair would fetch that part
             // again.
             let lap = if take.layout.redundancy().parity() == 0 {
-                take.layout.turn_blocks()
+                take.layout.lap_blocks()
             } else {
                 0
             };
@@ -175,9 +177,9 @@ impl<D: Device> Store<D> {
             .retain(|_, (_, at)| now < *at + CUT_REPORT_PERIOD);
         let blank = |stream| StreamUse {
             stream,
-            share: Share {
+            share: SizeShare {
                 revision: self.revision(stream),
-                ..Share::default()
+                ..SizeShare::default()
             },
             held_bytes: 0,
             cuts: Vec::new(),
@@ -197,7 +199,7 @@ impl<D: Device> Store<D> {
         }
         for (&(stream, reason), &total) in self.table.totals() {
             let found = uses.entry(stream).or_insert_with(|| blank(stream));
-            found.is_shorted |= reason == Reason::Minimum && now < total.last + DAY;
+            found.is_shorted |= reason == DeletionReason::Minimum && now < total.last + DAY;
             found.deleted.push(total);
         }
         uses.into_values().collect()
@@ -218,13 +220,13 @@ impl<D: Device> Store<D> {
             let take = entry.strand.take.id;
             for (_, extent) in self.table.extents_of(entry.strand.id) {
                 let span = extent.span();
-                let eviction_class = policy.standing(take, &span, self.known.now);
-                if eviction_class == Standing::Held {
+                let eviction_class = policy.eviction_class(take, &span, self.known.now);
+                if eviction_class == EvictionClass::Held {
                     found.held_bytes += self.geometry().bytes_in(&extent.pages);
                 } else {
                     found.share.bytes += extent.used;
                 }
-                if has_limit && eviction_class == Standing::Ordinary {
+                if has_limit && eviction_class == EvictionClass::Ordinary {
                     found
                         .share
                         .oldest

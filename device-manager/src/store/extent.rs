@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use stagger_model::footage::coverage::{Stretch, join};
+use stagger_model::footage::coverage::{BlockRange, join};
 use stagger_model::{BlockNumber, Strand, StrandId, WallTime};
 
 use crate::format::next_payload;
@@ -27,7 +27,7 @@ pub struct Extent {
     /// Orders extents for deletion: see [`StoredExtent::written`].
     pub written: u64,
     /// The ranges of blocks that the extent holds, in order and disjoint.
-    pub block_ranges: Vec<Stretch>,
+    pub block_ranges: Vec<BlockRange>,
     /// Whether `block_ranges` is a single range from the first block to the last. The index then
     /// has the real ranges.
     pub is_outline: bool,
@@ -99,7 +99,7 @@ fn payload_bytes(blocks: &[StoredBlock]) -> u64 {
 impl Extent {
     /// The closed extent that `stored` describes.
     pub fn closed(stored: StoredExtent) -> Self {
-        let mut block_ranges: Vec<Stretch> =
+        let mut block_ranges: Vec<BlockRange> =
             stored.block_ranges.into_iter().map(Into::into).collect();
         block_ranges.shrink_to_fit();
         Self {
@@ -158,7 +158,7 @@ impl Extent {
         let block_ranges = stored
             .blocks
             .iter()
-            .map(|block| Stretch::from(&block.info()))
+            .map(|block| BlockRange::from(&block.info()))
             .collect();
         let run_blocks = u64::from(strand.take.layout.run_blocks());
         // The first of the new blocks may complete a run that is already there.
@@ -203,7 +203,7 @@ impl Extent {
 
     /// Merges `new` block ranges into those of an open extent, and works out the size of its runs
     /// again.
-    fn merge_block_ranges(&mut self, mut new: Vec<Stretch>, strand: &Strand) {
+    fn merge_block_ranges(&mut self, mut new: Vec<BlockRange>, strand: &Strand) {
         // Blocks nearly always come in order, and then only the last block range can change.
         let first = new
             .iter()
@@ -263,7 +263,7 @@ impl Extent {
     pub fn outline(&mut self) {
         let span = self.span();
         let end = self.end();
-        let whole = self.block_ranges.first().map(|first| Stretch {
+        let whole = self.block_ranges.first().map(|first| BlockRange {
             blocks: first.blocks.start..end,
             from: span.start,
             to: span.end,
@@ -341,7 +341,7 @@ impl Extent {
 }
 
 /// Whether any of `block_ranges`, which are in order and apart, has any of `blocks`.
-pub fn overlaps(block_ranges: &[Stretch], blocks: &Range<BlockNumber>) -> bool {
+pub fn overlaps(block_ranges: &[BlockRange], blocks: &Range<BlockNumber>) -> bool {
     let first = block_ranges.partition_point(|block_range| block_range.blocks.end <= blocks.start);
     block_ranges
         .get(first)

@@ -8,7 +8,7 @@ use prost::encoding::{WireType, decode_key, decode_varint, encode_key, encode_va
 use super::fixtures::*;
 use super::*;
 use crate::device::emulated::Emulated;
-use crate::device::{SECTOR, write_buffer};
+use crate::device::{SECTOR_BYTES, write_buffer};
 use crate::format::{MAGIC, checked, seal_body};
 
 /// A disk with closed extents, open ones and a journal, and the offsets of its structures.
@@ -16,9 +16,9 @@ static USED: LazyLock<(Emulated, Vec<u64>)> = LazyLock::new(|| {
     let device = formatted(small_geometry());
     let mut store = open(&device);
     import(&mut store, &strand(1), 0..8, 3000);
-    while block_on(store.close_idle_extent(Instant::now() + stagger_model::Take::LONGEST)).unwrap()
-    {
-    }
+    while block_on(store.close_idle_extent(Instant::now() + stagger_model::Take::MAX_DURATION))
+        .unwrap()
+    {}
     import(&mut store, &strand(2), 0..4, 3000);
     let batch = [4, 5].map(|number| (strand(2), fragment(&strand(2), number, 3000)));
     block_on(store.journal(&batch, Instant::now())).unwrap();
@@ -33,7 +33,7 @@ pub fn fuzz_disk(input: &[u8]) -> bool {
     let device = original.copy();
     for &[structure, field, shift, flip, value @ ..] in input.as_chunks::<12>().0.iter().take(8) {
         let at = structures[usize::from(structure) % structures.len()];
-        let sector = block_on(device.read_new(at, SECTOR as u64)).unwrap();
+        let sector = block_on(device.read_new(at, SECTOR_BYTES as u64)).unwrap();
         let Some((envelope, body)) = checked(&sector) else {
             continue;
         };
@@ -73,7 +73,7 @@ async fn exercise(store: &mut Store<Emulated>) -> Result<(), Error> {
     }
     store.drain(now).await?;
     while store
-        .close_idle_extent(now + stagger_model::Take::LONGEST)
+        .close_idle_extent(now + stagger_model::Take::MAX_DURATION)
         .await?
     {}
     store.commit().await

@@ -9,14 +9,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
-use stagger_model::footage::coverage::{Stretch, join};
+use stagger_model::footage::coverage::{BlockRange, join};
 use stagger_model::{BlockNumber, StrandId};
 
 use super::Store;
 use super::cache::WeightedCache;
 use super::extent::{Extent, ExtentId, Index, locate, overlaps};
 use super::read::end_sector;
-use crate::device::{Device, SECTOR};
+use crate::device::{Device, SECTOR_BYTES};
 use crate::format::records::{
     ExtentIndex, IndexPage, ListedExtent, PieceHeader, StoredBlock, StoredBlockRange,
 };
@@ -47,7 +47,7 @@ pub struct Indexes {
     /// The index pages, by their extent and their offset in it.
     pages: WeightedCache<(ExtentId, u64), Arc<Page>>,
     /// The real block ranges of the extents that the table has as outlines.
-    block_ranges: WeightedCache<ExtentId, Arc<[Stretch]>>,
+    block_ranges: WeightedCache<ExtentId, Arc<[BlockRange]>>,
 }
 
 impl Default for Indexes {
@@ -89,7 +89,7 @@ impl Indexes {
 
     /// The real block ranges of an extent of which the table has only an outline, if they are in
     /// memory.
-    pub fn block_ranges(&self, id: ExtentId) -> Option<&Arc<[Stretch]>> {
+    pub fn block_ranges(&self, id: ExtentId) -> Option<&Arc<[BlockRange]>> {
         self.block_ranges.get(id)
     }
 }
@@ -157,7 +157,7 @@ impl<D: Device> Store<D> {
     }
 
     /// The real block ranges of an extent of which the table has only an outline.
-    pub(super) async fn read_block_ranges(&mut self, id: ExtentId) -> Arc<[Stretch]> {
+    pub(super) async fn read_block_ranges(&mut self, id: ExtentId) -> Arc<[BlockRange]> {
         if self.indexes.block_ranges(id).is_none()
             && let Some(&Extent {
                 index: Index::At(at),
@@ -197,7 +197,7 @@ impl<D: Device> Store<D> {
             None => {
                 tracing::warn!(
                     extent = id.0,
-                    "an extent's index is damaged; reading its headers instead"
+                    "part of the disk's index is damaged; reading the footage's own headers instead"
                 );
                 let blocks = self.read_headers(id, start, pieces_from..place.start).await;
                 let mut index = ExtentIndex {
@@ -213,7 +213,7 @@ impl<D: Device> Store<D> {
                     let each = index
                         .blocks
                         .iter()
-                        .map(|block| Stretch::from(&block.info()));
+                        .map(|block| BlockRange::from(&block.info()));
                     index.listed.push(listed(id, &join(each.collect(), strand)));
                 }
                 index
@@ -237,7 +237,7 @@ impl<D: Device> Store<D> {
             let header = bytes
                 .get((at - window.start) as usize..)
                 .and_then(unseal::<PieceHeader>);
-            let mut next = at + SECTOR as u64;
+            let mut next = at + SECTOR_BYTES as u64;
             if let Some(piece) = header.filter(|piece| piece.salt == id.0) {
                 let located = locate(piece.content.blocks, at + piece.length as u64);
                 next = located.last().map_or(next, end_sector).max(next);
@@ -286,7 +286,7 @@ impl<D: Device> Store<D> {
     }
 }
 
-fn listed(id: ExtentId, block_ranges: &[Stretch]) -> ListedExtent {
+fn listed(id: ExtentId, block_ranges: &[BlockRange]) -> ListedExtent {
     ListedExtent {
         extent: id.0,
         block_ranges: block_ranges.iter().map(Into::into).collect(),

@@ -11,14 +11,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use stagger_model::Strand;
-use stagger_model::admission::JournalHome;
+use stagger_model::admission::JournalRegion;
 use stagger_model::lifecycle::deletion::Claimant;
 use stagger_model::types::units::{GIB, MIB};
 use tokio::time::Instant;
 
 use super::Store;
 use super::table::Table;
-use crate::device::{Device, SECTOR, padded};
+use crate::device::{Device, SECTOR_BYTES, padded};
 use crate::error::Error;
 use crate::format::records::{
     Change, JournalEntry, JournalHeader, SANITY_LIMIT, Segment, StoredBlock, StoredStrand,
@@ -103,7 +103,7 @@ pub(super) fn read_segment(
         let Some(header) =
             unseal::<JournalHeader>(&bytes[at..]).filter(|header| header.salt == salt)
         else {
-            at += SECTOR;
+            at += SECTOR_BYTES;
             continue;
         };
         let mut end = (at + header.length) as u64;
@@ -138,14 +138,16 @@ impl<D: Device> Store<D> {
         now: Instant,
     ) -> Result<(), Error> {
         while let Some((_, first)) = batch.first() {
-            let found = self.segment_with_room(cost(first) + SECTOR as u64).await;
+            let found = self
+                .segment_with_room(cost(first) + SECTOR_BYTES as u64)
+                .await;
             if matches!(found, Err(Error::Full)) {
                 // The earlier parts of the batch are now pending, and so must be durable.
                 self.device.flush().await?;
             }
             let segment = found?;
             let room = self.geometry().bytes_in(&segment.range()) - self.journal.offset;
-            let mut total = SECTOR as u64;
+            let mut total = SECTOR_BYTES as u64;
             let fits = batch.iter().take_while(|(_, fragment)| {
                 let is_short = total < WRITE_BYTES;
                 total += cost(fragment);
@@ -193,11 +195,11 @@ impl<D: Device> Store<D> {
     /// The journal's home: the first pages of the disk, which are reserved for it wherever they
     /// hold no footage.
     pub(super) fn home_pages(&self) -> Range<u64> {
-        0..self.sizing().journal_home_bytes() / self.geometry().page_bytes
+        0..self.sizing().journal_region_bytes() / self.geometry().page_bytes
     }
 
     /// Where the journal's home ends and how much of it the journal has, for admission.
-    pub fn journal_home(&self) -> JournalHome {
+    pub fn journal_home(&self) -> JournalRegion {
         let pages = self.home_pages();
         let used = self
             .table
@@ -205,7 +207,7 @@ impl<D: Device> Store<D> {
             .values()
             .map(|segment| segment.range())
             .filter(|used| used.end <= pages.end);
-        JournalHome {
+        JournalRegion {
             end: self
                 .geometry()
                 .place_of(self.geometry().offset_of(pages.end)),

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use stagger_model::footage::coverage::{Held, Stretch, join};
+use stagger_model::footage::coverage::{BlockRange, StrandInventory, join};
 use stagger_model::{Strand, StrandId, StreamId, WallTime};
 
 use super::Store;
@@ -27,11 +27,11 @@ pub struct Listing {
     strands: Vec<StrandId>,
     /// The block ranges that have been found for outlines of the next strand. The cache may not
     /// keep them all.
-    found: HashMap<ExtentId, Arc<[Stretch]>>,
+    found: HashMap<ExtentId, Arc<[BlockRange]>>,
     /// The outline that must be read before the listing can go on.
     unread: Option<ExtentId>,
     /// The strands that are finished.
-    held: Vec<Held>,
+    held: Vec<StrandInventory>,
     /// How many block ranges the page has so far.
     block_ranges: usize,
     /// How many reads the page has needed so far.
@@ -41,7 +41,7 @@ pub struct Listing {
 /// One page of a listing. All that it lists is durable after the next commit.
 #[derive(Debug)]
 pub struct ListingPage {
-    pub held: Vec<Held>,
+    pub held: Vec<StrandInventory>,
     /// The strand that the next page begins with, if there is one.
     pub next: Option<StrandId>,
 }
@@ -110,15 +110,15 @@ impl<D: Device> Store<D> {
             }
             let journalled = self.pending.of_strand(id).filter(|run| run.is_journalled());
             let waiting = journalled.flat_map(|run| run.fragments.values());
-            block_ranges.extend(waiting.map(|source| Stretch::from(source.info())));
+            block_ranges.extend(waiting.map(|source| BlockRange::from(source.info())));
             if let Some(strand) = self.strand(id) {
                 let block_ranges = join(block_ranges, strand);
                 listing.block_ranges += block_ranges.len() + 1;
                 let damaged = self.damaged_of(id).collect();
-                listing.held.push(Held {
+                listing.held.push(StrandInventory {
                     disk: self.id(),
                     strand: strand.clone(),
-                    stretches: block_ranges,
+                    ranges: block_ranges,
                     damaged,
                 });
             }
@@ -140,7 +140,7 @@ impl<D: Device> Store<D> {
     }
 
     /// Which blocks of one strand are here, however many reads that takes.
-    pub(super) async fn list_strand(&mut self, strand: StrandId) -> Option<Held> {
+    pub(super) async fn list_strand(&mut self, strand: StrandId) -> Option<StrandInventory> {
         let mut listing = Listing::of(vec![strand]);
         loop {
             if let Some(mut listed) = self.continue_listing(&mut listing) {

@@ -10,7 +10,7 @@ use prost::Message;
 
 use super::area;
 use super::table::Table;
-use crate::device::{Device, SECTOR, padded, write_buffer};
+use crate::device::{Device, SECTOR_BYTES, padded, write_buffer};
 use crate::error::Error;
 use crate::format::records::{Change, Record, SANITY_LIMIT, TableBatch};
 use crate::format::superblock::Superblock;
@@ -56,7 +56,7 @@ impl Log {
             };
             let bytes = empty.window(device, superblock, 0).await?;
             let batches = (0..bytes.len())
-                .step_by(SECTOR)
+                .step_by(SECTOR_BYTES)
                 .filter_map(|at| unseal(&bytes[at..]));
             let ours = batches.filter(|batch: &Unsealed<TableBatch>| {
                 batch.content.disk == superblock.disk && batch.content.generation < SANITY_LIMIT
@@ -107,7 +107,7 @@ impl Log {
                     content, length, ..
                 }) = batch.filter(|b| b.salt == self.salt)
                 else {
-                    at += SECTOR as u64;
+                    at += SECTOR_BYTES as u64;
                     continue;
                 };
                 at += padded(length) as u64;

@@ -55,7 +55,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use stagger_model::device::everest::Space;
+use stagger_model::device::everest::BuddyAllocator;
 use stagger_model::device::sizing::Sizing;
 use stagger_model::device::zoning::Zoning;
 use stagger_model::{BlockNumber, DiskId, Strand, StrandId};
@@ -67,7 +67,7 @@ pub use self::expiry::{Cut, Expiry, StreamUse};
 use self::extent::ExtentId;
 pub use self::listing::{Listing, ListingPage};
 use self::log::Log;
-pub use self::offline::{Checked, Damage, check, identify, profile};
+pub use self::offline::{CheckReport, Damage, check, identify, profile};
 pub use self::overwrite::OverwritePass;
 use self::pending::Pending;
 pub use self::pending::RunId;
@@ -93,7 +93,7 @@ pub struct Store<D> {
     log: Log,
     table: Table,
     /// The allocator of the disk's pages.
-    space: Space,
+    space: BuddyAllocator,
     /// The unused segments of the journal's home, the pages that are reserved for it. `space`
     /// counts them as taken.
     home: Vec<Range<u64>>,
@@ -160,7 +160,7 @@ impl<D: Device> Store<D> {
         let (log, table) = Log::replay(&device, &superblock).await?;
 
         let geometry = &superblock.geometry;
-        let mut space = Space::new(&geometry.zone_ends, geometry.top as u8);
+        let mut space = BuddyAllocator::new(&geometry.zone_ends, geometry.top as u8);
         let extents = table.by_age().map(|(_, extent)| extent.pages.clone());
         let segments = table.segments().values().map(|segment| segment.range());
         let areas = table.areas().flat_map(|area| area.ranges());
@@ -178,7 +178,7 @@ impl<D: Device> Store<D> {
             .any(|(_, extent)| extent.used > geometry.bytes_in(&extent.pages))
         {
             return Err(Error::Damaged(
-                "its table has an extent that is more than full",
+                "its table lists more footage in a place than fits there",
             ));
         }
         let reopened = write::LastAppend {

@@ -16,7 +16,7 @@ use crate::volume::{DiskSpec, open_existing};
 
 /// The result of [`check`].
 #[derive(Clone, Debug)]
-pub struct Checked {
+pub struct CheckReport {
     pub id: DiskId,
     pub superblocks_agree: bool,
     /// How many blocks were checked.
@@ -42,10 +42,10 @@ pub fn check(
     spec: &DiskSpec,
     key: Option<&DiskKey>,
     progress: impl Fn(u64, u64),
-) -> Result<Checked, Error> {
+) -> Result<CheckReport, Error> {
     Threads::run(async {
         let (mut store, superblocks_agree) = inspect::<Threads>(spec, key).await?;
-        let mut checked = Checked {
+        let mut checked = CheckReport {
             id: store.id(),
             superblocks_agree,
             blocks: 0,

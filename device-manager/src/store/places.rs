@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use stagger_model::device::profile::Place;
+use stagger_model::device::profile::DiskPosition;
 use stagger_model::{BlockNumber, StrandId, StreamId, WallTime};
 
 use super::Store;
@@ -18,7 +18,7 @@ const MAX_PLACED_EXTENTS: usize = 8192;
 pub struct ExtentPlace {
     pub strand: StrandId,
     pub blocks: Range<BlockNumber>,
-    pub place: Place,
+    pub place: DiskPosition,
     /// The mean size of a run, in bytes.
     pub mean_run: u64,
     /// The size of the largest run, in bytes.
@@ -68,14 +68,19 @@ impl<D: Device> Store<D> {
     }
 
     /// Estimates where `blocks` begin, and their size in bytes. `None` if they are in no extent.
-    pub fn locate(&self, strand: StrandId, blocks: &Range<BlockNumber>) -> Option<(Place, u64)> {
+    pub fn locate(
+        &self,
+        strand: StrandId,
+        blocks: &Range<BlockNumber>,
+    ) -> Option<(DiskPosition, u64)> {
         let run_blocks = u64::from(self.table.strand(strand)?.strand.take.layout.run_blocks());
         let (_, extent) = self
             .table
             .extents_of(strand)
             .find(|(_, extent)| extent.overlaps(blocks))?;
         let span = span(extent);
-        let part = blocks.start.back(span.start.0).0 as f64 / (span.end.0 - span.start.0) as f64;
+        let part =
+            blocks.start.saturating_sub(span.start.0).0 as f64 / (span.end.0 - span.start.0) as f64;
         let bytes = extent.mean_run * (blocks.end.0 - blocks.start.0) / run_blocks;
         Some((
             self.place_in(extent, (extent.used as f64 * part) as u64),
@@ -84,7 +89,7 @@ impl<D: Device> Store<D> {
     }
 
     /// Where the strand's next run will go, unless that needs a new extent.
-    pub fn append_place(&self, strand: StrandId) -> Place {
+    pub fn append_place(&self, strand: StrandId) -> DiskPosition {
         let open = self
             .table
             .strand(strand)
@@ -93,7 +98,7 @@ impl<D: Device> Store<D> {
             .unwrap_or_default()
     }
 
-    fn place_in(&self, extent: &Extent, offset: u64) -> Place {
+    fn place_in(&self, extent: &Extent, offset: u64) -> DiskPosition {
         self.geometry()
             .place_of(self.geometry().offset_of(extent.pages.start) + offset)
     }

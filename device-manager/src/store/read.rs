@@ -9,7 +9,7 @@ use stagger_model::{BlockInfo, BlockNumber, GapReason, StrandId};
 use super::Store;
 use super::extent::ExtentId;
 use crate::bank::FragmentSource;
-use crate::device::{Device, SECTOR, aligned, padded};
+use crate::device::{Device, SECTOR_BYTES, aligned_buffer, padded};
 use crate::format::Fragment;
 use crate::format::records::StoredBlock;
 
@@ -52,7 +52,7 @@ struct Span {
 
 impl Span {
     fn new(extent: ExtentId, block: StoredBlock) -> Self {
-        let unread = block.offset / SECTOR as u64 * SECTOR as u64..end_sector(&block);
+        let unread = block.offset / SECTOR_BYTES as u64 * SECTOR_BYTES as u64..end_sector(&block);
         Self {
             extent,
             blocks: [block].into(),
@@ -196,12 +196,16 @@ impl<D: Device> Store<D> {
         }
         let left = (span.unread.end - span.unread.start) as usize;
         let offset = start + span.unread.start;
-        let length = left.min(max_bytes / SECTOR * SECTOR);
+        let length = left.min(max_bytes / SECTOR_BYTES * SECTOR_BYTES);
         if length > 0 {
             let begun = Some(std::mem::take(&mut span.read)).filter(|read| read.capacity() > 0);
             let read = self
                 .device
-                .read(offset, length, begun.unwrap_or_else(|| aligned(left)))
+                .read(
+                    offset,
+                    length,
+                    begun.unwrap_or_else(|| aligned_buffer(left)),
+                )
                 .await;
             span.read = read.map_err(|_| GapReason::Damaged)?;
             span.unread.start += length as u64;

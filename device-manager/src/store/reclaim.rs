@@ -8,8 +8,8 @@
 use std::ops::Range;
 
 use stagger_model::StreamId;
-use stagger_model::lifecycle::deletion::{Claimant, Deletion, Occasion, Reason};
-use stagger_model::lifecycle::repair::Horizon;
+use stagger_model::lifecycle::deletion::{Claimant, Deletion, DeletionReason, DeletionTrigger};
+use stagger_model::lifecycle::repair::EvictionWatermark;
 
 use super::extent::ExtentId;
 use super::{Cut, Store};
@@ -193,7 +193,8 @@ impl<D: Device> Store<D> {
     /// The next extent to evict for `claimant`. The disk offers them in order, and the model says
     /// which may go.
     fn next_to_evict(&self, claimant: Claimant) -> Option<(ExtentId, Deletion)> {
-        let offer = |id: ExtentId, claimant| Some((id, self.decide(id, Occasion::Room(claimant))?));
+        let offer =
+            |id: ExtentId, claimant| Some((id, self.decide(id, DeletionTrigger::Room(claimant))?));
         let coldest_staged = || offer(self.coldest_staged()?, claimant);
         let oldest = |claimant| {
             let mut offers = self
@@ -227,8 +228,8 @@ impl<D: Device> Store<D> {
             .extents_of_stream(stream)
             .filter(|(_, extent)| extent.open_index().is_none());
         let offers = closed.filter_map(|(id, extent)| {
-            let deletion = self.decide(id, Occasion::Room(Claimant::LiveFromDebtor))?;
-            (deletion.reason() == Reason::Excess).then_some((extent.written, id, deletion))
+            let deletion = self.decide(id, DeletionTrigger::Room(Claimant::LiveFromDebtor))?;
+            (deletion.reason() == DeletionReason::Excess).then_some((extent.written, id, deletion))
         });
         offers
             .min_by_key(|&(written, ..)| written)
@@ -243,7 +244,10 @@ impl<D: Device> Store<D> {
             && let Some(take) = self.strand(extent.strand).map(|strand| strand.take.clone())
         {
             if !extent.is_set_aside
-                && matches!(reason, Reason::Room | Reason::Excess | Reason::Minimum)
+                && matches!(
+                    reason,
+                    DeletionReason::Room | DeletionReason::Excess | DeletionReason::Minimum
+                )
             {
                 self.reclaim_owed = self
                     .reclaim_owed
@@ -257,7 +261,7 @@ impl<D: Device> Store<D> {
             };
             self.raise_watermark(
                 take.stream,
-                Horizon {
+                EvictionWatermark {
                     take: take.start,
                     until: extent.span().end,
                 },
@@ -270,7 +274,7 @@ impl<D: Device> Store<D> {
     }
 
     /// How far `stream` has been deleted to make room, for as long as there is none to spare.
-    pub fn watermark(&self, stream: StreamId) -> Option<Horizon> {
+    pub fn watermark(&self, stream: StreamId) -> Option<EvictionWatermark> {
         let has_room = self.spare_bytes() >= self.sizing().reserve_bytes() * 3;
         self.table
             .watermarks()
@@ -280,10 +284,14 @@ impl<D: Device> Store<D> {
     }
 
     /// Advances a stream's eviction watermark to `watermark`, unless it is further already.
-    fn raise_watermark(&mut self, stream: StreamId, watermark: Horizon) -> Result<(), Error> {
+    fn raise_watermark(
+        &mut self,
+        stream: StreamId,
+        watermark: EvictionWatermark,
+    ) -> Result<(), Error> {
         let watermarks = self.table.watermarks();
         // A take that is dated ahead had a wrong clock, and says nothing of those since.
-        let is_sound = |known: &&Horizon| known.take <= self.known.now;
+        let is_sound = |known: &&EvictionWatermark| known.take <= self.known.now;
         if watermarks
             .get(&stream)
             .filter(is_sound)

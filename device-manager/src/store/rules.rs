@@ -6,9 +6,9 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use stagger_model::lifecycle::deletion::Policy;
+use stagger_model::lifecycle::deletion::DeletionPolicy;
 use stagger_model::lifecycle::holds::Hold;
-use stagger_model::lifecycle::retention::Rules;
+use stagger_model::lifecycle::retention::StreamRules;
 use stagger_model::{StrandId, StreamId, Take, WallTime};
 use stagger_proto::to_json;
 
@@ -29,7 +29,7 @@ const STRANDS_PER_PAGE: usize = 4096;
 #[derive(Debug, Default)]
 pub struct RetentionTable {
     pub version: u64,
-    pub rules: Vec<Arc<Rules>>,
+    pub rules: Vec<Arc<StreamRules>>,
     /// The cluster's arrangement, as JSON with an `epoch`; empty if there is none.
     pub arrangement: String,
 }
@@ -39,9 +39,9 @@ pub struct RetentionTable {
 pub struct KnownRules {
     /// The rules of every stream, since footage of any may arrive, each with the policy that they
     /// give.
-    rules: HashMap<StreamId, (Arc<Rules>, Policy)>,
+    rules: HashMap<StreamId, (Arc<StreamRules>, DeletionPolicy)>,
     /// The policy of a stream whose rules have not come yet: it has no limit, minimum or hold.
-    no_policy: Policy,
+    no_policy: DeletionPolicy,
     /// The streams whose note in the table may not be what it should.
     unsaved: BTreeSet<StreamId>,
     /// The streams whose note found no room.
@@ -70,16 +70,16 @@ impl KnownRules {
         Ok(known)
     }
 
-    fn insert(&mut self, rules: Arc<Rules>) {
-        let policy = Policy::new(&rules.retention);
+    fn insert(&mut self, rules: Arc<StreamRules>) {
+        let policy = DeletionPolicy::new(&rules.retention);
         self.rules.insert(rules.stream, (rules, policy));
     }
 
-    pub fn of(&self, stream: StreamId) -> Option<&Rules> {
+    pub fn of(&self, stream: StreamId) -> Option<&StreamRules> {
         self.rules.get(&stream).map(|(rules, _)| &**rules)
     }
 
-    pub fn policy(&self, stream: StreamId) -> &Policy {
+    pub fn policy(&self, stream: StreamId) -> &DeletionPolicy {
         self.rules
             .get(&stream)
             .map_or(&self.no_policy, |(_, policy)| policy)
@@ -112,7 +112,7 @@ fn replaces(new: &str, old: Option<&String>) -> bool {
 }
 
 /// A copy of `rules` that is shorter to store, and protects at least the same footage.
-fn coarsened(rules: &Rules) -> Rules {
+fn coarsened(rules: &StreamRules) -> StreamRules {
     let mut rules = rules.clone();
     for hold in rules
         .retention
@@ -175,7 +175,7 @@ impl<D: Device> Store<D> {
                 .holds
                 .iter()
                 .chain(&rules.retention.inherited_holds);
-            let matters = holds.any(|hold| !hold.is_of_events())
+            let matters = holds.any(|hold| !hold.is_event_hold())
                 || self.table.strands_of(stream).next().is_some();
             let json = if matters {
                 to_json(&rules)
@@ -233,7 +233,8 @@ impl<D: Device> Store<D> {
 
     /// Whether `retention_table` changes the rules of any footage that is here.
     pub fn is_changed_by(&self, retention_table: &RetentionTable) -> bool {
-        let is_here = |rules: &&Arc<Rules>| self.table.strands_of(rules.stream).next().is_some();
+        let is_here =
+            |rules: &&Arc<StreamRules>| self.table.strands_of(rules.stream).next().is_some();
         retention_table.rules.iter().filter(is_here).any(|rules| {
             self.known
                 .of(rules.stream)

@@ -8,9 +8,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use stagger_model::lifecycle::deletion::Reason;
+use stagger_model::lifecycle::deletion::DeletionReason;
 use stagger_model::lifecycle::deletion_record::Deleted;
-use stagger_model::lifecycle::repair::Horizon;
+use stagger_model::lifecycle::repair::EvictionWatermark;
 use stagger_model::{BlockNumber, Strand, StrandId, StreamId, WallTime};
 
 use super::extent::{Extent, ExtentId, Index};
@@ -53,7 +53,7 @@ pub struct Table {
     /// The journal's segments, by number.
     segments: BTreeMap<u64, Segment>,
     /// The eviction watermark of each stream.
-    watermarks: BTreeMap<StreamId, Horizon>,
+    watermarks: BTreeMap<StreamId, EvictionWatermark>,
     /// The retention rules of each stream as JSON, and at key 0 the cluster's arrangement.
     notes: BTreeMap<u64, String>,
     /// The extents that are copies from the archive.
@@ -61,7 +61,7 @@ pub struct Table {
     table_pages: TablePages,
     blobs: BTreeMap<u64, StoredBlob>,
     /// What has been deleted of each stream, for each reason.
-    totals: BTreeMap<(StreamId, Reason), Deleted>,
+    totals: BTreeMap<(StreamId, DeletionReason), Deleted>,
     /// The bytes that each stream has stored beyond its allowance.
     debts: BTreeMap<StreamId, u64>,
     /// The weight of the strands and extents that are in no table page.
@@ -122,7 +122,7 @@ impl Table {
             }) => {
                 self.watermarks.insert(
                     StreamId(stream),
-                    Horizon {
+                    EvictionWatermark {
                         take: WallTime(take),
                         until: WallTime(until),
                     },
@@ -471,7 +471,7 @@ impl Table {
         &self.blobs
     }
 
-    pub fn totals(&self) -> &BTreeMap<(StreamId, Reason), Deleted> {
+    pub fn totals(&self) -> &BTreeMap<(StreamId, DeletionReason), Deleted> {
         &self.totals
     }
 
@@ -548,7 +548,7 @@ impl Table {
         self.open.iter().map(|id| (*id, &self.extents[id]))
     }
 
-    pub fn watermarks(&self) -> &BTreeMap<StreamId, Horizon> {
+    pub fn watermarks(&self) -> &BTreeMap<StreamId, EvictionWatermark> {
         &self.watermarks
     }
 

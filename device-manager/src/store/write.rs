@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_model::device::zoning::Zoning;
-use stagger_model::lifecycle::deletion::{Claimant, Standing};
+use stagger_model::lifecycle::deletion::{Claimant, EvictionClass};
 use stagger_model::{BlockNumber, Strand, Take, WallTime};
 use tokio::time::Instant;
 
@@ -16,7 +16,7 @@ use super::pending::{Backing, Run, RunId};
 use super::reclaim::Purpose;
 use super::table::FREE_BLOCK_RANGES;
 use crate::bank::FragmentSource;
-use crate::device::{Device, SECTOR, Sectors, padded, write_buffer};
+use crate::device::{Device, SECTOR_BYTES, Sectors, padded, write_buffer};
 use crate::error::Error;
 use crate::format::records::{
     Change, ExtentIndex, IndexPage, Indexed, PieceHeader, StoredBlock, StoredBlockRange,
@@ -266,7 +266,9 @@ impl<D: Device> Store<D> {
         max_bytes: usize,
         now: Instant,
     ) -> Result<bool, Error> {
-        let chunk = cursor.rest.split_to(max_bytes / SECTOR * SECTOR);
+        let chunk = cursor
+            .rest
+            .split_to(max_bytes / SECTOR_BYTES * SECTOR_BYTES);
         let length = chunk.len() as u64;
         self.device.write(cursor.offset, chunk).await?;
         cursor.offset += length;
@@ -330,7 +332,7 @@ impl<D: Device> Store<D> {
         let policy = self.known.policy(take.stream);
         let recorded_at = policy.recorded_at(take.id, WallTime(date.unwrap_or(0)));
         let recorded = recorded_at.0.max(0) as u64;
-        let admitted = take.admitted().0 as u64;
+        let admitted = take.admitted_at().0 as u64;
         if admitted <= recorded {
             return recorded;
         }
@@ -542,16 +544,17 @@ impl<D: Device> Store<D> {
     ) -> Purpose {
         let first = &blocks[0];
         let span = WallTime(first.from)..WallTime(blocks[blocks.len() - 1].to);
-        let eviction_class =
-            self.known
-                .policy(strand.take.stream)
-                .standing(strand.take.id, &span, self.known.now);
+        let eviction_class = self.known.policy(strand.take.stream).eviction_class(
+            strand.take.id,
+            &span,
+            self.known.now,
+        );
         let is_repair = self.pending.run(run).is_some_and(|run| run.is_repair);
         if strand.is_staged() {
             Purpose::Staging
         } else if !is_repair || claimant == Claimant::ConfirmedRepair {
             Purpose::NewFootage
-        } else if eviction_class != Standing::Ordinary {
+        } else if eviction_class != EvictionClass::Ordinary {
             Purpose::GuaranteedCopy
         } else if self
             .damaged
@@ -609,7 +612,8 @@ impl<D: Device> Store<D> {
         };
         let extra = extent.block_ranges.len().saturating_sub(FREE_BLOCK_RANGES);
         let are_too_many = extent.block_ranges.len() > BLOCK_RANGES_PER_RECORD
-            || extra > 0 && self.table.extra_block_ranges() + extra > self.sizing().max_stretches();
+            || extra > 0
+                && self.table.extra_block_ranges() + extra > self.sizing().max_block_ranges();
         if are_too_many {
             self.list_in_index(id, &mut extent, &mut index);
         }

@@ -12,7 +12,7 @@ use crate::device::Uring;
 
 /// Tries io_uring, and direct IO on each file or device, or in each directory. No file is left
 /// behind.
-pub fn examine(paths: impl IntoIterator<Item = PathBuf>) -> examined::Storage {
+pub fn diagnose_storage(paths: impl IntoIterator<Item = PathBuf>) -> examined::Storage {
     let tried = |path: PathBuf| examined::Path {
         refusal: open_direct(&path).err(),
         path: path.display().to_string(),

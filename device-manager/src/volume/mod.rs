@@ -11,9 +11,9 @@ mod spec;
 
 use stagger_node::keyring::Keyring;
 
-pub use self::diagnostics::examine;
+pub use self::diagnostics::diagnose_storage;
 pub use self::location::Location;
-pub use self::prepare::{Formatted, format, open_device, open_existing};
+pub use self::prepare::{FormattedDisk, format, open_device, open_existing};
 pub use self::spec::DiskSpec;
 use crate::format::DiskKey;
 

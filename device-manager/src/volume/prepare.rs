@@ -5,7 +5,7 @@ use std::{fs, io};
 
 use rustix::fs::FallocateFlags;
 use stagger_model::device::profile::Profile;
-use stagger_model::types::units::{MIB, show_size};
+use stagger_model::types::units::{MIB, format_size};
 use stagger_model::{ClusterId, DiskId};
 use stagger_node::state_file;
 use stagger_rpc::random_id;
@@ -14,7 +14,7 @@ use super::profiler::{Effort, ProbeRegion, measure, wanted_pages};
 use super::{Access, DiskSpec, OpenOptions};
 use crate::device::in_place::{overwrite_in_place, second_path};
 use crate::device::{
-    Backend, Device, DiskFile, Encrypted, Mode, SECTOR, Threads, Watchdog, open_exclusive,
+    Backend, Device, DiskFile, Encrypted, Mode, SECTOR_BYTES, Threads, Watchdog, open_exclusive,
 };
 use crate::error::Error;
 use crate::format::superblock::{Geometry, Superblock};
@@ -22,7 +22,7 @@ use crate::format::{DiskKey, write_empty_disk};
 
 /// The disk that [`format()`] has made.
 #[derive(Clone, Debug)]
-pub struct Formatted {
+pub struct FormattedDisk {
     pub id: DiskId,
     pub capacity_bytes: u64,
     pub profile: Profile,
@@ -30,7 +30,7 @@ pub struct Formatted {
 
 /// Makes an empty disk that the first cluster to open it will claim. Without `force`, it refuses
 /// anything that is not blank. This blocks, and must not be called from async code.
-pub fn format(spec: &DiskSpec, key: Option<&DiskKey>, force: bool) -> Result<Formatted, Error> {
+pub fn format(spec: &DiskSpec, key: Option<&DiskKey>, force: bool) -> Result<FormattedDisk, Error> {
     Threads::run(format_with::<Threads>(spec, key, force))?
 }
 
@@ -38,7 +38,7 @@ async fn format_with<B: Backend>(
     spec: &DiskSpec,
     key: Option<&DiskKey>,
     force: bool,
-) -> Result<Formatted, Error> {
+) -> Result<FormattedDisk, Error> {
     let target = spec.target();
     if spec.is_directory() && !target.exists() {
         return create::<B>(spec, key).await;
@@ -74,7 +74,10 @@ fn abandon_conversion(target: &Path) -> io::Result<()> {
 
 /// Makes a disk's file in its directory. The file gets its name last, so an interrupted format
 /// leaves no half-made disk.
-async fn create<B: Backend>(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<Formatted, Error> {
+async fn create<B: Backend>(
+    spec: &DiskSpec,
+    key: Option<&DiskKey>,
+) -> Result<FormattedDisk, Error> {
     let size = spec.size.ok_or_else(|| {
         Error::Unsuitable(format!(
             "there is no disk here; to make one, give a size: {spec}:20GiB"
@@ -114,8 +117,8 @@ fn preallocate(file: fs::File, size: u64) -> Result<fs::File, Error> {
         .saturating_mul(space.f_frsize)
         .saturating_add(file.metadata()?.len());
     if size > free {
-        let size = show_size(size);
-        let free = show_size(free);
+        let size = format_size(size);
+        let free = format_size(free);
         return Err(Error::Unsuitable(format!(
             "{size} was asked for, and {free} is free; ask for less"
         )));
@@ -137,15 +140,15 @@ fn large_enough(size: u64) -> Result<(), Error> {
     if size < Geometry::MIN_SIZE {
         return Err(Error::Unsuitable(format!(
             "{} is too small for a disk; use at least {}",
-            show_size(size),
-            show_size(Geometry::MIN_SIZE)
+            format_size(size),
+            format_size(Geometry::MIN_SIZE)
         )));
     }
     Ok(())
 }
 
 /// Profiles `device`, and makes it an empty disk with a new id.
-async fn write_empty(device: impl Device, key: Option<&DiskKey>) -> Result<Formatted, Error> {
+async fn write_empty(device: impl Device, key: Option<&DiskKey>) -> Result<FormattedDisk, Error> {
     large_enough(device.size())?;
     let id = DiskId(random_id());
     let geometry = Geometry::for_size(device.size());
@@ -169,7 +172,7 @@ async fn write_empty(device: impl Device, key: Option<&DiskKey>) -> Result<Forma
     let profile = measure(device, &geometry, &regions, Effort::Quick).await?;
     superblock.set_profile(&profile);
     write_empty_disk(device, &superblock, random_id()).await?;
-    Ok(Formatted {
+    Ok(FormattedDisk {
         id,
         capacity_bytes: geometry.capacity(),
         profile,
@@ -232,7 +235,7 @@ async fn content_of(device: &impl Device) -> Result<Option<&'static str>, Error>
     if !matches!(Superblock::read(device).await, Ok(None)) {
         return Ok(Some("a Stagger disk or bank"));
     }
-    let whole = device.size() / SECTOR as u64 * SECTOR as u64;
+    let whole = device.size() / SECTOR_BYTES as u64 * SECTOR_BYTES as u64;
     if whole == 0 {
         return Ok((device.size() > 0).then_some("data that is not Stagger's"));
     }
@@ -264,7 +267,7 @@ pub async fn open_device<B: Backend>(
     }
     let trust = options
         .keyring
-        .trust()
+        .auth_config()
         .map_err(|status| Error::Unsuitable(status.message().into()))?;
     if find_target(spec, watchdog).is_none() {
         match id {
@@ -290,7 +293,7 @@ pub async fn open_device<B: Backend>(
     if spec.size.is_some_and(|wanted| wanted != size) {
         tracing::warn!(
             "{spec} keeps the size that it was formatted with, {}",
-            show_size(size)
+            format_size(size)
         );
     }
     if superblock.cluster == 0 || !copies_agree {

@@ -10,15 +10,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use stagger_model::BytesPerSecond;
 use stagger_model::device::diskbench::{Timings, percentile};
-use stagger_model::device::profile::{Detail, Place, Profile, Throughput};
+use stagger_model::device::profile::{DiskPosition, Profile, ProfileDetail, Throughput};
 use stagger_model::types::units::{KIB, MIB};
 use tokio::time::Instant;
 
-use crate::device::{Device, SECTOR, aligned, write_buffer};
+use crate::device::{Device, SECTOR_BYTES, aligned_buffer, write_buffer};
 use crate::format::superblock::Geometry;
 
 /// The size of the small IOs that measure access time, in bytes.
-const SMALL: u64 = SECTOR as u64;
+const SMALL: u64 = SECTOR_BYTES as u64;
 /// The read sizes at which throughput is measured, in bytes.
 const SIZES: [u64; 5] = [64 * KIB, 256 * KIB, MIB, 4 * MIB, 16 * MIB];
 /// The largest believable ratio of read rate to write rate. A file system's bookkeeping slows
@@ -124,7 +124,7 @@ pub async fn measure(
     }
     // Measure outliers again: a rate that is too low would cost admissions for as long as the disk
     // serves.
-    for at in timings.doubtful_rates().into_iter().take(3) {
+    for at in timings.suspect_rates().into_iter().take(3) {
         let (region, _) = written[at];
         let refilled = profiler.fill(region, overhead).await?;
         let again = profiler.rate(refilled).await?;
@@ -150,7 +150,7 @@ pub async fn measure(
     let end = |&page: &u64| geometry.place_of(geometry.offset_of(page));
     let mut ends: Vec<_> = zone_ends(geometry).iter().map(end).collect();
     if let Some(last) = ends.last_mut() {
-        *last = Place(1.0);
+        *last = DiskPosition(1.0);
     }
     let mut profile = timings.profile(&ends);
     if effort == Effort::Thorough {
@@ -182,7 +182,7 @@ impl<D: Device> Profiler<'_, D> {
 
     /// Times one read.
     async fn read(&self, offset: u64, bytes: u64) -> io::Result<Duration> {
-        let buffer = aligned(bytes as usize);
+        let buffer = aligned_buffer(bytes as usize);
         let began = Instant::now();
         self.device
             .read(offset, bytes as usize, buffer)
@@ -204,7 +204,7 @@ impl<D: Device> Profiler<'_, D> {
         {
             let began = Instant::now();
             self.device
-                .write(offset, self.noise.slice(..SECTOR))
+                .write(offset, self.noise.slice(..SECTOR_BYTES))
                 .await?;
             if flushed {
                 self.device.flush().await?;
@@ -262,7 +262,7 @@ impl<D: Device> Profiler<'_, D> {
         let chunk = (region.bytes / 5 / SMALL * SMALL).clamp(SMALL, 2 * MIB);
         let more = self.budget(180);
         let mut times = Vec::new();
-        let mut buffer = aligned(chunk as usize);
+        let mut buffer = aligned_buffer(chunk as usize);
         let mut last = Instant::now();
         while (times.len() as u64) < region.bytes / chunk && more(times.len().saturating_sub(1)) {
             buffer.clear();
@@ -310,7 +310,7 @@ impl<D: Device> Profiler<'_, D> {
         regions: &[ProbeRegion],
         free: &[ProbeRegion],
         timings: &Timings,
-    ) -> io::Result<Detail> {
+    ) -> io::Result<ProfileDetail> {
         let access = |share| percentile(timings.accesses.iter().map(|access| access.1), share);
         let is_cached =
             |times: Vec<Duration>| !times.is_empty() && percentile(times, 0.5) < access(0.5) / 4;
@@ -331,7 +331,7 @@ impl<D: Device> Profiler<'_, D> {
             [0.5, 0.99, 1.0].map(|share| access(share).as_secs_f64() * 1e3);
         let read_cache = is_cached(again);
         let read_ahead = is_cached(after);
-        Ok(Detail {
+        Ok(ProfileDetail {
             read_cache,
             read_ahead,
             write_cache,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures::future::join_all;
 use stagger_model::bank::CacheLayout;
 use stagger_model::device::profile::Profile;
-use stagger_model::sched::schedule::Schedule;
+use stagger_model::sched::schedule::ViewerSchedule;
 use stagger_model::sched::timing::Timetable;
 use stagger_model::types::units::MIB;
 use stagger_model::{BlockNumber, GapReason, GrantId, StreamId, WallTime};
@@ -142,15 +142,15 @@ impl Rig {
             interval: Duration::from_secs(1),
             shed: Default::default(),
         });
-        let need = Schedule::new(
-            moment(),
+        let need = ViewerSchedule::new(
+            monotonic_now(),
             Timetable {
                 first: 0.0,
                 step: 1.0,
             },
             1,
         )
-        .need(0, 0..1);
+        .next_run(0, 0..1);
         let admitted = is_viewer.then(|| (need, viewer.clone()));
         let mut read = self
             .request(|reply| {

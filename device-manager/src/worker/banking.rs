@@ -10,11 +10,11 @@ use std::sync::Arc;
 use futures::future::{LocalBoxFuture, join_all};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use stagger_model::bank::{FETCHED_BYTES, JOURNAL_INTERVAL, PATIENCE};
-use stagger_model::device::profile::Place;
+use stagger_model::bank::{BANK_TIMEOUT, JOURNAL_INTERVAL, READ_BACK_BYTES};
+use stagger_model::device::profile::DiskPosition;
 use stagger_model::sched::rounds::Job;
-use stagger_model::{Moment, StreamId};
-use stagger_rpc::moment;
+use stagger_model::{MonoTime, StreamId};
+use stagger_rpc::monotonic_now;
 use tokio::time::{Instant, timeout};
 
 use super::Worker;
@@ -51,12 +51,12 @@ pub struct BankIo {
     unjournalled_bytes: u64,
     is_journalling: bool,
     /// The earliest time for the next journal write.
-    journal_at: Moment,
+    journal_at: MonoTime,
     /// The runs that are being read back, with their sizes in bytes.
     fetching: BTreeMap<RunId, u64>,
     /// The disk place of the last run that was read back. Runs are read in the order of a sweep
     /// over the disk.
-    sweep: Place,
+    sweep: DiskPosition,
 }
 
 impl BankIo {
@@ -106,7 +106,7 @@ impl<D: Device> Worker<D> {
             );
             self.status.send_modify(|status| {
                 status.damage.lost_blocks += lost as u64;
-                status.damage.lost_at = Some(moment());
+                status.damage.lost_at = Some(monotonic_now());
             });
         }
         for device in self
@@ -114,7 +114,7 @@ impl<D: Device> Worker<D> {
             .pool
             .all()
             .iter()
-            .filter(|device| device.stall() < PATIENCE)
+            .filter(|device| device.stall() < BANK_TIMEOUT)
         {
             self.store.recover_from(device, Instant::now()).await?;
         }
@@ -122,7 +122,7 @@ impl<D: Device> Worker<D> {
     }
 
     /// Starts the erasures and the journal write that are due. Returns when the next write is due.
-    pub(super) fn plan_banking(&mut self, now: Moment) -> Moment {
+    pub(super) fn plan_banking(&mut self, now: MonoTime) -> MonoTime {
         let BankIo {
             in_flight,
             unjournalled,
@@ -139,7 +139,7 @@ impl<D: Device> Worker<D> {
             );
         }
         if unjournalled.is_empty() || *is_journalling {
-            return Moment::MAX;
+            return MonoTime::MAX;
         } else if now < *journal_at {
             return *journal_at;
         }
@@ -163,7 +163,9 @@ impl<D: Device> Worker<D> {
             }
         }
         let perform = async |(mut write, puts): (BankWrite, _)| {
-            let is_durable = timeout(PATIENCE, write.perform()).await.unwrap_or(false);
+            let is_durable = timeout(BANK_TIMEOUT, write.perform())
+                .await
+                .unwrap_or(false);
             (write, is_durable, puts)
         };
         in_flight.push(
@@ -174,7 +176,7 @@ impl<D: Device> Worker<D> {
         *is_journalling = true;
         *journal_at = now + JOURNAL_INTERVAL;
         self.banking.unjournalled_bytes = 0;
-        Moment::MAX
+        MonoTime::MAX
     }
 
     /// Starts to read back the next few of the `wanted` runs. The runs that are already in memory,
@@ -184,7 +186,7 @@ impl<D: Device> Worker<D> {
         mut wanted: Vec<(RunId, Job)>,
         mut ready_runs: usize,
         mut ready_bytes: u64,
-        now: Moment,
+        now: MonoTime,
     ) {
         let BankIo {
             in_flight,
@@ -210,7 +212,7 @@ impl<D: Device> Worker<D> {
         ready_bytes += fetching.values().sum::<u64>();
         for (run, job) in wanted {
             // Two at least, so that one is read while another is written.
-            if ready_runs >= 2 && ready_bytes + job.bytes > FETCHED_BYTES {
+            if ready_runs >= 2 && ready_bytes + job.bytes > READ_BACK_BYTES {
                 break;
             }
             ready_runs += 1;
@@ -258,7 +260,7 @@ impl<D: Device> Worker<D> {
                     .banked(run)
                     .any(|banked| banked.allocation.device.is_closed())
                 {
-                    self.review_at = Moment::ZERO;
+                    self.review_at = MonoTime::ZERO;
                 }
             }
             BankCompletion::Buffered(id, banked) => self.reads.buffered(id, banked),

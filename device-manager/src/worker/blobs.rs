@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
-use stagger_model::Moment;
-use stagger_model::device::profile::Place;
-use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::MonoTime;
+use stagger_model::device::profile::DiskPosition;
+use stagger_model::sched::rounds::{IoClass, Job};
 use stagger_rpc::blobs::BlobListing;
-use stagger_rpc::moment;
+use stagger_rpc::monotonic_now;
 
 use super::{BlobCommand, DiskError, JobKey, Worker};
 use crate::device::Device;
@@ -17,7 +17,7 @@ const MAX_WAITING: usize = 16;
 
 /// The blob commands that wait for IO, oldest first, each with its time of arrival.
 #[derive(Default)]
-pub struct BlobQueue(VecDeque<(Moment, BlobCommand)>);
+pub struct BlobQueue(VecDeque<(MonoTime, BlobCommand)>);
 
 impl<D: Device> Worker<D> {
     /// Answers a listing at once, and queues any other command.
@@ -32,7 +32,7 @@ impl<D: Device> Worker<D> {
             }
             BlobCommand::Put { .. } if self.is_read_only => {}
             _ if self.blobs.0.len() >= MAX_WAITING => {}
-            command => self.blobs.0.push_back((moment(), command)),
+            command => self.blobs.0.push_back((monotonic_now(), command)),
         }
     }
 
@@ -49,8 +49,8 @@ impl<D: Device> Worker<D> {
                 BlobCommand::List { .. } => 0,
             };
             Job {
-                class: Class::BestEffort,
-                place: Place(0.0),
+                class: IoClass::BestEffort,
+                place: DiskPosition(0.0),
                 bytes,
                 due: *due,
             }

@@ -11,10 +11,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
-use stagger_model::admission::HORIZON;
+use stagger_model::admission::BOOKING_HORIZON;
 use stagger_model::bank::{CacheLayout, Popularity};
-use stagger_model::{BlockNumber, Moment, StrandId, WallTime};
-use stagger_rpc::moment;
+use stagger_model::{BlockNumber, MonoTime, StrandId, WallTime};
+use stagger_rpc::monotonic_now;
 
 use super::status::CacheTally;
 use crate::bank::{BankDevice, BankFragment, FragmentSource, Pool};
@@ -37,7 +37,7 @@ struct Entry {
     copies: Vec<BankFragment>,
     /// The block is not evicted as unpopular before this time, because admission may be counting on
     /// it.
-    promised_until: Cell<Moment>,
+    promised_until: Cell<MonoTime>,
 }
 
 impl Entry {
@@ -56,7 +56,7 @@ pub struct BankCache {
     entries: BTreeMap<BlockKey, Entry>,
     /// The blocks that are being copied to the cache.
     filling: HashSet<BlockKey>,
-    evict_at: Moment,
+    evict_at: MonoTime,
     /// Rotates reads over the copies of a block.
     next_copy: usize,
     pub tally: CacheTally,
@@ -100,7 +100,7 @@ impl BankCache {
         let Some(first) = devices.first() else { return };
         let each = first.rounded(bytes / (blocks.end.0 - blocks.start.0));
         for key in keys(strand, blocks) {
-            self.popularity.read(key, each, capacity, moment());
+            self.popularity.read(key, each, capacity, monotonic_now());
             let keep = 1.0 - 1.0 / HIT_RATE_WINDOW;
             self.tally.hits = self.tally.hits * keep + f64::from(u8::from(is_hit));
             self.tally.reads = self.tally.reads * keep + 1.0;
@@ -170,7 +170,7 @@ impl BankCache {
         to: WallTime,
     ) -> Vec<Range<BlockNumber>> {
         let mut ranges = Vec::<Range<BlockNumber>>::new();
-        let until = moment() + HORIZON;
+        let until = monotonic_now() + BOOKING_HORIZON;
         let is_within = |copy: &BankFragment| copy.info.from <= to && from <= copy.info.to;
         let of_strand = self
             .entries
@@ -190,7 +190,7 @@ impl BankCache {
 
     /// If eviction is due, drops the blocks that are no longer popular, that failed devices had, or
     /// that the disk no longer `holds`.
-    pub fn evict(&mut self, now: Moment, holds: impl Fn(StrandId, BlockNumber) -> bool) {
+    pub fn evict(&mut self, now: MonoTime, holds: impl Fn(StrandId, BlockNumber) -> bool) {
         if self.evict_at <= now {
             self.evict_at = now
                 + MIN_EVICTION_INTERVAL
@@ -210,8 +210,8 @@ impl BankCache {
 
     /// As [`Self::evict`], whether or not eviction is due.
     pub fn evict_now(&mut self, holds: impl Fn(StrandId, BlockNumber) -> bool) {
-        self.evict_at = Moment::ZERO;
-        self.evict(stagger_rpc::moment(), holds);
+        self.evict_at = MonoTime::ZERO;
+        self.evict(stagger_rpc::monotonic_now(), holds);
     }
 }
 

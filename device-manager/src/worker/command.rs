@@ -7,12 +7,12 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_model::footage::coverage::Stretch;
-use stagger_model::lifecycle::allowance::RoomGrant;
-use stagger_model::lifecycle::repair::Horizon;
-use stagger_model::sched::schedule::Need;
+use stagger_model::footage::coverage::BlockRange;
+use stagger_model::lifecycle::allowance::SpaceGrant;
+use stagger_model::lifecycle::repair::EvictionWatermark;
+use stagger_model::sched::schedule::RunDeadlines;
 use stagger_model::{
-    BlockInfo, BlockNumber, DiskId, GrantId, Moment, Strand, StrandId, StreamId, WallTime,
+    BlockInfo, BlockNumber, DiskId, GrantId, MonoTime, Strand, StrandId, StreamId, WallTime,
 };
 use stagger_rpc::blobs::BlobListing;
 use tokio::sync::{oneshot, watch};
@@ -40,7 +40,7 @@ pub enum Command {
         fragments: Vec<Fragment>,
         write_class: WriteClass,
         /// The space that the ticket allows the fragments to take.
-        room: RoomGrant,
+        room: SpaceGrant,
         reply: Reply<()>,
     },
     Read(ReadRequest),
@@ -58,7 +58,7 @@ pub enum Command {
         blocks: Blocks,
         /// The block ranges that the repair found here. The strand stays if the disk now has
         /// others.
-        seen: Vec<Stretch>,
+        seen: Vec<BlockRange>,
         /// The placement epoch of the repair's ticket.
         epoch: u64,
         /// The revision of the stream's rules that the repair saw. With later rules, more may be
@@ -121,7 +121,7 @@ pub struct ReadRequest {
     pub blocks: Blocks,
     /// The deadlines and the viewer of an admitted playback; `None` for a best-effort read or a
     /// repair.
-    pub admitted: Option<(Need, Arc<Viewer>)>,
+    pub admitted: Option<(RunDeadlines, Arc<Viewer>)>,
     pub is_repair: bool,
     /// The bank has just failed to return these blocks, so they must come from the disk.
     pub avoids_bank: bool,
@@ -159,7 +159,7 @@ pub enum Query {
         stream: StreamId,
         starts: RangeInclusive<WallTime>,
         first: StrandId,
-        reply: Reply<(ListingPage, Option<Horizon>)>,
+        reply: Reply<(ListingPage, Option<EvictionWatermark>)>,
     },
     /// Where a stream's footage between two times lies, for admission.
     Places {
@@ -187,7 +187,7 @@ pub struct Directives {
     pub expire: HashMap<DiskId, Arc<[Expiry]>>,
     pub retention_table: Arc<RetentionTable>,
     /// The time of the retention clock, and when the node received it.
-    pub retention_time: Option<(WallTime, Moment)>,
+    pub retention_time: Option<(WallTime, MonoTime)>,
     /// The id of the latest scrub request for each disk.
     pub scrub: HashMap<DiskId, u64>,
 }

@@ -1,6 +1,6 @@
 //! Why a disk did not carry out a command.
 
-use stagger_model::types::units::show_size;
+use stagger_model::types::units::format_size;
 
 use crate::error::Error;
 use crate::store::Refusal;
@@ -31,7 +31,7 @@ pub enum DiskError {
     TakeIdInUse,
     #[error(
         "a second of this stream is over {}, the most that so small a disk takes; use a larger disk",
-        show_size(*.max_bytes)
+        format_size(*.max_bytes)
     )]
     FragmentTooLarge { max_bytes: u64 },
     /// A strand was not dropped, because the request was based on outdated information.

@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 
-use stagger_model::lifecycle::repair::Horizon;
-use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::{Moment, StreamId};
-use stagger_rpc::moment;
+use stagger_model::lifecycle::repair::EvictionWatermark;
+use stagger_model::sched::rounds::{IoClass, Job};
+use stagger_model::{MonoTime, StreamId};
+use stagger_rpc::monotonic_now;
 
 use super::{DiskError, Reply};
 use crate::device::Device;
@@ -18,14 +18,14 @@ const MAX_WAITING: usize = 256;
 pub struct Request {
     pub stream: StreamId,
     pub listing: Listing,
-    pub reply: Reply<(ListingPage, Option<Horizon>)>,
+    pub reply: Reply<(ListingPage, Option<EvictionWatermark>)>,
 }
 
 /// The listings that wait for a read, in the order in which they get one.
 #[derive(Default)]
 pub struct Listings {
     waiting: VecDeque<Request>,
-    last_read_at: Moment,
+    last_read_at: MonoTime,
 }
 
 impl Listings {
@@ -45,7 +45,7 @@ impl Listings {
     /// The job for the next read, if any listing waits.
     pub fn job(&self) -> Option<Job> {
         let job = Job {
-            class: Class::BestEffort,
+            class: IoClass::BestEffort,
             place: Default::default(),
             bytes: 0,
             due: self.last_read_at,
@@ -58,7 +58,7 @@ impl Listings {
         self.waiting.retain(|request| !request.reply.is_closed());
         if let Some(mut request) = self.waiting.pop_front() {
             store.read_for_listing(&mut request.listing).await;
-            self.last_read_at = moment();
+            self.last_read_at = monotonic_now();
             self.answer(request, store);
         }
     }

@@ -8,14 +8,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::device::profile::Place;
-use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::{Moment, StreamId};
-use stagger_rpc::moment;
+use stagger_model::device::profile::DiskPosition;
+use stagger_model::sched::rounds::{IoClass, Job};
+use stagger_model::{MonoTime, StreamId};
+use stagger_rpc::monotonic_now;
 use tokio::time::Instant;
 
 use super::{Directives, JobKey, Worker};
-use crate::device::{Device, SECTOR};
+use crate::device::{Device, SECTOR_BYTES};
 use crate::error::Error;
 use crate::store::Expiry;
 
@@ -48,18 +48,18 @@ pub struct Maintenance {
     /// What the scheduler wants expired, in answer to the last sample of the streams' usage.
     expiries: Option<Arc<[Expiry]>>,
     /// When the streams' usage is next sampled.
-    next_sample_at: Moment,
-    next_run_at: Moment,
-    compact_at: Moment,
+    next_sample_at: MonoTime,
+    next_run_at: MonoTime,
+    compact_at: MonoTime,
 }
 
 impl<D: Device> Worker<D> {
     /// Offers maintenance and compaction to the rounds, if they are due.
-    pub(super) fn plan_maintenance(&mut self, now: Moment) {
+    pub(super) fn plan_maintenance(&mut self, now: MonoTime) {
         let job = |due| {
             (due <= now).then_some(Job {
-                class: Class::Background,
-                place: Place(0.0),
+                class: IoClass::Background,
+                place: DiskPosition(0.0),
                 bytes: 0,
                 due,
             })
@@ -114,7 +114,7 @@ impl<D: Device> Worker<D> {
         if std::mem::replace(&mut self.maintenance.version, version) != version {
             if self.store.is_changed_by(&directives.retention_table) {
                 self.maintenance.expiries = None;
-                self.maintenance.next_sample_at = Moment::ZERO;
+                self.maintenance.next_sample_at = MonoTime::ZERO;
             }
             if self.store.apply_rules(&directives.retention_table).await? {
                 self.status
@@ -138,16 +138,16 @@ impl<D: Device> Worker<D> {
         for expiry in expiries.iter() {
             self.store.expire(expiry)?;
         }
-        if self.maintenance.next_sample_at <= moment() {
+        if self.maintenance.next_sample_at <= monotonic_now() {
             let uses = self.store.uses();
             let staged = self.store.staged_bytes();
-            self.maintenance.next_sample_at = moment()
+            self.maintenance.next_sample_at = monotonic_now()
                 + SAMPLE_INTERVAL_PER_EXTENT * self.store.count_extents() as u32
                 + SAMPLE_INTERVAL_PER_STREAM * uses.len() as u32;
             self.status.send_modify(|status| {
                 status.space.uses = uses;
                 status.space.staged_bytes = staged;
-                status.space.sampled_at = Some(moment());
+                status.space.sampled_at = Some(monotonic_now());
             });
         }
         Ok(())
@@ -212,16 +212,16 @@ impl<D: Device> Worker<D> {
         } else {
             MAINTENANCE_INTERVAL
         };
-        self.maintenance.next_run_at = moment() + interval;
+        self.maintenance.next_run_at = monotonic_now() + interval;
         Ok(())
     }
 
     /// Runs one step of compaction, with `bytes` of IO.
     pub(super) async fn compact(&mut self, bytes: u64) -> Result<(), Error> {
-        self.maintenance.compact_at = moment() + COMPACTION_INTERVAL;
+        self.maintenance.compact_at = monotonic_now() + COMPACTION_INTERVAL;
         // Each byte that is moved is both read and written.
         self.store
-            .compact((bytes / 2).next_multiple_of(SECTOR as u64))
+            .compact((bytes / 2).next_multiple_of(SECTOR_BYTES as u64))
             .await
     }
 }

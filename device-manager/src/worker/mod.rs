@@ -31,10 +31,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::StreamExt;
-use stagger_model::sched::rounds::{Rounds, Turn, Work};
+use stagger_model::sched::rounds::{IoSlice, IoTiming, Rounds};
 use stagger_model::sched::timing::REVIEW_INTERVAL;
-use stagger_model::{Moment, WallTime};
-use stagger_rpc::{instant_of, moment};
+use stagger_model::{MonoTime, WallTime};
+use stagger_rpc::{instant_of, monotonic_now};
 use tokio::sync::{mpsc, watch};
 
 pub use self::command::{
@@ -92,7 +92,7 @@ struct Worker<D> {
     reads: reads::Reads,
     listings: listings::Listings,
     /// The retention clock's time at some moment. It advances from there by monotonic time alone.
-    retention_time: (WallTime, Moment),
+    retention_time: (WallTime, MonoTime),
     banking: banking::BankIo,
     blobs: blobs::BlobQueue,
     cache: cache::BankCache,
@@ -100,16 +100,16 @@ struct Worker<D> {
     overwriting: overwrite::Overwriting,
     scrub: scrub::Scrub,
     /// When [`Self::review`] is next due.
-    review_at: Moment,
+    review_at: MonoTime,
     stopping: bool,
     is_read_only: bool,
     /// When the last job ended that took longer than [`STALL_THRESHOLD`].
-    stalled_at: Option<Moment>,
+    stalled_at: Option<MonoTime>,
 }
 
 impl<D: Device> Worker<D> {
     fn new(store: Store<Metered<D>>, pool: Pool, status: watch::Sender<DiskStatus>) -> Self {
-        let now = moment();
+        let now = monotonic_now();
         let profile = store.device().profile().clone();
         status.send_modify(|status| status.identity.profile = Some(profile.clone()));
         let rounds = Rounds::new(profile, now);
@@ -142,7 +142,7 @@ impl<D: Device> Worker<D> {
         self.review_banks().await?;
         self.store.device().take_predicted();
         // The time between two IOs counts as busy too, unless the disk had nothing to do.
-        let mut began = moment();
+        let mut began = monotonic_now();
         loop {
             let waiting = (0..commands.len()).map_while(|_| commands.try_recv().ok());
             self.deferred.extend(waiting);
@@ -157,11 +157,11 @@ impl<D: Device> Worker<D> {
                 };
             }
             self.poll_completions();
-            if self.review_at <= moment() {
+            if self.review_at <= monotonic_now() {
                 self.review_banks().await?;
-                self.review(moment());
+                self.review(monotonic_now());
             }
-            let now = moment();
+            let now = monotonic_now();
             let mut wake_at = self.review_at;
             self.plan_blobs();
             if !self.is_read_only {
@@ -186,10 +186,10 @@ impl<D: Device> Worker<D> {
                     outcome => outcome?,
                 }
                 let predicted = self.store.device().take_predicted();
-                let ended = moment();
+                let ended = monotonic_now();
                 self.rounds.done(
                     class,
-                    Work {
+                    IoTiming {
                         predicted,
                         began,
                         ended,
@@ -203,14 +203,14 @@ impl<D: Device> Worker<D> {
                     () = tokio::time::sleep_until(instant_of(wake_at)) => {}
                 }
             }
-            began = moment();
+            began = monotonic_now();
         }
     }
 
     /// Runs one slice of a job, which moves at most the slice's bytes.
     async fn run_job(
         &mut self,
-        slice: Turn<JobKey>,
+        slice: IoSlice<JobKey>,
         commands: &mut mpsc::Receiver<Command>,
     ) -> Result<(), Error> {
         let bytes = slice.bytes as usize;
@@ -298,7 +298,7 @@ impl<D: Device> Worker<D> {
     }
 
     /// Quarantines the disk if the job that has just ended is its second stall in a short time.
-    fn watch_for_stalls(&mut self, began: Moment, ended: Moment) {
+    fn watch_for_stalls(&mut self, began: MonoTime, ended: MonoTime) {
         if ended - began <= STALL_THRESHOLD {
             return;
         }
@@ -319,7 +319,7 @@ impl<D: Device> Worker<D> {
 
     /// The periodic housekeeping that needs no IO: sheds viewers, evicts from the cache and
     /// publishes the status.
-    fn review(&mut self, now: Moment) {
+    fn review(&mut self, now: MonoTime) {
         self.review_at = now + REVIEW_INTERVAL;
         self.follow_retention_clock();
         self.review_viewers(now);
@@ -331,7 +331,8 @@ impl<D: Device> Worker<D> {
     /// Gives the store the present time of the retention clock.
     fn follow_retention_clock(&mut self) {
         let (time, at) = self.retention_time;
-        self.store.set_time(time + moment().saturating_sub(at));
+        self.store
+            .set_time(time + monotonic_now().saturating_sub(at));
     }
 
     /// Updates the disk's status with its space and load.
@@ -346,7 +347,7 @@ impl<D: Device> Worker<D> {
             status.load.used_time = self.rounds.usage().busy();
             status.load.cache_tally = self.cache.tally;
             status.space.journal_home = self.store.journal_home();
-            status.load.backlog = self.rounds.backlog(moment());
+            status.load.backlog = self.rounds.backlog(monotonic_now());
             status.load.backlog_at = stagger_rpc::now();
         });
     }
@@ -356,9 +357,9 @@ impl<D: Device> Worker<D> {
         if deadlines > 0 {
             self.status.send_modify(|status| {
                 status.load.missed_deadlines += deadlines as u64;
-                status.load.overloaded_at = Some(moment());
+                status.load.overloaded_at = Some(monotonic_now());
                 if status.load.slowdown >= QUARANTINE_SLOWDOWN {
-                    status.load.quarantined_at = Some(moment());
+                    status.load.quarantined_at = Some(monotonic_now());
                 }
             });
         }

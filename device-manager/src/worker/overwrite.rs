@@ -8,13 +8,13 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures::FutureExt;
-use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::{Moment, StreamId};
-use stagger_rpc::moment;
+use stagger_model::sched::rounds::{IoClass, Job};
+use stagger_model::{MonoTime, StreamId};
+use stagger_rpc::monotonic_now;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{JobKey, Worker};
-use crate::device::{Device, SECTOR};
+use crate::device::{Device, SECTOR_BYTES};
 use crate::error::Error;
 use crate::store::OverwritePass;
 
@@ -34,7 +34,7 @@ pub struct Overwriting {
     /// The streams that have left the table since these passes began, and so need the next ones.
     waiting: Vec<StreamId>,
     /// When the next step is due.
-    due: Moment,
+    due: MonoTime,
 }
 
 impl<D: Device> Worker<D> {
@@ -62,43 +62,43 @@ impl<D: Device> Worker<D> {
     }
 
     /// Offers the next step to the rounds if it is due, or else returns when it will be.
-    pub(super) fn plan_overwriting(&mut self, now: Moment) -> Moment {
+    pub(super) fn plan_overwriting(&mut self, now: MonoTime) -> MonoTime {
         let due = if self.overwriting.streams.is_empty() {
-            Moment::MAX
+            MonoTime::MAX
         } else {
             self.overwriting.due
         };
         let job = Job {
-            class: Class::Background,
+            class: IoClass::Background,
             place: Default::default(),
             bytes: MAX_STEP_BYTES,
             due,
         };
         self.rounds
             .set(JobKey::Overwrite, (due <= now).then_some(job));
-        if due <= now { Moment::MAX } else { due }
+        if due <= now { MonoTime::MAX } else { due }
     }
 
     /// Runs one step with up to `bytes` of IO. Once all passes have ended, it reports their streams
     /// as erased.
     pub(super) async fn overwrite(&mut self, bytes: u64) -> Result<(), Error> {
-        let began = moment();
+        let began = monotonic_now();
         let overwriting = &mut self.overwriting;
         if !overwriting.pass.is_done() {
             // Each byte is both read and written.
             let max_bytes = (bytes.min(MAX_STEP_BYTES) / 2)
                 .max(1)
-                .next_multiple_of(SECTOR as u64);
+                .next_multiple_of(SECTOR_BYTES as u64);
             let has_advanced = self
                 .store
                 .continue_overwrite(&mut overwriting.pass, max_bytes)
                 .await?;
             let rest = if has_advanced {
-                (moment() - began) * REST_FACTOR
+                (monotonic_now() - began) * REST_FACTOR
             } else {
                 RETRY_DELAY
             };
-            overwriting.due = moment() + rest;
+            overwriting.due = monotonic_now() + rest;
             return Ok(());
         }
         overwriting.due = began + RETRY_DELAY;

@@ -8,12 +8,12 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use futures::FutureExt;
-use stagger_model::device::profile::Place;
+use stagger_model::device::profile::DiskPosition;
 use stagger_model::sched::rounds;
-use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::sched::schedule::Need;
-use stagger_model::{BlockNumber, GrantId, Moment, StrandId};
-use stagger_rpc::moment;
+use stagger_model::sched::rounds::{IoClass, Job};
+use stagger_model::sched::schedule::RunDeadlines;
+use stagger_model::{BlockNumber, GrantId, MonoTime, StrandId};
+use stagger_rpc::monotonic_now;
 use tokio::sync::{mpsc, watch};
 
 use super::banking::BankCompletion;
@@ -31,13 +31,13 @@ struct Read {
     /// The blocks that have been read so far. The read is dropped once this has no receivers.
     outcomes: watch::Sender<Vec<ReadOutcome>>,
     /// The deadlines of the admitted viewers that wait for the read.
-    needs: Vec<Need>,
+    needs: Vec<RunDeadlines>,
     /// All the viewers that the read has served, who share its cost.
     viewers: Vec<Weak<Viewer>>,
-    arrived_at: Moment,
+    arrived_at: MonoTime,
     /// The class of the most urgent reader that is not admitted.
-    class: Class,
-    place: Place,
+    class: IoClass,
+    place: DiskPosition,
     /// The estimated size of the blocks, in bytes.
     bytes: u64,
     /// The position of the IO, between two of its slices.
@@ -90,7 +90,7 @@ impl Reads {
         };
         read.outcomes.send_modify(|outcomes| {
             for banked in banked {
-                let at = banked.info.number.back(read.blocks.start.0).0 as usize;
+                let at = banked.info.number.saturating_sub(read.blocks.start.0).0 as usize;
                 let (_, found) = &mut outcomes[at];
                 *found = Ok(FragmentSource::OnBank(banked));
             }
@@ -151,8 +151,8 @@ impl<D: Device> Worker<D> {
                 outcomes,
                 needs: Vec::new(),
                 viewers: Vec::new(),
-                arrived_at: moment(),
-                class: Class::Background,
+                arrived_at: monotonic_now(),
+                class: IoClass::Background,
                 place,
                 bytes,
                 cursor: None,
@@ -160,7 +160,7 @@ impl<D: Device> Worker<D> {
             }
         });
         if !is_repair {
-            read.class = Class::BestEffort;
+            read.class = IoClass::BestEffort;
         }
         if let Some((need, _)) = &admitted
             && read.job().is_some()
@@ -177,7 +177,7 @@ impl<D: Device> Worker<D> {
             read.viewers.retain(|other| other.strong_count() > 0);
             read.viewers.push(Arc::downgrade(&viewer));
             let whole = Job {
-                class: Class::Playback,
+                class: IoClass::Playback,
                 place: read.place,
                 bytes: read.bytes,
                 due: read.arrived_at,
@@ -193,7 +193,7 @@ impl<D: Device> Worker<D> {
                 let share = cost.div_duration_f64(other.interval * count);
                 self.rounds.set_viewer(
                     other.grant,
-                    Some(rounds::Viewer {
+                    Some(rounds::ViewerLoad {
                         admitted: other.admitted,
                         share,
                     }),
@@ -255,8 +255,8 @@ impl<D: Device> Worker<D> {
             }
         };
         let before = read.outcomes.borrow().len();
-        let now = moment();
-        let late = |need: &Need| {
+        let now = monotonic_now();
+        let late = |need: &RunDeadlines| {
             (before..before + outcomes.len())
                 .filter(|&at| need.is_late(at, now))
                 .count()
@@ -329,7 +329,7 @@ impl<D: Device> Worker<D> {
 
     /// Drops the reads and viewers that have ended, and sheds the viewers that an overloaded disk
     /// cannot keep.
-    pub(super) fn review_viewers(&mut self, now: Moment) {
+    pub(super) fn review_viewers(&mut self, now: MonoTime) {
         for (id, _) in self
             .reads
             .all

@@ -6,9 +6,9 @@
 
 use std::time::Duration;
 
-use stagger_model::sched::rounds::{Class, Job};
-use stagger_model::{BlockNumber, Moment, StrandId};
-use stagger_rpc::moment;
+use stagger_model::sched::rounds::{IoClass, Job};
+use stagger_model::{BlockNumber, MonoTime, StrandId};
+use stagger_rpc::monotonic_now;
 
 use super::{JobKey, Worker};
 use crate::device::Device;
@@ -34,28 +34,28 @@ pub struct Scrub {
     next: (StrandId, BlockNumber),
     cursor: Option<ReadCursor>,
     /// When the next read is due.
-    due: Moment,
+    due: MonoTime,
     /// When the last read ended.
-    read_at: Moment,
+    read_at: MonoTime,
     checked_bytes: u64,
     /// When the pass began, if it was asked for. Such a pass takes all idle time.
-    requested_at: Option<Moment>,
+    requested_at: Option<MonoTime>,
 }
 
 impl Scrub {
     /// A routine pass that starts at a strand id chosen by the time. Strand ids are random, so a
     /// disk that is often restarted still gets to all of them.
-    pub fn new(now: Moment) -> Self {
+    pub fn new(now: MonoTime) -> Self {
         let first = now.as_secs() % PASS_DURATION.as_secs() * (u64::MAX / PASS_DURATION.as_secs());
         Self::at(StrandId(first), now + START_DELAY)
     }
 
-    fn at(first: StrandId, due: Moment) -> Self {
+    fn at(first: StrandId, due: MonoTime) -> Self {
         Self {
             next: (first, BlockNumber(0)),
             cursor: None,
             due,
-            read_at: moment(),
+            read_at: monotonic_now(),
             checked_bytes: 0,
             requested_at: None,
         }
@@ -67,8 +67,8 @@ impl<D: Device> Worker<D> {
     pub(super) fn order_scrub(&mut self, order: u64) {
         if self.status.borrow().damage.scrub_order != order {
             self.scrub = Scrub {
-                requested_at: Some(moment()),
-                ..Scrub::at(StrandId(0), moment())
+                requested_at: Some(monotonic_now()),
+                ..Scrub::at(StrandId(0), monotonic_now())
             };
             self.status.send_modify(|status| {
                 status.damage.scrub_order = order;
@@ -78,7 +78,7 @@ impl<D: Device> Worker<D> {
     }
 
     /// Offers the next read to the rounds, if it is due.
-    pub(super) fn plan_scrub(&mut self, now: Moment) {
+    pub(super) fn plan_scrub(&mut self, now: MonoTime) {
         let is_slow = self.rounds.usage().slowdown() > SLOW_DISK_SLOWDOWN;
         let due = if is_slow {
             self.scrub
@@ -88,7 +88,7 @@ impl<D: Device> Worker<D> {
             self.scrub.due
         };
         let job = Job {
-            class: Class::Background,
+            class: IoClass::Background,
             place: Default::default(),
             bytes: u64::MAX,
             due,
@@ -103,7 +103,7 @@ impl<D: Device> Worker<D> {
             Some(cursor) => cursor,
             None => {
                 let Some((strand, run)) = self.store.run_from(self.scrub.next) else {
-                    self.scrub = Scrub::at(StrandId(0), moment() + START_DELAY);
+                    self.scrub = Scrub::at(StrandId(0), monotonic_now() + START_DELAY);
                     return self.report_scrub(1.0);
                 };
                 self.scrub.next = (strand, run.end);
@@ -120,15 +120,15 @@ impl<D: Device> Worker<D> {
             }
         }
         self.scrub.checked_bytes += checked;
-        self.scrub.read_at = moment();
+        self.scrub.read_at = monotonic_now();
         self.scrub.cursor = Some(cursor).filter(|cursor| !cursor.is_done());
         if self.scrub.requested_at.is_none() {
             let rest =
                 PASS_DURATION.mul_f64(checked as f64 / self.store.geometry().capacity() as f64);
-            self.scrub.due = moment() + rest;
+            self.scrub.due = monotonic_now() + rest;
         } else if self.scrub.cursor.is_none() {
             // Queue behind the repairs that are waiting.
-            self.scrub.due = moment();
+            self.scrub.due = monotonic_now();
         }
         self.report_scrub(
             (self.scrub.checked_bytes as f64 / self.store.used_bytes().max(1) as f64).min(1.0),
@@ -140,7 +140,7 @@ impl<D: Device> Worker<D> {
         let left = self
             .scrub
             .requested_at
-            .map(|began| (moment() - began).mul_f64((1.0 - part) / part.max(1e-6)));
+            .map(|began| (monotonic_now() - began).mul_f64((1.0 - part) / part.max(1e-6)));
         self.publish();
         self.status.send_modify(|status| {
             status.damage.scrubbed = part;

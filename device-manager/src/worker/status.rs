@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use stagger_model::admission::JournalHome;
+use stagger_model::admission::JournalRegion;
 use stagger_model::device::profile::Profile;
 use stagger_model::sched::rounds::Backlog;
-use stagger_model::{ClusterId, DiskId, Moment, StreamId, WallTime};
+use stagger_model::{ClusterId, DiskId, MonoTime, StreamId, WallTime};
 use stagger_proto::v1::DiskState;
 
 use crate::store::{Refusal, StreamUse};
@@ -52,20 +52,20 @@ pub struct SpaceStatus {
     pub spare_bytes: u64,
     /// Bytes of footage that has been copied back from the archive.
     pub staged_bytes: u64,
-    pub journal_home: JournalHome,
+    pub journal_home: JournalRegion,
     /// What the disk holds, and has deleted, of each stream.
     pub uses: Vec<StreamUse>,
     /// When `uses` and `staged_bytes` were sampled.
-    pub sampled_at: Option<Moment>,
+    pub sampled_at: Option<MonoTime>,
     /// When a write last failed because nothing on the disk could be deleted.
-    pub full_at: Option<Moment>,
+    pub full_at: Option<MonoTime>,
     pub last_refusal: Option<RefusedRecording>,
 }
 
 /// A recording whose blocks a disk has held back for lack of space.
 #[derive(Clone, Copy, Debug)]
 pub struct RefusedRecording {
-    pub at: Moment,
+    pub at: MonoTime,
     pub stream: StreamId,
     pub why: Refusal,
 }
@@ -86,9 +86,9 @@ pub struct LoadStatus {
     /// How many viewers have been stopped to keep recording on time.
     pub shed_viewers: u64,
     /// When the disk last missed a deadline or shed a viewer.
-    pub overloaded_at: Option<Moment>,
+    pub overloaded_at: Option<MonoTime>,
     /// When the disk last proved too slow to record on.
-    pub quarantined_at: Option<Moment>,
+    pub quarantined_at: Option<MonoTime>,
     pub cache_tally: CacheTally,
 }
 
@@ -117,7 +117,7 @@ pub struct DamageStatus {
     /// How many acknowledged blocks were only on a bank when that failed.
     pub lost_blocks: u64,
     /// When `lost_blocks` last rose.
-    pub lost_at: Option<Moment>,
+    pub lost_at: Option<MonoTime>,
 }
 
 /// How far a disk has followed the scheduler's retention rules and erasures.

@@ -11,7 +11,7 @@ use futures::StreamExt;
 use futures::future::join_all;
 use stagger_model::device::profile::Profile;
 use stagger_model::lifecycle::deletion::Claimant;
-use stagger_model::sched::schedule::Schedule;
+use stagger_model::sched::schedule::ViewerSchedule;
 use stagger_model::sched::timing::Timetable;
 use stagger_model::types::units::MIB;
 use stagger_model::{BlockNumber, BytesPerSecond, GrantId, StreamId, WallTime};
@@ -124,8 +124,8 @@ impl Rig {
             shed: Default::default(),
         });
         let began = Instant::now();
-        let mut schedule = Schedule::new(
-            moment(),
+        let mut schedule = ViewerSchedule::new(
+            monotonic_now(),
             Timetable {
                 first: 0.0,
                 step: 1.0,
@@ -133,7 +133,7 @@ impl Rig {
             1,
         );
         let runs = (0..15).map(|lap| {
-            let need = schedule.need(lap, lap * 4..lap * 4 + 4);
+            let need = schedule.next_run(lap, lap * 4..lap * 4 + 4);
             let viewer = viewer.clone();
             async move {
                 sleep_until(instant_of(need.release())).await;

@@ -9,16 +9,16 @@ mod queue;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::device::profile::Place;
-use stagger_model::lifecycle::allowance::{PUT_OVERHEAD, RoomGrant};
+use stagger_model::device::profile::DiskPosition;
+use stagger_model::lifecycle::allowance::{PUT_OVERHEAD, SpaceGrant};
 use stagger_model::lifecycle::deletion::Claimant;
-use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::rounds::{IoClass, Job};
 use stagger_model::sched::timing::{
-    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, WRITE_PATIENCE,
+    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, RUN_WRITE_TIMEOUT,
 };
 use stagger_model::types::units::MIB;
-use stagger_model::{BlockNumber, Moment, Strand, StreamId};
-use stagger_rpc::{moment, moment_of};
+use stagger_model::{BlockNumber, MonoTime, Strand, StreamId};
+use stagger_rpc::{monotonic_now, monotonic_time_of};
 use tokio::time::Instant;
 
 use self::queue::PutQueue;
@@ -47,7 +47,7 @@ const REPLAN_INTERVAL: Duration = Duration::from_millis(50);
 pub struct Put {
     pub strand: Arc<Strand>,
     pub fragments: Vec<Fragment>,
-    arrived_at: Moment,
+    arrived_at: MonoTime,
     reply: Reply<()>,
 }
 
@@ -92,11 +92,11 @@ struct RunPlan {
     planned: usize,
     /// How many runs have been written since.
     written: usize,
-    expires_at: Moment,
+    expires_at: MonoTime,
 }
 
 impl RunPlan {
-    fn is_current(&self, now: Moment) -> bool {
+    fn is_current(&self, now: MonoTime) -> bool {
         self.written * 2 < self.planned && now < self.expires_at
     }
 }
@@ -116,16 +116,16 @@ pub struct Writes {
     /// this first.
     in_progress: Option<WriteCursor>,
     /// The earliest time for the next journal write.
-    journal_at: Moment,
+    journal_at: MonoTime,
     /// When the next regular commit is due.
-    commit_at: Moment,
+    commit_at: MonoTime,
     /// When an import or a backfill was last served. The next queues behind the exports that were
     /// waiting then.
-    import_at: Moment,
+    import_at: MonoTime,
     /// When a repair was last served.
-    repair_at: Moment,
+    repair_at: MonoTime,
     /// A write found no space, so none is tried again before this time.
-    paused_until: Moment,
+    paused_until: MonoTime,
 }
 
 impl Writes {
@@ -152,7 +152,7 @@ impl<D: Device> Worker<D> {
         strand: Arc<Strand>,
         fragments: Vec<Fragment>,
         write_class: WriteClass,
-        room: RoomGrant,
+        room: SpaceGrant,
         reply: Reply<()>,
     ) {
         let checked = self.check(&strand, &fragments, write_class);
@@ -175,10 +175,10 @@ impl<D: Device> Worker<D> {
                 reply,
             });
             let claimant = match (room, write_class) {
-                (RoomGrant::AtRate(_), _) => Claimant::Live,
-                (RoomGrant::Confirmed, WriteClass::Repair) => Claimant::ConfirmedRepair,
-                (RoomGrant::Confirmed, _) => Claimant::ConfirmedImport,
-                (RoomGrant::Free | RoomGrant::Borrowed, _) => Claimant::Other,
+                (SpaceGrant::AtRate(_), _) => Claimant::Live,
+                (SpaceGrant::Confirmed, WriteClass::Repair) => Claimant::ConfirmedRepair,
+                (SpaceGrant::Confirmed, _) => Claimant::ConfirmedImport,
+                (SpaceGrant::Free | SpaceGrant::Borrowed, _) => Claimant::Other,
             };
             for fragment in fragments {
                 match write_class {
@@ -195,7 +195,7 @@ impl<D: Device> Worker<D> {
             let put = Put {
                 strand,
                 fragments,
-                arrived_at: moment(),
+                arrived_at: monotonic_now(),
                 reply,
             };
             match write_class {
@@ -212,7 +212,7 @@ impl<D: Device> Worker<D> {
         strand: &Strand,
         fragments: &[Fragment],
         write_class: WriteClass,
-        room: RoomGrant,
+        room: SpaceGrant,
     ) -> Result<(), DiskError> {
         let Some((first, last)) = fragments.first().zip(fragments.last()) else {
             return Ok(());
@@ -223,7 +223,7 @@ impl<D: Device> Worker<D> {
             .sum();
         let bytes = size(fragments) + summaries as u64 + PUT_OVERHEAD;
         match room {
-            RoomGrant::AtRate(rate) => {
+            SpaceGrant::AtRate(rate) => {
                 let span = first.info.from..last.info.to;
                 let arrival = Arrival {
                     strand,
@@ -236,7 +236,7 @@ impl<D: Device> Worker<D> {
                     return Ok(());
                 };
                 let refused = RefusedRecording {
-                    at: moment(),
+                    at: monotonic_now(),
                     stream: strand.take.stream,
                     why,
                 };
@@ -244,11 +244,11 @@ impl<D: Device> Worker<D> {
                     .send_modify(|status| status.space.last_refusal = Some(refused));
                 Err(DiskError::Throttled(why))
             }
-            RoomGrant::Borrowed => {
+            SpaceGrant::Borrowed => {
                 self.store.add_debt(strand.take.stream, bytes);
                 Ok(())
             }
-            RoomGrant::Free | RoomGrant::Confirmed => Ok(()),
+            SpaceGrant::Free | SpaceGrant::Confirmed => Ok(()),
         }
     }
 
@@ -286,7 +286,7 @@ impl<D: Device> Worker<D> {
             .any(|fragment| fragment.payload.len() as u64 > largest)
         {
             Err(DiskError::FragmentTooLarge { max_bytes: largest })
-        } else if moment() < self.writes.paused_until {
+        } else if monotonic_now() < self.writes.paused_until {
             Err(DiskError::Full)
         } else if self.writes.waiting_bytes(write_class) + self.banking.waiting_bytes()
             > MAX_WAITING_BYTES
@@ -300,14 +300,14 @@ impl<D: Device> Worker<D> {
     /// Pauses writing after the job `failed` found that held footage has all the space. What was
     /// acknowledged stays in the journal, and can be read.
     pub(super) fn pause_writes(&mut self, failed: JobKey) {
-        self.writes.paused_until = moment() + FULL_RETRY_DELAY;
+        self.writes.paused_until = monotonic_now() + FULL_RETRY_DELAY;
         self.rounds.set(failed, None);
         self.status
-            .send_modify(|status| status.space.full_at = Some(moment()));
+            .send_modify(|status| status.space.full_at = Some(monotonic_now()));
     }
 
     /// Offers the rounds the writes and the commit that are ready. Returns when another will be.
-    pub(super) fn plan_writes(&mut self, now: Moment) -> Moment {
+    pub(super) fn plan_writes(&mut self, now: MonoTime) -> MonoTime {
         if now < self.writes.paused_until {
             return self.writes.paused_until;
         }
@@ -316,13 +316,13 @@ impl<D: Device> Worker<D> {
         let (has_runs, mut wake_at) = self.plan_runs(now, congested);
         let store = &self.store;
         let writes = &self.writes;
-        let mut is_time = |at: Moment| {
+        let mut is_time = |at: MonoTime| {
             wake_at = if at <= now { wake_at } else { wake_at.min(at) };
             at <= now
         };
         let job = |class, due| Job {
             class,
-            place: Place(0.0),
+            place: DiskPosition(0.0),
             bytes: 0,
             due,
         };
@@ -330,7 +330,7 @@ impl<D: Device> Worker<D> {
             !writes.unjournalled.is_empty() && !congested && is_time(writes.journal_at);
         self.rounds.set(
             JobKey::Journal,
-            has_journal.then(|| job(Class::Recording, writes.journal_at)),
+            has_journal.then(|| job(IoClass::Recording, writes.journal_at)),
         );
 
         // A backfill waits until no recorded run is ready, so that it cannot outpace the writing of
@@ -340,7 +340,7 @@ impl<D: Device> Worker<D> {
             JobKey::Backfill,
             has_backfill.then(|| Job {
                 bytes: u64::MAX,
-                ..job(Class::BestEffort, writes.import_at)
+                ..job(IoClass::BestEffort, writes.import_at)
             }),
         );
         // Finding an import or a repair goes over the recorded runs too.
@@ -350,11 +350,11 @@ impl<D: Device> Worker<D> {
         } else {
             None
         };
-        let import = import.filter(|&(_, _, ready_at)| is_time(moment_of(ready_at)));
+        let import = import.filter(|&(_, _, ready_at)| is_time(monotonic_time_of(ready_at)));
         let import = import.map(|((strand, _), bytes, _)| Job {
             place: store.append_place(strand),
             bytes,
-            ..job(Class::BestEffort, writes.import_at)
+            ..job(IoClass::BestEffort, writes.import_at)
         });
         self.rounds.set(JobKey::Import, import);
         let repair = if has_imports {
@@ -365,7 +365,7 @@ impl<D: Device> Worker<D> {
         let repair = repair.map(|((strand, _), bytes)| Job {
             place: store.append_place(strand),
             bytes,
-            ..job(Class::Background, writes.repair_at)
+            ..job(IoClass::Background, writes.repair_at)
         });
         self.rounds.set(JobKey::Repair, repair);
 
@@ -386,15 +386,15 @@ impl<D: Device> Worker<D> {
             bytes_of(left) * EARLY_COMMIT_DIVISOR < bytes_of(imports)
         };
         let commit = if congested && (store.is_dirty() || !has_runs) {
-            Some(job(Class::Recording, now))
+            Some(job(IoClass::Recording, now))
         } else if (store.is_dirty() || import_written) && is_time(writes.commit_at) {
             let due = self
                 .rounds
                 .job(JobKey::Commit)
-                .filter(|job| job.class == Class::Recording);
+                .filter(|job| job.class == IoClass::Recording);
             Some(job(
-                Class::Recording,
-                due.map_or(now + WRITE_PATIENCE, |job| job.due),
+                IoClass::Recording,
+                due.map_or(now + RUN_WRITE_TIMEOUT, |job| job.due),
             ))
         } else {
             // An import does not wait for a repair, which may have next to no time.
@@ -403,7 +403,7 @@ impl<D: Device> Worker<D> {
             };
             let is_repairing = repair.is_some() && !writes.imported.iter().any(is_import);
             (import_written && (import.is_none() || is_nearly_written()) && !is_repairing)
-                .then(|| job(Class::BestEffort, writes.import_at))
+                .then(|| job(IoClass::BestEffort, writes.import_at))
         };
         self.rounds.set(JobKey::Commit, commit);
         wake_at
@@ -411,13 +411,13 @@ impl<D: Device> Worker<D> {
 
     /// Gives the rounds the recorded runs that are ready. Returns whether there are any, and when
     /// to look again.
-    fn plan_runs(&mut self, now: Moment, congested: bool) -> (bool, Moment) {
+    fn plan_runs(&mut self, now: MonoTime, congested: bool) -> (bool, MonoTime) {
         if self.writes.plan.is_current(now) {
             return (true, self.writes.plan.expires_at);
         }
-        let mut wake_at = Moment::MAX;
+        let mut wake_at = MonoTime::MAX;
         let is_ready = |due| {
-            let due = moment_of(due);
+            let due = monotonic_time_of(due);
             if now < due {
                 wake_at = wake_at.min(due);
             }
@@ -430,12 +430,12 @@ impl<D: Device> Worker<D> {
             let due = if congested {
                 now
             } else {
-                moment_of(ready) + WRITE_PATIENCE
+                monotonic_time_of(ready) + RUN_WRITE_TIMEOUT
             };
             let (strand, _) = run;
             let place = self.store.append_place(strand);
             let job = Job {
-                class: Class::Recording,
+                class: IoClass::Recording,
                 place,
                 bytes,
                 due,
@@ -465,7 +465,7 @@ impl<D: Device> Worker<D> {
             .unjournalled
             .take_batch(self.store.journal_batch_bytes());
         if self.writes.unjournalled.is_empty() {
-            self.writes.journal_at = moment() + JOURNAL_INTERVAL;
+            self.writes.journal_at = monotonic_now() + JOURNAL_INTERVAL;
         }
         self.store.journal(&batch_of(&puts), Instant::now()).await?;
         self.rounds.set(JobKey::Journal, None);
@@ -477,7 +477,7 @@ impl<D: Device> Worker<D> {
     pub(super) fn acknowledge(&self, puts: Vec<Put>) {
         self.count_missed(
             puts.iter()
-                .filter(|put| put.arrived_at + JOURNAL_DEADLINE < moment())
+                .filter(|put| put.arrived_at + JOURNAL_DEADLINE < monotonic_now())
                 .count(),
         );
         for put in puts {
@@ -491,7 +491,7 @@ impl<D: Device> Worker<D> {
             .writes
             .backfill
             .take_batch(bytes.min(self.store.journal_batch_bytes()));
-        self.writes.import_at = moment();
+        self.writes.import_at = monotonic_now();
         self.store
             .journal_backfill(&batch_of(&puts), Instant::now())
             .await?;
@@ -524,16 +524,16 @@ impl<D: Device> Worker<D> {
             self.rounds.set(JobKey::Write(cursor.run), None);
             self.writes.plan.written += 1;
         } else if cursor.is_repair {
-            self.writes.repair_at = moment();
+            self.writes.repair_at = monotonic_now();
         } else {
-            self.writes.import_at = moment();
+            self.writes.import_at = monotonic_now();
         }
         Ok(())
     }
 
     /// Commits the store, and acknowledges the imports and repairs that this makes durable.
     pub(super) async fn commit(&mut self) -> Result<(), Error> {
-        self.writes.commit_at = moment() + COMMIT_INTERVAL;
+        self.writes.commit_at = monotonic_now() + COMMIT_INTERVAL;
         self.store.commit().await?;
         self.rounds.set(JobKey::Commit, None);
         self.publish();

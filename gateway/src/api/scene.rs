@@ -4,7 +4,7 @@
 use serde_json::Value;
 use utoipa::ToSchema;
 
-/// A camera's settings for the analytics. It has the keys of a scene file, which docs/analytics.md
+/// A camera's settings for the analytics. It has the keys of a scene file, which docs/reference/analytics.md
 /// describes.
 #[derive(ToSchema)]
 pub struct Scene {

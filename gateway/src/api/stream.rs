@@ -74,7 +74,7 @@ impl From<&v1::StreamStatus> for Stream {
     fn from(stream: &v1::StreamStatus) -> Self {
         Self {
             name: stream.name.clone(),
-            kind: stream.kind().word(),
+            kind: stream.kind().as_str(),
             state: stream.state.clone(),
             problem: non_empty(&stream.problem),
             url: non_empty(&stream.url),

@@ -11,15 +11,15 @@ use futures::StreamExt;
 use ring::digest::{Context, SHA256};
 use stagger_media::container::Format;
 use stagger_model::WallTime;
-use stagger_model::footage::export::Contents;
-use stagger_node::keyring::Bearer;
+use stagger_model::footage::export::ExportContents;
+use stagger_node::keyring::Principal;
 use stagger_presentation_client::{Client, Export, ExportOptions, Position, Priority};
 use stagger_proto::v1::export_reply::{self, Item as Reply};
 use stagger_proto::v1::export_request::{self, Item as Request};
 use stagger_proto::{to_json, v1};
-use stagger_rpc::ask;
-use stagger_rpc::scheduler_client::SchedulerLink;
-use stagger_rpc::token::Behalf;
+use stagger_rpc::call;
+use stagger_rpc::scheduler_client::SchedulerChannel;
+use stagger_rpc::token::OnBehalfOf;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
@@ -90,7 +90,7 @@ struct ExportCall {
     /// Reads the footage with the caller's token.
     client: Client,
     /// Asks for signatures with the gateway's token, as only a node may.
-    signer: SchedulerLink,
+    signer: SchedulerChannel,
     requests: Streaming<v1::ExportRequest>,
     replies: mpsc::Sender<Result<v1::ExportReply, Status>>,
 }
@@ -99,11 +99,14 @@ struct ExportCall {
 pub fn start(
     authenticator: &Authenticator,
     clients: &ClientFactory,
-    bearer: Bearer,
+    bearer: Principal,
     requests: Streaming<v1::ExportRequest>,
 ) -> Replies<v1::ExportReply> {
     let (replies, receiver) = mpsc::channel(4);
-    let signer = authenticator.on_behalf(Behalf::Holder(bearer.holder.id), bearer.token.request());
+    let signer = authenticator.on_behalf(
+        OnBehalfOf::Token(bearer.token_info.id),
+        bearer.token.request_id(),
+    );
     let mut call = ExportCall {
         client: clients.client(authenticator.with_token(bearer.token)),
         signer,
@@ -138,7 +141,7 @@ impl ExportCall {
             to: position(start.to),
             format: Format::from_extension(&start.format)
                 .ok_or_else(|| Error::invalid("there is no such format"))?,
-            omits_sound: start.omits_sound,
+            omits_audio: start.omits_sound,
         };
         let mut export = Export::start(&self.client, &start.stream, options).await?;
         loop {
@@ -150,7 +153,7 @@ impl ExportCall {
                 bytes: sent.bytes,
                 sha256: self.verify_returned(sent).await?.into(),
             };
-            let manifest = ask!(self.signer, attest, request).await?.manifest;
+            let manifest = call!(self.signer, attest, request).await?.manifest;
             self.send(Reply::Manifest(manifest)).await?;
             if contents.change.is_none() {
                 return Ok(());
@@ -176,7 +179,10 @@ impl ExportCall {
     }
 
     /// Muxes and sends the export's next file.
-    async fn send_file(&mut self, export: &mut Export) -> Result<(Contents, Fingerprint), Status> {
+    async fn send_file(
+        &mut self,
+        export: &mut Export,
+    ) -> Result<(ExportContents, Fingerprint), Status> {
         let mut reservation = self.client.budget().empty();
         let log = WriteLog::default();
         let mut sent = Fingerprint::new();

@@ -12,7 +12,7 @@ mod ptz;
 mod record;
 
 use futures::stream::BoxStream;
-use stagger_node::keyring::Bearer;
+use stagger_node::keyring::Principal;
 use stagger_open_files::Purpose;
 use stagger_proto::v1::{self, gateway_server};
 use tonic::{Request, Response, Status, Streaming};
@@ -71,7 +71,7 @@ impl gateway_server::Gateway for Service {
         &self,
         request: Request<Streaming<v1::RecordRequest>>,
     ) -> Result<Response<Self::RecordStream>, Status> {
-        let bearer = Bearer::of(&request)?;
+        let bearer = Principal::from_request(&request)?;
         let replies = self.feeds.record(bearer, request.into_inner()).await?;
         Ok(Response::new(replies))
     }
@@ -80,7 +80,9 @@ impl gateway_server::Gateway for Service {
         &self,
         request: Request<v1::PlayRequest>,
     ) -> Result<Response<Self::PlayStream>, Status> {
-        let scheduler = self.authenticator.with_token(Bearer::of(&request)?.token);
+        let scheduler = self
+            .authenticator
+            .with_token(Principal::from_request(&request)?.token);
         check_open_files()?;
         let replies = play::start(self.clients.client(scheduler), request.into_inner()).await?;
         Ok(Response::new(replies))
@@ -91,7 +93,7 @@ impl gateway_server::Gateway for Service {
         request: Request<Streaming<v1::ExportRequest>>,
     ) -> Result<Response<Self::ExportStream>, Status> {
         check_open_files()?;
-        let bearer = Bearer::of(&request)?;
+        let bearer = Principal::from_request(&request)?;
         let replies = export::start(
             &self.authenticator,
             &self.clients,
@@ -113,7 +115,7 @@ impl gateway_server::Gateway for Service {
         &self,
         request: Request<v1::AimRequest>,
     ) -> Result<Response<v1::AimReply>, Status> {
-        let bearer = Bearer::of(&request)?;
+        let bearer = Principal::from_request(&request)?;
         self.ptz.move_camera(&bearer, request.into_inner()).await?;
         Ok(Response::new(v1::AimReply {}))
     }

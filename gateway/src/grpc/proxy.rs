@@ -10,9 +10,9 @@ use http_body_util::BodyExt;
 use stagger_presentation_client::{Budget, Priority};
 use stagger_proto::v1;
 use stagger_proto::v1::{analytics_server, device_manager_server, scheduler_server};
-use stagger_rpc::ask;
-use stagger_rpc::channel::{Links, RELAY, STREAM_WINDOW, cause};
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::call;
+use stagger_rpc::channel::{ChannelPool, RELAY_HEADER, STREAM_WINDOW_BYTES, root_cause};
+use stagger_rpc::scheduler_client::SchedulerChannel;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::server::NamedService;
@@ -61,7 +61,7 @@ impl<T: Upstream> Service<Call> for Proxy<T> {
 /// Forwards to the active scheduler.
 #[derive(Clone, Debug)]
 pub struct Scheduler {
-    pub(crate) scheduler: SchedulerLink,
+    pub(crate) scheduler: SchedulerChannel,
     /// Whether replies tell clients to reach the device managers through this gateway too.
     pub(crate) relays: bool,
 }
@@ -72,7 +72,7 @@ impl Upstream for Scheduler {
     async fn forward(self, call: Call) -> Reply {
         let Ok(mut reply) = self.scheduler.waiting(true).call(call).await;
         if self.relays {
-            reply.headers_mut().insert(RELAY, 1.into());
+            reply.headers_mut().insert(RELAY_HEADER, 1.into());
         }
         Ok(reply)
     }
@@ -81,7 +81,7 @@ impl Upstream for Scheduler {
 /// Forwards to the device manager that each call names in a header.
 #[derive(Clone)]
 pub struct DeviceManagers {
-    pub(crate) channels: Links,
+    pub(crate) channels: ChannelPool,
     /// Lists the device managers. A call is forwarded to no other address.
     pub(crate) directory: Directory,
     /// Pays for the footage that is buffered on its way to a client.
@@ -92,7 +92,7 @@ impl Upstream for DeviceManagers {
     const NAME: &str = device_manager_server::SERVICE_NAME;
 
     async fn forward(self, call: Call) -> Reply {
-        let wanted = call.headers().get(RELAY);
+        let wanted = call.headers().get(RELAY_HEADER);
         let Some(url) = wanted.and_then(|url| self.directory.device_manager(url.as_bytes())) else {
             return Err(
                 Error::Unavailable("the gateway knows no such device manager".into()).into(),
@@ -105,7 +105,7 @@ impl Upstream for DeviceManagers {
         // frame.
         let memory = self
             .budget
-            .reserve(Priority::Viewer, u64::from(STREAM_WINDOW) * 3 / 2)?;
+            .reserve(Priority::Viewer, u64::from(STREAM_WINDOW_BYTES) * 3 / 2)?;
         let hold_memory = move |frame| {
             let _ = &memory;
             frame
@@ -118,21 +118,21 @@ impl Upstream for DeviceManagers {
 /// Forwards to whichever node runs the analytics.
 #[derive(Clone, Debug)]
 pub struct Analytics {
-    pub(crate) scheduler: SchedulerLink,
+    pub(crate) scheduler: SchedulerChannel,
 }
 
 impl Upstream for Analytics {
     const NAME: &str = analytics_server::SERVICE_NAME;
 
     async fn forward(self, call: Call) -> Reply {
-        let url = ask!(self.scheduler, locate_analytics, v1::Done {})
+        let url = call!(self.scheduler, locate_analytics, v1::Done {})
             .await?
             .url;
-        forward_to(self.scheduler.links(), &url, call).await
+        forward_to(self.scheduler.pool(), &url, call).await
     }
 }
 
-async fn forward_to(channels: &Links, url: &str, request: Call) -> Reply {
+async fn forward_to(channels: &ChannelPool, url: &str, request: Call) -> Reply {
     let reply = channels.channel(url)?.oneshot(request).await;
-    reply.map_err(|error| Error::Unavailable(cause(&Status::from_error(error.into()))).into())
+    reply.map_err(|error| Error::Unavailable(root_cause(&Status::from_error(error.into()))).into())
 }

@@ -7,10 +7,10 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use stagger_camera::onvif::Mount;
+use stagger_camera::onvif::PtzClient;
 use stagger_camera::{CameraError, CameraUrl};
 use stagger_model::StreamName;
-use stagger_node::keyring::Bearer;
+use stagger_node::keyring::Principal;
 use stagger_proto::v1;
 use stagger_rpc::lock;
 
@@ -27,7 +27,7 @@ pub struct PtzCameras {
 struct PtzCamera {
     /// The address of the camera's ONVIF device service.
     address: CameraUrl,
-    mount: Mount,
+    mount: PtzClient,
 }
 
 impl PtzCameras {
@@ -39,7 +39,11 @@ impl PtzCameras {
     }
 
     /// Moves a camera to an absolute position.
-    pub async fn move_camera(&self, bearer: &Bearer, request: v1::AimRequest) -> Result<(), Error> {
+    pub async fn move_camera(
+        &self,
+        bearer: &Principal,
+        request: v1::AimRequest,
+    ) -> Result<(), Error> {
         let v1::AimRequest {
             stream,
             port,
@@ -65,9 +69,9 @@ impl PtzCameras {
         let cached = lock(&self.known).remove(&stream);
         let mut mount = match cached.filter(|camera| camera.address == address) {
             Some(camera) => camera.mount,
-            None => Mount::open(&address).await.map_err(failed)?,
+            None => PtzClient::open(&address).await.map_err(failed)?,
         };
-        mount.turn_to([pan, tilt, zoom]).await.map_err(failed)?;
+        mount.move_to([pan, tilt, zoom]).await.map_err(failed)?;
 
         let mut known = lock(&self.known);
         known.retain(|name, _| self.directory.camera_url(name).is_some());

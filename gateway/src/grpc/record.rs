@@ -8,13 +8,13 @@ use std::time::Duration;
 use futures::StreamExt;
 use stagger_model::types::access::Right;
 use stagger_model::{BytesPerSecond, SessionId, StreamName};
-use stagger_node::keyring::Bearer;
+use stagger_node::keyring::Principal;
 use stagger_presentation_client::{Client, Progress, RecordOptions, Recorder, Source};
 use stagger_proto::v1::record_request::{Item, Start};
 use stagger_proto::v1::{self, RecordRequest};
-use stagger_rpc::ask;
-use stagger_rpc::scheduler_client::SchedulerLink;
-use stagger_rpc::token::Behalf;
+use stagger_rpc::call;
+use stagger_rpc::scheduler_client::SchedulerChannel;
+use stagger_rpc::token::OnBehalfOf;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 use tokio_stream::wrappers::WatchStream;
@@ -59,7 +59,7 @@ impl Feeds {
     /// Reads `start`, gets the recording admitted, and spawns the task that receives its frames.
     pub async fn record(
         &self,
-        bearer: Bearer,
+        bearer: Principal,
         mut requests: Streaming<RecordRequest>,
     ) -> Result<Replies<v1::RecordReply>, Status> {
         let first = timeout(SILENCE_TIMEOUT, requests.message())
@@ -75,7 +75,7 @@ impl Feeds {
             .sessions
             .take_over(&start.stream, options.session, stop.clone())
             .await;
-        let client = Client::through(scheduler, self.url.clone());
+        let client = Client::with_scheduler(scheduler, self.url.clone());
         let mut recorder = client.record(Source::Feed(start.stream), options).await?;
 
         // A source that does not read its replies holds nothing up: each replaces the one before.
@@ -103,9 +103,14 @@ impl Feeds {
     }
 
     /// Checks that the caller may record as `start` asks, and returns the scheduler client to use.
-    async fn authorize(&self, bearer: Bearer, start: &Start) -> Result<SchedulerLink, Status> {
-        bearer.check_stream(&StreamName::or_layer(&start.stream).map_err(Error::invalid)?)?;
-        if bearer.holder.lack(Right::Record).is_none() {
+    async fn authorize(
+        &self,
+        bearer: Principal,
+        start: &Start,
+    ) -> Result<SchedulerChannel, Status> {
+        bearer
+            .check_stream(&StreamName::parse_with_layer(&start.stream).map_err(Error::invalid)?)?;
+        if bearer.token_info.denial_reason(Right::Record).is_none() {
             return Ok(self.authenticator.with_token(bearer.token));
         }
         if !start.redundancy.is_empty() {
@@ -114,16 +119,17 @@ impl Feeds {
         }
         // A ticket would let a camera hide what it has sent, so the gateway holds it for the
         // camera.
-        let scheduler = self
-            .authenticator
-            .on_behalf(Behalf::Holder(bearer.holder.id), bearer.token.request());
+        let scheduler = self.authenticator.on_behalf(
+            OnBehalfOf::Token(bearer.token_info.id),
+            bearer.token.request_id(),
+        );
         check_camera_load(&scheduler, start).await?;
         Ok(scheduler)
     }
 }
 
 /// Keeps a camera's token from taking capacity from others, by raising its rate or adding layers.
-async fn check_camera_load(scheduler: &SchedulerLink, start: &Start) -> Result<(), Status> {
+async fn check_camera_load(scheduler: &SchedulerChannel, start: &Start) -> Result<(), Status> {
     let is_other_layer = start
         .stream
         .split_once('/')
@@ -131,7 +137,7 @@ async fn check_camera_load(scheduler: &SchedulerLink, start: &Start) -> Result<(
     let request = v1::StreamRequest {
         name: start.stream.clone(),
     };
-    let why = match ask!(scheduler, describe, request).await {
+    let why = match call!(scheduler, describe, request).await {
         Ok(stream) if start.bits_per_second.div_ceil(8) > stream.bytes_per_second => {
             "a camera's token cannot raise its stream's rate; leave the rate out, and use `stagger set --rate`"
         }

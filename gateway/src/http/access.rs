@@ -10,10 +10,10 @@ use axum::routing::MethodRouter;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, header};
 use stagger_model::types::access::Right;
-use stagger_node::auth_layer::{let_in, may_be_node, until};
+use stagger_node::auth_layer::{abort_on_failure, accept_request, may_be_node};
 use stagger_open_files::Purpose;
 use stagger_presentation_client::Priority;
-use stagger_rpc::token::REQUEST_ID;
+use stagger_rpc::token::REQUEST_ID_HEADER;
 
 use super::error::response_for_player;
 use super::{AppState, Reply, header_of, memory};
@@ -97,7 +97,7 @@ impl Guard {
             Err(error) if self.is_for_players => return Ok(response_for_player(error)),
             other => other?,
         };
-        let_in(&parts).await?;
+        accept_request(&parts).await?;
         if self.is_video
             && let Err(shortage) = stagger_open_files::reserve(Purpose::Viewer, 0)
         {
@@ -109,11 +109,11 @@ impl Guard {
         let priority = if self.is_video {
             Priority::Viewer
         } else {
-            Priority::Answer
+            Priority::Response
         };
         let response =
             memory::reserve_for(self.state.config.clients.budget(), priority, response).await?;
-        Ok(response.map(|body| until(body, move || Ok(auth.check()?))))
+        Ok(response.map(|body| abort_on_failure(body, move || Ok(auth.check()?))))
     }
 
     fn authenticate(&self, parts: &Parts) -> Result<AuthContext, Error> {
@@ -122,7 +122,7 @@ impl Guard {
         // changes anything must have a bearer token.
         let authorization = header_of(&parts.headers, header::AUTHORIZATION)
             .filter(|header| parts.method.is_safe() || is_bearer(header));
-        let request_id = header_of(&parts.headers, HeaderName::from_static(REQUEST_ID));
+        let request_id = header_of(&parts.headers, HeaderName::from_static(REQUEST_ID_HEADER));
         let credentials = Credentials {
             authorization,
             link: query.get("link").filter(|_| self.is_for_players),

@@ -13,8 +13,8 @@ use futures::StreamExt;
 use http::{HeaderName, StatusCode, header};
 use stagger_model::types::access::Role;
 use stagger_proto::v1;
-use stagger_rpc::token::{Digest, Token};
-use stagger_rpc::{ask, lock, now, random};
+use stagger_rpc::token::{Token, TokenDigest};
+use stagger_rpc::{call, lock, now, random};
 use tokio::time::Instant;
 
 use super::json::{json_response, parse_json};
@@ -47,7 +47,7 @@ pub struct Invitation(Arc<Mutex<Option<IssuedSecret>>>);
 
 #[derive(Debug)]
 struct IssuedSecret {
-    digest: Digest,
+    digest: TokenDigest,
     issued: Instant,
 }
 
@@ -129,7 +129,9 @@ pub async fn sign_in(State(state): State<Arc<AppState>>, body: Bytes) -> Reply {
         expires: Some((now() + TOKEN_LIFETIME).0),
         ..Default::default()
     };
-    let token = ask!(state.config.scheduler, add_token, wanted).await?.token;
+    let token = call!(state.config.scheduler, add_token, wanted)
+        .await?
+        .token;
     json_response(StatusCode::OK, &SignedIn { token })
 }
 

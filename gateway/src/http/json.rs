@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use stagger_model::types::units::parse_duration;
 use stagger_model::{BytesPerSecond, HoldId, StreamName, WallTime};
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 
 use super::{AppState, Reply, header_of};
 use crate::api::{
@@ -54,7 +54,7 @@ fn duration(field: &str, text: &str) -> Result<Duration, Error> {
     responses((status = 200, description = "The cluster's status.", body = Status)),
 )]
 pub async fn status(auth: AuthContext) -> Reply {
-    let cluster = ask!(auth.scheduler, status, v1::StatusRequest {}).await?;
+    let cluster = call!(auth.scheduler, status, v1::StatusRequest {}).await?;
     let status = Status {
         cluster: (&cluster).into(),
         time: Timestamp(now()),
@@ -85,7 +85,7 @@ pub async fn listing(
     let to = query.position("to")?;
     let _permit = state.listing_permits.acquire().await;
     let request = v1::StreamRequest { name: name.clone() };
-    let stream = ask!(auth.scheduler, describe, request).await?;
+    let stream = call!(auth.scheduler, describe, request).await?;
     let client = state.config.clients.client(auth.scheduler);
     let timeline = client.timeline_between(&name, from, to).await?;
     json_response(StatusCode::OK, &Listing::new(&stream, &timeline))
@@ -129,7 +129,7 @@ pub async fn add_camera(auth: AuthContext, body: Bytes) -> Reply {
         settings: Some(settings),
         wait: false,
     };
-    let added = ask!(auth.scheduler, add_camera, request).await?;
+    let added = call!(auth.scheduler, add_camera, request).await?;
     let probe = added.camera.unwrap_or_default();
     let mut reply = CameraAdded {
         stream: (&added.stream.unwrap_or_default()).into(),
@@ -143,7 +143,7 @@ pub async fn add_camera(auth: AuthContext, body: Bytes) -> Reply {
             settings: None,
             wait: false,
         };
-        if let Err(status) = ask!(auth.scheduler, add_camera, request).await {
+        if let Err(status) = call!(auth.scheduler, add_camera, request).await {
             reply.warnings.push(format!(
                 "its sub-stream was not added: {}",
                 status.message()
@@ -158,7 +158,7 @@ async fn has_footage(auth: &AuthContext, name: &StreamName) -> bool {
     let request = v1::StreamRequest {
         name: name.to_string(),
     };
-    let located = ask!(auth.scheduler, locate, request).await;
+    let located = call!(auth.scheduler, locate, request).await;
     located.is_ok_and(|stream| !stream.takes.is_empty())
 }
 
@@ -187,7 +187,7 @@ pub async fn add_hold(
         ..Default::default()
     };
     let client = state.config.clients.client(auth.scheduler);
-    let added = client.hold(request).await?;
+    let added = client.place_hold(request).await?;
     let reply = HoldAdded {
         // A person's hold has one range.
         hold: Hold::per_range(&name, &added.hold.unwrap_or_default()).pop(),
@@ -208,7 +208,7 @@ pub async fn add_hold(
 pub async fn remove_hold(auth: AuthContext, Path(id): Path<String>) -> Reply {
     let id = HoldId::try_from(id).map_err(|_| Error::invalid("that is not a hold's id"))?;
     let request = v1::RemoveHoldRequest { id: id.0 };
-    ask!(auth.scheduler, remove_hold, request).await?;
+    call!(auth.scheduler, remove_hold, request).await?;
     Ok(StatusCode::NO_CONTENT.into_response())
 }
 
@@ -239,7 +239,7 @@ pub async fn add_links(
         expires: expires.0,
         is_download: link.download,
     };
-    let shared = ask!(auth.scheduler, share, request).await?;
+    let shared = call!(auth.scheduler, share, request).await?;
 
     let gateway = url_used_by_caller(&state.config.url, &uri, &headers);
     let mut urls = api::urls(&gateway, state.config.rtsp_port, &name, &shared.ticket);

@@ -6,7 +6,7 @@ use axum::body::{Body, HttpBody};
 use axum::response::Response;
 use bytes::Bytes;
 use futures::TryStreamExt;
-use stagger_presentation_client::{Budget, Priority, Reservation};
+use stagger_presentation_client::{Budget, MemoryReservation, Priority};
 
 use super::Reply;
 use crate::error::Error;
@@ -17,7 +17,7 @@ const MAX_UNCOUNTED_BYTES: u64 = 16 << 10;
 /// Bytes that keep a reservation for as long as any slice of them exists.
 struct ReservedBytes {
     bytes: Bytes,
-    _memory: Arc<Reservation>,
+    _memory: Arc<MemoryReservation>,
 }
 
 impl AsRef<[u8]> for ReservedBytes {
@@ -52,7 +52,7 @@ pub async fn reserve_for(budget: &Budget, priority: Priority, response: Response
 }
 
 /// Makes `body` keep `memory` until it has been sent, or its client has gone.
-pub fn hold_until_sent(body: Body, memory: Reservation) -> Body {
+pub fn hold_until_sent(body: Body, memory: MemoryReservation) -> Body {
     // The connection may have the last chunk long after it has dropped the body.
     let memory = Arc::new(memory);
     let share = move |bytes| {
@@ -74,7 +74,7 @@ mod tests {
         let reply = || {
             reserve_for(
                 &budget,
-                Priority::Answer,
+                Priority::Response,
                 Response::new(vec![0; 100_000].into()),
             )
         };

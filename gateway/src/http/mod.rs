@@ -22,7 +22,7 @@ use axum::middleware::map_response;
 use axum::response::Response;
 use axum::routing::any;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 use tokio::sync::Semaphore;
 
 pub use self::console::Invitation;
@@ -44,7 +44,7 @@ type Reply = Result<Response, Error>;
 /// What the HTTP server needs of the rest of the gateway.
 pub struct Config {
     /// A scheduler client with the gateway's own token.
-    pub scheduler: SchedulerLink,
+    pub scheduler: SchedulerChannel,
     pub authenticator: Authenticator,
     pub clients: ClientFactory,
     pub invitation: Invitation,

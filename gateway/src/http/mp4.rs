@@ -7,7 +7,7 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
-use stagger_presentation_client::{Download, Position, Priority, Reservation};
+use stagger_presentation_client::{Download, MemoryReservation, Position, Priority};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
@@ -28,7 +28,7 @@ struct OpenFile {
     /// Whether the request is for some bytes of a file that will differ by the next request.
     needs_redirect: bool,
     download: Download,
-    memory: Reservation,
+    memory: MemoryReservation,
 }
 
 /// Fragmented MP4, with byte ranges

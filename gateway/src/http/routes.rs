@@ -82,8 +82,8 @@ async fn description() -> impl IntoResponse {
 mod tests {
     use axum::body::Body;
     use http::{Request, StatusCode};
-    use stagger_rpc::channel::Links;
-    use stagger_rpc::scheduler_client::SchedulerLink;
+    use stagger_rpc::channel::ChannelPool;
+    use stagger_rpc::scheduler_client::SchedulerChannel;
     use tower::ServiceExt;
 
     use super::*;
@@ -92,9 +92,10 @@ mod tests {
     #[tokio::test]
     async fn a_gateway_that_cannot_check_tokens_yet_serves_only_its_public_routes() {
         let scheduler =
-            SchedulerLink::new("127.0.0.1:1", Links::anonymous(Default::default())).unwrap();
+            SchedulerChannel::new("127.0.0.1:1", ChannelPool::anonymous(Default::default()))
+                .unwrap();
         let router =
-            Gateway::new(scheduler, Default::default(), String::new(), 1 << 20).pages(None);
+            Gateway::new(scheduler, Default::default(), String::new(), 1 << 20).http_router(None);
         for (access, (_, paths, _)) in table() {
             for (path, operations) in serde_json::to_value(paths).unwrap().as_object().unwrap() {
                 for method in operations.as_object().unwrap().keys() {

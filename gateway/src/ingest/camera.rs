@@ -14,10 +14,10 @@ use stagger_presentation_client::{
     Client, Error as ClientError, Frame, RecordOptions, Recorder, Source,
 };
 use stagger_proto::v1::camera_orders::Camera as Order;
-use stagger_rpc::channel::Links;
-use stagger_rpc::failure_log::Outage;
+use stagger_rpc::channel::ChannelPool;
+use stagger_rpc::failure_log::FailureLog;
 use stagger_rpc::now;
-use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -37,7 +37,7 @@ pub struct Camera {
     broadcast: Broadcast,
     stop: CancellationToken,
     handover: HandoverHandle,
-    failures: Outage,
+    failures: FailureLog,
     connection: Option<Connection>,
     /// After a handover, the frames that arrived while the previous gateway was finishing.
     buffered: VecDeque<Frame>,
@@ -60,7 +60,7 @@ impl Camera {
             broadcast,
             stop,
             handover,
-            failures: Outage::default(),
+            failures: FailureLog::default(),
             connection: None,
             buffered: VecDeque::new(),
             shift_nanos: 0,
@@ -69,7 +69,7 @@ impl Camera {
 
     /// Records until the camera is stopped or handed over. The recording holds its grant even while
     /// the camera does not answer, so that no other stream takes its capacity.
-    pub async fn run(mut self, client: &Client, channels: &Links, recordings: &Recordings) {
+    pub async fn run(mut self, client: &Client, channels: &ChannelPool, recordings: &Recordings) {
         let stop = self.stop.clone();
         let source = Source::Camera(StreamId(self.order.stream));
         let Some(mut options) = stop.run_until_cancelled(self.take_over(channels)).await else {
@@ -96,14 +96,14 @@ impl Camera {
             self.disconnect();
             self.failures
                 .failed(&log_name(&self.name), &failure.to_string());
-            stop.run_until_cancelled(tokio::time::sleep(HEARTBEAT))
+            stop.run_until_cancelled(tokio::time::sleep(HEARTBEAT_INTERVAL))
                 .await;
         }
     }
 
     /// Takes the camera over from the gateway that has it, if any. The returned options say how the
     /// new footage follows the old.
-    async fn take_over(&mut self, channels: &Links) -> RecordOptions {
+    async fn take_over(&mut self, channels: &ChannelPool) -> RecordOptions {
         let has_predecessor = !self.order.predecessor.is_empty();
         let mut options = RecordOptions::default();
         options.is_staggered = true;
@@ -149,7 +149,7 @@ impl Camera {
                     return;
                 };
                 self.disconnect();
-                let reason = if error.is_silence() {
+                let reason = if error.is_stalled() {
                     GapReason::CameraSilent
                 } else {
                     GapReason::CameraDisconnected
@@ -211,7 +211,7 @@ impl Camera {
             }
             if std::mem::take(&mut is_first) {
                 recorder.set_problem(None);
-                self.failures.ended(&log_name(&self.name));
+                self.failures.succeeded(&log_name(&self.name));
             }
             if connection.take_loss() && recorder.note_loss() {
                 tracing::warn!(

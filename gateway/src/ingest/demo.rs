@@ -10,9 +10,9 @@ use stagger_model::WallTime;
 use stagger_presentation_client::wire::{Announced, encode_frame};
 use stagger_proto::v1::RecordRequest;
 use stagger_proto::v1::record_request::{Item, Start};
-use stagger_rpc::channel::Links;
-use stagger_rpc::failure_log::Outage;
-use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::channel::ChannelPool;
+use stagger_rpc::failure_log::FailureLog;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
 use tokio::time::Instant;
 
 use crate::error::Error;
@@ -22,13 +22,13 @@ const CLIP: &[u8] = include_bytes!("../../demo/clip.mp4");
 pub const NAME: &str = "demo";
 
 /// Records to the gateway at `url` until the future is dropped, and calls again after a failure.
-pub async fn run(channels: Links, url: String) {
-    let mut failures = Outage::default();
+pub async fn run(channels: ChannelPool, url: String) {
+    let mut failures = FailureLog::default();
     loop {
         if let Err(error) = record(&channels, &url).await {
             failures.failed("the demo camera", &error.to_string());
         }
-        tokio::time::sleep(HEARTBEAT).await;
+        tokio::time::sleep(HEARTBEAT_INTERVAL).await;
     }
 }
 
@@ -38,7 +38,7 @@ fn read_clip() -> Result<Vec<Frame>, stagger_media::Error> {
 }
 
 /// Makes one `Record` call, and sends the clip in real time until the call ends.
-async fn record(channels: &Links, url: &str) -> Result<(), Error> {
+async fn record(channels: &ChannelPool, url: &str) -> Result<(), Error> {
     let clip = read_clip().map_err(|error| Error::Internal(error.to_string()))?;
     let clip_ticks: i64 = clip.iter().map(|frame| i64::from(frame.duration)).sum();
     let start = Start {

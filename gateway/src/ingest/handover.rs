@@ -13,7 +13,7 @@ use stagger_camera::{CameraError, CameraUrl};
 use stagger_model::{SessionId, StreamId};
 use stagger_presentation_client::Frame;
 use stagger_proto::v1;
-use stagger_rpc::channel::{Links, cause};
+use stagger_rpc::channel::{ChannelPool, root_cause};
 use stagger_rpc::lock;
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -145,7 +145,7 @@ pub struct Takeover {
 /// Connects to the camera, and tells its old gateway to stop. An error says why the recording
 /// cannot continue from the very next frame.
 pub async fn take_over(
-    channels: &Links,
+    channels: &ChannelPool,
     order: &v1::camera_orders::Camera,
 ) -> Result<Takeover, String> {
     let connect = async {
@@ -182,7 +182,7 @@ pub async fn take_over(
         }
     };
     let reply = reply
-        .map_err(|status| format!("its gateway said: {}", cause(&status)))?
+        .map_err(|status| format!("its gateway said: {}", root_cause(&status)))?
         .into_inner();
     let checksum = reply
         .key_checksum

@@ -14,9 +14,9 @@ use stagger_open_files::Shares;
 use stagger_presentation_client::Client;
 use stagger_proto::v1;
 use stagger_proto::v1::camera_orders::Camera as Order;
-use stagger_rpc::ask;
-use stagger_rpc::failure_log::Outage;
-use stagger_rpc::scheduler_client::{HEARTBEAT, SchedulerLink};
+use stagger_rpc::call;
+use stagger_rpc::failure_log::FailureLog;
+use stagger_rpc::scheduler_client::{HEARTBEAT_INTERVAL, SchedulerChannel};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
@@ -35,7 +35,7 @@ const HANDOVER_TIMEOUT: Duration = Duration::from_secs(20);
 /// Runs the cameras that the scheduler assigns to this gateway.
 pub struct Supervisor {
     /// A scheduler client with the gateway's own token.
-    pub scheduler: SchedulerLink,
+    pub scheduler: SchedulerChannel,
     /// The URL at which other nodes reach this gateway.
     pub url: String,
     pub broadcasts: Broadcasts,
@@ -73,19 +73,19 @@ impl Supervisor {
         const ACTIVITY: &str = "asking the scheduler for cameras";
 
         let mut version = 0;
-        let mut failures = Outage::default();
+        let mut failures = FailureLog::default();
         loop {
             let report = report(member, version);
-            let mut orders = match ask!(member.scheduler, await_cameras, report).await {
+            let mut orders = match call!(member.scheduler, await_cameras, report).await {
                 Ok(orders) => orders,
                 Err(status) => {
                     failures.failed(ACTIVITY, status.message());
-                    tokio::time::sleep(HEARTBEAT / 2).await;
+                    tokio::time::sleep(HEARTBEAT_INTERVAL / 2).await;
                     continue;
                 }
             };
-            failures.ended(ACTIVITY);
-            member.learn(orders.trust.take());
+            failures.succeeded(ACTIVITY);
+            member.update_auth_config(orders.trust.take());
             if orders.version != version {
                 version = orders.version;
                 self.directory.update(&orders);
@@ -135,9 +135,9 @@ impl Supervisor {
 
         let thread = self
             .threads
-            .pick(|| Client::through(self.scheduler.unshared(), self.url.clone()));
+            .pick(|| Client::with_scheduler(self.scheduler.unshared(), self.url.clone()));
         let runtime = thread.runtime.clone();
-        let channels = self.scheduler.links().clone();
+        let channels = self.scheduler.pool().clone();
         let recordings = self.recordings.clone();
         let record = async move {
             if let Some(replaced) = replaced {
@@ -173,8 +173,8 @@ async fn await_handovers(member: &Member, mut cameras: CameraTasks) {
         is_leaving: true,
         ..report(member, 0)
     };
-    let call = ask!(member.scheduler, await_cameras, report);
-    let Ok(Ok(orders)) = timeout(HEARTBEAT * 2, call).await else {
+    let call = call!(member.scheduler, await_cameras, report);
+    let Ok(Ok(orders)) = timeout(HEARTBEAT_INTERVAL * 2, call).await else {
         return;
     };
     let moving = orders

@@ -100,8 +100,9 @@ mod tests {
     #[tokio::test]
     async fn cameras_fill_one_thread_before_the_next_and_take_no_more_than_the_cores() {
         let token = stagger_rpc::token::Token::generate();
-        let links = stagger_rpc::channel::Links::new(token, Default::default());
-        let link = stagger_rpc::scheduler_client::SchedulerLink::new("127.0.0.1:1", links).unwrap();
+        let links = stagger_rpc::channel::ChannelPool::new(token, Default::default());
+        let link =
+            stagger_rpc::scheduler_client::SchedulerChannel::new("127.0.0.1:1", links).unwrap();
         let threads = ThreadPool::default();
         let mut cameras = Vec::new();
         let cores = std::thread::available_parallelism().unwrap().get();
@@ -110,7 +111,7 @@ mod tests {
             (CAMERAS_PER_THREAD * (cores + 1), cores),
         ] {
             cameras.resize_with(count, || {
-                threads.pick(|| Client::through(link.clone(), String::new()))
+                threads.pick(|| Client::with_scheduler(link.clone(), String::new()))
             });
             let mut ids = std::collections::HashSet::new();
             for camera in &cameras {

@@ -15,7 +15,7 @@ use stagger_media::audio::flac;
 use stagger_media::container::movie::{Movie, web_codec};
 use stagger_model::WallTime;
 use stagger_presentation_client::{
-    Client, Event, Position, Priority, Reservation, ViewOptions, Viewing,
+    Client, Event, MemoryReservation, Position, Priority, ViewOptions, Viewing,
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
@@ -98,7 +98,7 @@ pub struct ConsoleStream<S> {
     /// The reply's body. Each chunk holds whole messages.
     pub chunks: S,
     /// Covers the reply's buffers, and must be kept until it has ended.
-    pub memory: Reservation,
+    pub memory: MemoryReservation,
 }
 
 /// Starts playing each of `tiles`.

@@ -16,7 +16,7 @@ use futures::stream::BoxStream;
 use stagger_media::Frame;
 use stagger_media::container::movie::{self, Movie};
 use stagger_model::{StreamId, TokenId, WallTime};
-use stagger_presentation_client::{Client, Download, Priority, Quality, Reservation};
+use stagger_presentation_client::{Client, Download, MemoryReservation, Priority, Quality};
 use stagger_proto::v1;
 use stagger_rpc::random_id;
 use tokio::sync::{Mutex, OwnedMutexGuard};
@@ -71,7 +71,7 @@ pub struct SegmentBody {
     pub size: Option<u64>,
     pub fragments: BoxStream<'static, Result<Vec<u8>, Error>>,
     /// Covers the fragments that are in memory, and must be kept until they have been sent.
-    pub memory: Reservation,
+    pub memory: MemoryReservation,
 }
 
 impl HlsSessions {
@@ -235,7 +235,7 @@ struct Session {
     /// Each segment's position in `segments`, by its id.
     positions: HashMap<String, usize>,
     reader: Arc<Mutex<Reader>>,
-    _memory: Reservation,
+    _memory: MemoryReservation,
 }
 
 struct Segment {
@@ -276,7 +276,7 @@ impl SegmentMuxer {
         let part = self.parts.next()?;
         let fragment = self.mux(part).await;
         if part + 1 == self.layout.parts.len() {
-            self.reader.download.rest().await;
+            self.reader.download.release().await;
         }
         Some(fragment)
     }

@@ -13,9 +13,9 @@ use stagger_media::Frame;
 use stagger_media::container::movie::Movie;
 use stagger_media::splice::Splicer;
 use stagger_model::{GapReason, StreamId, WallTime};
-use stagger_presentation_client::{Client, Event, Priority, Reservation, ViewOptions};
+use stagger_presentation_client::{Client, Event, MemoryReservation, Priority, ViewOptions};
 use stagger_proto::v1;
-use stagger_rpc::{ask, now};
+use stagger_rpc::{call, now};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
@@ -131,7 +131,7 @@ impl LivePlaylists {
         let viewed = v1::StreamRequest {
             name: rendition.name.clone(),
         };
-        ask!(request.auth.scheduler, note_live, viewed).await?;
+        call!(request.auth.scheduler, note_live, viewed).await?;
         let start = || Packager::spawn(request.shared_client(), rendition.name.clone());
         Ok((self.0.get_or_insert_with(stream, start), &rendition.name))
     }
@@ -229,7 +229,7 @@ struct Packager {
     /// Memory that `frames` take.
     frame_bytes: usize,
     /// Covers `frames` and the playlist's segments.
-    memory: Reservation,
+    memory: MemoryReservation,
 }
 
 impl Packager {

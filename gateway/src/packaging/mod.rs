@@ -65,7 +65,7 @@ impl VideoRequest {
 
     /// The resolutions that the request allows, in the order in which to try them. Never empty.
     fn renditions(&self) -> Result<Vec<&v1::StreamStatus>, ClientError> {
-        self.params.quality.among(&self.stream)
+        self.params.quality.resolutions(&self.stream)
     }
 
     /// A client for blocks that only the gateway sees, which the audit log therefore leaves out.

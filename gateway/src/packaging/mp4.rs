@@ -210,7 +210,7 @@ impl Mp4File {
         let _ = out.send(Ok(requested_part(self.header.clone(), 0))).await;
         for fragment in self.fragments(&bytes) {
             if timeout(PAUSE_TIMEOUT, out.reserve()).await.is_err() {
-                download.rest().await;
+                download.release().await;
             }
             let Ok(permit) = out.reserve().await else {
                 break;
@@ -237,6 +237,6 @@ impl Mp4File {
                 }
             }
         }
-        download.rest().await;
+        download.release().await;
     }
 }

@@ -12,11 +12,11 @@ use std::time::Duration;
 use stagger_media::Frame;
 use stagger_media::block::Block;
 use stagger_media::container::movie::Movie;
-use stagger_media::splice::drop_dangling_pictures;
-use stagger_model::footage::export::{Absence, Cause};
+use stagger_media::splice::drop_dangling_frames;
+use stagger_model::footage::export::{Absence, AbsenceCause};
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_presentation_client::{
-    Captioner, Client, Download, Entry, Outline, Position, Priority, Quality,
+    BlockEntry, BlockIndex, Captioner, Client, Download, Position, Priority, Quality,
 };
 use stagger_proto::v1;
 
@@ -143,7 +143,7 @@ pub struct Mp4Layout {
     /// The name of the stream, or of its layer.
     pub name: String,
     /// The index of the range's blocks.
-    pub index: Arc<Outline>,
+    pub index: Arc<BlockIndex>,
     /// The range that gives this same layout whenever it is asked for.
     pub range: Range<WallTime>,
     /// The parts in the file's order. Never empty.
@@ -155,7 +155,7 @@ pub struct Mp4Layout {
 }
 
 /// Splits the blocks of `entries` into parts. Returns those, and their length in nanoseconds.
-fn lay_out(entries: &[Entry]) -> (Vec<Part>, i64) {
+fn lay_out(entries: &[BlockEntry]) -> (Vec<Part>, i64) {
     let has_video = entries.iter().any(|entry| entry.summary.has_video);
     let mut parts = Vec::new();
     let mut offset = 0;
@@ -164,8 +164,10 @@ fn lay_out(entries: &[Entry]) -> (Vec<Part>, i64) {
     let mut current_shift = None;
     for (
         entry,
-        Entry {
-            summary, is_cut, ..
+        BlockEntry {
+            summary,
+            is_discontinuous: is_cut,
+            ..
         },
     ) in entries.iter().enumerate()
     {
@@ -178,8 +180,8 @@ fn lay_out(entries: &[Entry]) -> (Vec<Part>, i64) {
         if follows_gap && !is_key {
             continue;
         }
-        let shift = *current_shift.get_or_insert(end.saturating_sub(summary.rest_begins));
-        let start = summary.rest_begins.saturating_add(shift);
+        let shift = *current_shift.get_or_insert(end.saturating_sub(summary.rest_start));
+        let start = summary.rest_start.saturating_add(shift);
         let mut push = |bytes: u32, start, is_key| {
             if bytes > 0 {
                 parts.push(Part {
@@ -198,7 +200,7 @@ fn lay_out(entries: &[Entry]) -> (Vec<Part>, i64) {
             push(summary.head_bytes, None, false);
         }
         push(summary.rest_bytes, Some(start), is_key);
-        end = end.max(start.saturating_add(summary.rest_lasts));
+        end = end.max(start.saturating_add(summary.rest_duration));
     }
     parts.shrink_to_fit();
     (parts, end)
@@ -208,7 +210,12 @@ impl Mp4Layout {
     /// Reads the index of the requested range of the stream or layer `name`, and lays it out.
     async fn read(request: &VideoRequest, name: &str) -> Result<Self, Error> {
         let params = &request.params;
-        let index = Arc::new(request.client.outline(name, params.from, params.to).await?);
+        let index = Arc::new(
+            request
+                .client
+                .block_index(name, params.from, params.to)
+                .await?,
+        );
         let from = match params.from {
             Some(Position::At(from)) => from,
             _ => index.span.from,
@@ -280,12 +287,12 @@ impl Mp4Layout {
             is_export,
         );
         let block = download.block(entry).await;
-        download.rest().await;
+        download.release().await;
         Ok(block?)
     }
 
     /// The index's entry for the block of `part`.
-    pub fn entry(&self, part: usize) -> &Entry {
+    pub fn entry(&self, part: usize) -> &BlockEntry {
         &self.index.entries[self.parts[part].entry]
     }
 
@@ -293,8 +300,8 @@ impl Mp4Layout {
     pub fn formats(&self, part: usize) -> Formats {
         let summary = &self.entry(part).summary;
         Formats {
-            video: summary.picture_format,
-            audio: summary.sound_format,
+            video: summary.video_format,
+            audio: summary.audio_format,
         }
     }
 
@@ -323,7 +330,7 @@ impl Mp4Layout {
     /// Wall time of the key frame with which `part` begins.
     pub fn time_of(&self, part: usize) -> WallTime {
         let summary = &self.entry(part).summary;
-        WallTime(summary.origin).shifted(summary.key.unwrap_or(summary.rest_begins))
+        WallTime(summary.origin).shifted(summary.key.unwrap_or(summary.rest_start))
     }
 
     /// Wall time of what plays at `nanos` on the file's timeline, which must be within `part`.
@@ -334,7 +341,7 @@ impl Mp4Layout {
 
     /// A captioner that knows every part of the range for which the file has no footage.
     pub fn captioner(&self) -> Captioner {
-        let Outline {
+        let BlockIndex {
             entries,
             ends,
             span,
@@ -360,12 +367,12 @@ impl Mp4Layout {
                     let absence = Absence {
                         from: previous_end,
                         to: time.max(previous_end),
-                        cause: Cause::Gap(reason),
+                        cause: AbsenceCause::Gap(reason),
                     };
                     captioner.add_gap(start, absence);
                 }
             }
-            let end = time.shifted(entries[part.entry].summary.rest_lasts);
+            let end = time.shifted(entries[part.entry].summary.rest_duration);
             previous = Some((part.entry, end));
         }
         if let Some(absence) = ends.after {
@@ -440,7 +447,7 @@ impl Mp4Layout {
         parts: Range<usize>,
         download: &mut Download,
     ) -> Result<Vec<Frame>, Error> {
-        let is_cut_off = parts.end == self.parts.len() && self.index.goes_on;
+        let is_cut_off = parts.end == self.parts.len() && self.index.continues;
         let parts = &self.parts[parts];
         let mut frames = Vec::new();
         for part in parts {
@@ -457,11 +464,11 @@ impl Mp4Layout {
             frames.extend(part_frames.filter(|frame| {
                 !part.follows_gap
                     || frame.is_video()
-                    || entry.summary.rest_begins <= frame.dts_nanos()
+                    || entry.summary.rest_start <= frame.dts_nanos()
             }));
         }
         if is_cut_off {
-            drop_dangling_pictures(&mut frames);
+            drop_dangling_frames(&mut frames);
         }
         Ok(frames)
     }

@@ -7,7 +7,7 @@ use bytes::{Buf, BytesMut};
 use futures::future::OptionFuture;
 use rtsp_types::{Message, Method, ParseError, Response, StatusCode, Version, headers};
 use stagger_model::types::access::Right;
-use stagger_rpc::tls::{Security, Socket};
+use stagger_rpc::tls::{PeerSecurity, Socket};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until, timeout};
@@ -98,7 +98,7 @@ struct Connection {
     writer: Writer,
     session: Option<Session>,
     /// Whether the connection has the TLS that the gateway requires.
-    security: Security,
+    security: PeerSecurity,
     /// The id that all the connection's requests have in the logs.
     request_id: String,
 }
@@ -195,7 +195,7 @@ impl Connection {
 
     /// Checks what every request must have, whatever its method.
     fn check(&self, request: &Request) -> Result<(), RtspError> {
-        if self.security == Security::Lacking {
+        if self.security == PeerSecurity::MissingTls {
             return Err(RtspError::new(
                 StatusCode::Forbidden,
                 "this gateway uses TLS; use rtsps://, or start it with --rtsp-plaintext",

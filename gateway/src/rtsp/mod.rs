@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use rtsp_types::headers::HeaderName;
 use stagger_open_files::Purpose;
-use stagger_rpc::failure_log::Outage;
+use stagger_rpc::failure_log::FailureLog;
 use stagger_rpc::tls::Acceptor;
 use stagger_rpc::token::request_id;
 use tokio::net::TcpListener;
@@ -55,7 +55,7 @@ impl Server {
         const ACTIVITY: &str = "letting RTSP players in";
 
         let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        let mut failures = Outage::default();
+        let mut failures = FailureLog::default();
         loop {
             let Ok((socket, _)) = listener.accept().await else {
                 tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
@@ -71,7 +71,7 @@ impl Server {
                     continue;
                 }
             };
-            failures.ended(ACTIVITY);
+            failures.succeeded(ACTIVITY);
             let server = self.clone();
             tokio::spawn(async move {
                 let stopping = server.stopping.clone();

@@ -140,13 +140,13 @@ async fn look_ahead(
     let from = Some(Position::At(start));
     let to = Some(Position::At(start + LONG_LOOKAHEAD));
     if !viewing.is_live()
-        && let Ok(index) = client.outline(params.name.as_str(), from, to).await
+        && let Ok(index) = client.block_index(params.name.as_str(), from, to).await
     {
         expects_video = index.entries.iter().any(|entry| entry.summary.has_video);
         expects_audio = index
             .entries
             .iter()
-            .any(|entry| entry.summary.sound_format != 0);
+            .any(|entry| entry.summary.audio_format != 0);
         lookahead = LONG_LOOKAHEAD;
     }
     let has_enough = |frames: &VecDeque<TimedFrame>| {
@@ -283,7 +283,7 @@ impl Session {
                 "there is no such track; ask for the description again".into(),
             ));
         };
-        let agreed = format!("{transport};ssrc={:08X}", track.sender.source());
+        let agreed = format!("{transport};ssrc={:08X}", track.sender.ssrc());
         track.transport = Some(transport);
         Ok(vec![(headers::TRANSPORT, agreed), self.session_header()])
     }

@@ -63,7 +63,7 @@ impl ArchiveAccess<'_> {
             end: blocks.end.0,
             is_index,
         };
-        let mut archive = self.cluster.scheduler().links().archive(self.url)?;
+        let mut archive = self.cluster.scheduler().pool().archive(self.url)?;
         Ok(archive.recall(request).await?.into_inner())
     }
 }

@@ -11,9 +11,9 @@ use std::time::Duration;
 use stagger_model::DiskId;
 use stagger_proto::v1;
 use stagger_proto::v1::device_manager_client::DeviceManagerClient;
-use stagger_rpc::channel::Link;
+use stagger_rpc::channel::Channel;
 use stagger_rpc::lock;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 use tokio::time::Instant;
 
 use crate::CallError;
@@ -24,7 +24,7 @@ const SUSPECT_PERIOD: Duration = Duration::from_secs(30);
 /// A connection to a cluster's scheduler and disks. Clones share it.
 #[derive(Clone, Debug)]
 pub struct Cluster {
-    scheduler: SchedulerLink,
+    scheduler: SchedulerChannel,
     /// The URL of the device manager of each disk in service, as the scheduler last gave it.
     disks: Arc<Mutex<HashMap<DiskId, String>>>,
     /// When each disk last failed a reader.
@@ -33,7 +33,7 @@ pub struct Cluster {
 
 impl Cluster {
     /// Creates a connection that knows no disks yet. Nothing is sent.
-    pub fn new(scheduler: SchedulerLink) -> Self {
+    pub fn new(scheduler: SchedulerChannel) -> Self {
         Self {
             scheduler,
             disks: Arc::default(),
@@ -41,7 +41,7 @@ impl Cluster {
         }
     }
 
-    pub fn scheduler(&self) -> &SchedulerLink {
+    pub fn scheduler(&self) -> &SchedulerChannel {
         &self.scheduler
     }
 
@@ -51,8 +51,8 @@ impl Cluster {
     }
 
     /// A client for the device manager that has `disk`. Fails if the disk is out of service.
-    pub fn device_manager(&self, disk: DiskId) -> Result<DeviceManagerClient<Link>, CallError> {
-        Ok(self.scheduler.links().device_manager(&self.url_of(disk)?)?)
+    pub fn device_manager(&self, disk: DiskId) -> Result<DeviceManagerClient<Channel>, CallError> {
+        Ok(self.scheduler.pool().device_manager(&self.url_of(disk)?)?)
     }
 
     /// Records the addresses in a reply from the scheduler. An empty URL means that the disk is out
@@ -88,6 +88,6 @@ impl Cluster {
     /// Sends fragments to the disk that `request` names, and returns once they are durable.
     pub(crate) async fn put(&self, request: v1::PutRequest) -> Result<(), CallError> {
         let url = self.url_of(DiskId(request.disk))?;
-        Ok(self.scheduler.links().put(&url, request).await?)
+        Ok(self.scheduler.pool().put(&url, request).await?)
     }
 }

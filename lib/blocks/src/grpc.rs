@@ -1,6 +1,6 @@
 //! Converts between gRPC's statuses and this crate's errors.
 
-use stagger_rpc::channel::cause;
+use stagger_rpc::channel::root_cause;
 use tonic::{Code, Status};
 
 use crate::error::Error;
@@ -27,7 +27,7 @@ impl CallError {
 
     /// The node's message, or the root cause of a failed connection, in a few words.
     pub fn cause(&self) -> String {
-        cause(&self.0)
+        root_cause(&self.0)
     }
 }
 
@@ -56,7 +56,7 @@ impl From<Status> for Error {
             None => Self::new(status.code(), status.message()),
             Some(_) => Self::new(
                 Code::Unavailable,
-                format!("the connection failed: {}", cause(&status)),
+                format!("the connection failed: {}", root_cause(&status)),
             ),
         }
     }

@@ -13,17 +13,17 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
-use stagger_model::footage::coverage::{Held, Holdings, Stretch};
+use stagger_model::footage::coverage::{BlockRange, StrandInventory, TakeInventory};
 use stagger_model::footage::supersede;
 use stagger_model::footage::supersede::Superseded;
-use stagger_model::footage::timeline::{SEAM, Span, TakeFootage, Timeline};
+use stagger_model::footage::timeline::{JOIN_TOLERANCE, Span, TakeFootage, Timeline};
 use stagger_model::layout::substitution::Substitution;
 use stagger_model::lifecycle::archive::union;
-use stagger_model::lifecycle::repair::Horizon;
-use stagger_model::lifecycle::retention::Rules;
+use stagger_model::lifecycle::repair::EvictionWatermark;
+use stagger_model::lifecycle::retention::StreamRules;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Invalid, StrandId, Take, TakeId, WallTime};
 use stagger_proto::v1;
-use stagger_rpc::ask;
+use stagger_rpc::call;
 use tokio::time::timeout;
 
 use crate::archive::ArchiveAccess;
@@ -43,23 +43,23 @@ const REPORT_TOLERANCE: Duration = Duration::from_secs(10);
 pub struct StoredTake {
     pub take: Arc<Take>,
     /// Which disk holds which fragments.
-    pub holdings: Arc<Holdings>,
+    pub holdings: Arc<TakeInventory>,
     /// The blocks that can be read, from the disks or from the archive.
-    pub readable: Arc<[Stretch]>,
+    pub readable: Arc<[BlockRange]>,
     /// The blocks that the catalog lists in the archive.
-    pub archived: Arc<[Stretch]>,
+    pub archived: Arc<[BlockRange]>,
     /// The blocks that can be read from the disks, not counting copies staged from the archive.
-    pub on_disks: Arc<[Stretch]>,
+    pub on_disks: Arc<[BlockRange]>,
     /// Where later takes replace this one.
     pub superseded: Superseded,
 }
 
 impl StoredTake {
     /// Creates a take whose disks have not been queried yet.
-    pub fn new(take: Arc<Take>, archived: Arc<[Stretch]>) -> Self {
+    pub fn new(take: Arc<Take>, archived: Arc<[BlockRange]>) -> Self {
         Self {
             superseded: Superseded::NOWHERE,
-            holdings: Holdings::new(take.clone(), &[], Arc::default(), Vec::new()).into(),
+            holdings: TakeInventory::new(take.clone(), &[], Arc::default(), Vec::new()).into(),
             readable: Arc::default(),
             on_disks: Arc::default(),
             archived,
@@ -90,9 +90,9 @@ impl StoredTake {
     /// Whether disks that do not answer may hold the only copy of footage between `from` and `to`.
     fn may_hide(&self, from: WallTime, to: WallTime) -> bool {
         let is_archived = self.archived.iter().any(|block_range| {
-            block_range.from <= from.max(self.take.start + SEAM) && to <= block_range.to
+            block_range.from <= from.max(self.take.start + JOIN_TOLERANCE) && to <= block_range.to
         });
-        self.holdings.is_partly_hidden()
+        self.holdings.is_partly_offline()
             && !is_archived
             && (self.archived.is_empty() || self.holdings.awaits_a_disk())
     }
@@ -107,7 +107,7 @@ pub struct StreamIndex {
     pub live_url: String,
     /// The URL of a gateway that can read the archive, or empty.
     pub archive_url: String,
-    pub rules: Arc<Rules>,
+    pub rules: Arc<StreamRules>,
     /// Footage that ends by this time is being deleted, unless it is protected.
     pub expired: WallTime,
     /// Periods that a scene's `quiet` rule is deleting, unless they are protected.
@@ -120,7 +120,7 @@ pub struct StreamIndex {
     /// The takes, in order of their start.
     pub takes: Vec<StoredTake>,
     /// How far each full disk has evicted this stream.
-    pub eviction_watermarks: HashMap<DiskId, Horizon>,
+    pub eviction_watermarks: HashMap<DiskId, EvictionWatermark>,
     /// The ticket that is shown to the disks when they are queried.
     pub ticket: Bytes,
     /// Every disk that may hold any of the stream.
@@ -133,7 +133,7 @@ pub struct StreamIndex {
 impl StreamIndex {
     /// Asks the scheduler for the takes of `stream`. The disks are not queried yet.
     pub async fn locate(cluster: &Cluster, stream: &str) -> Result<Self, Error> {
-        let located = ask!(
+        let located = call!(
             cluster.scheduler(),
             locate,
             v1::StreamRequest {
@@ -155,10 +155,10 @@ impl StreamIndex {
         let mut takes = Vec::new();
         let mut archived = HashMap::new();
         for wire in located.archived {
-            let (take, block_ranges) = wire.read()?;
+            let (take, block_ranges) = wire.into_model()?;
             archived.insert(take.id, block_ranges);
         }
-        let rules = serde_json::from_str::<Rules>(&located.rules)
+        let rules = serde_json::from_str::<StreamRules>(&located.rules)
             .map_err(|_| Invalid("the scheduler is a newer Stagger; upgrade this one".into()))?;
         for take in located.takes {
             let take = Arc::new(Take::try_from(take)?);
@@ -246,7 +246,7 @@ impl StreamIndex {
             .filter_map(|(&disk, reply)| {
                 Some((
                     disk,
-                    Horizon {
+                    EvictionWatermark {
                         take: WallTime(reply.horizon_take?),
                         until: WallTime(reply.horizon_until),
                     },
@@ -268,7 +268,7 @@ impl StreamIndex {
                 .filter_map(|(disk, wire)| decode_inventory(take, disk, wire).ok())
                 .collect();
             let holdings_of = |strands| {
-                Arc::new(Holdings::new(
+                Arc::new(TakeInventory::new(
                     take.clone(),
                     &self.substitutions,
                     answered.clone(),
@@ -411,7 +411,7 @@ impl StreamIndex {
         self.valid_takes()
             .zip(ends)
             .filter(within)
-            .any(|(stored, end)| stored.may_hide(from, to.min(end - SEAM)))
+            .any(|(stored, end)| stored.may_hide(from, to.min(end - JOIN_TOLERANCE)))
     }
 
     /// The spans and gaps of the footage that can be read.
@@ -423,7 +423,7 @@ impl StreamIndex {
             on_disks: &stored.on_disks,
         });
         let is_incomplete = self.may_hide(WallTime::MIN, WallTime::MAX);
-        stagger_model::footage::timeline::of(&Vec::from_iter(takes), is_incomplete)
+        stagger_model::footage::timeline::from_takes(&Vec::from_iter(takes), is_incomplete)
     }
 }
 
@@ -432,13 +432,17 @@ fn decode_inventory(
     take: &Arc<Take>,
     disk: DiskId,
     wire: &v1::holdings_reply::Held,
-) -> Result<Held, Invalid> {
-    let strand = wire.strand.clone().unwrap_or_default().of(take.clone())?;
+) -> Result<StrandInventory, Invalid> {
+    let strand = wire
+        .strand
+        .clone()
+        .unwrap_or_default()
+        .to_model(take.clone())?;
     let block_ranges = wire.stretches.iter().map(|&each| each.try_into());
-    Ok(Held {
+    Ok(StrandInventory {
         disk,
         strand: strand.into(),
-        stretches: block_ranges.collect::<Result<_, _>>()?,
+        ranges: block_ranges.collect::<Result<_, _>>()?,
         damaged: wire.damaged.iter().copied().map(BlockNumber).collect(),
     })
 }
@@ -464,7 +468,7 @@ async fn query_holdings(
         };
         let mut page = cluster
             .scheduler()
-            .links()
+            .pool()
             .await_reply(QUERY_TIMEOUT, asked)
             .await?
             .ok()?

@@ -11,11 +11,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_model::GrantId;
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1;
 use stagger_proto::v1::renew_reply::change::Change;
-use stagger_rpc::scheduler_client::HEARTBEAT;
-use stagger_rpc::{ask, lock};
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
+use stagger_rpc::{call, lock};
 use tokio::sync::watch;
 use tonic::Code;
 
@@ -31,7 +31,7 @@ pub struct LeaseState {
     /// The signed ticket that is shown to the disks.
     pub ticket: Bytes,
     /// What `ticket` allows.
-    pub claims: Arc<Terms>,
+    pub claims: Arc<TicketClaims>,
     pub stream_name: String,
     /// The scheduler's reason, once it has revoked the grant.
     pub revoked: Option<String>,
@@ -89,7 +89,7 @@ impl Leases {
 
     /// Decodes a grant, and notes the addresses of its disks.
     fn accept(&self, grant: v1::Grant) -> Result<LeaseState, Error> {
-        let claims = Terms::read(&grant.ticket)?.into();
+        let claims = TicketClaims::decode_unverified(&grant.ticket)?.into();
         self.cluster.update_addresses(grant.disks);
         // Copied, as a slice would keep the reply's buffer for as long as the stream runs.
         let ticket = Bytes::copy_from_slice(&grant.ticket);
@@ -140,7 +140,12 @@ impl Leases {
                 .entries
                 .values()
                 .all(|entry| entry.state.borrow().claims.access == v1::Access::Play);
-            tokio::time::sleep(if only_views { HEARTBEAT } else { HEARTBEAT / 2 }).await;
+            tokio::time::sleep(if only_views {
+                HEARTBEAT_INTERVAL
+            } else {
+                HEARTBEAT_INTERVAL / 2
+            })
+            .await;
             let leases: Vec<_> = {
                 let mut table = lock(&self.table);
                 table.renewing = !table.entries.is_empty();
@@ -149,7 +154,7 @@ impl Leases {
             if leases.is_empty() {
                 return;
             }
-            match ask!(self.cluster.scheduler(), renew, v1::RenewRequest { leases }).await {
+            match call!(self.cluster.scheduler(), renew, v1::RenewRequest { leases }).await {
                 Ok(reply) => {
                     for change in reply.changes {
                         self.apply(GrantId(change.grant), change.change);
@@ -170,7 +175,7 @@ impl Leases {
     /// refuse the blocks of a token that is really revoked.
     fn revoke_readers(&self, why: &str) {
         for entry in lock(&self.table).entries.values() {
-            if !entry.state.borrow().claims.writes() {
+            if !entry.state.borrow().claims.allows_writing() {
                 entry
                     .state
                     .send_modify(|state| state.revoked = Some(why.into()));
@@ -228,7 +233,7 @@ impl Lease {
                 lease: Some(entry.to_wire()),
                 complete,
             };
-            match tokio::time::timeout(RELEASE_TIMEOUT, ask!(scheduler, release, request)).await {
+            match tokio::time::timeout(RELEASE_TIMEOUT, call!(scheduler, release, request)).await {
                 Ok(reply) => Ok(reply.map(drop)?),
                 Err(_) => Err(Error::new(
                     Code::Unavailable,

@@ -144,7 +144,7 @@ impl WriteBatch {
             .collect();
         for EncodedBlock { info, payload, .. } in &self.blocks {
             let info = BlockInfo {
-                number: first + info.number.back(self.first_block().0).0,
+                number: first + info.number.saturating_sub(self.first_block().0).0,
                 ..info.clone()
             };
             if take.layout.redundancy().data() == 1 {
@@ -311,7 +311,7 @@ impl BlockWriter {
     /// may take any time to cross a slow network, so for those the count starts when the network
     /// was last saturated.
     fn waited(&self, kind: WriteKind, since: Instant) -> Duration {
-        let saturated_at = self.cluster.scheduler().links().saturated_at();
+        let saturated_at = self.cluster.scheduler().pool().saturated_at();
         saturated_at
             .filter(|_| kind != WriteKind::Live)
             .map_or(since, |at| at.max(since))

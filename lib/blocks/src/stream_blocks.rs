@@ -9,15 +9,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use stagger_model::footage::coverage::Stretch;
-use stagger_model::footage::survival::Location;
+use stagger_model::footage::coverage::BlockRange;
+use stagger_model::footage::survival::DiskLocation;
 use stagger_model::layout::home::Home;
-use stagger_model::lifecycle::retention::Rules;
+use stagger_model::lifecycle::retention::StreamRules;
 use stagger_model::sched::timing::Timetable;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StreamId, Take, TakeId, WallTime};
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1;
-use stagger_rpc::ask;
+use stagger_rpc::call;
 use tokio::sync::watch;
 use tonic::Code;
 
@@ -42,15 +42,15 @@ pub struct StreamBlocks {
     /// drained.
     pub is_repair_confirmed: bool,
     /// The location of each of the stream's disks that is in service.
-    pub locations: HashMap<DiskId, Location>,
+    pub locations: HashMap<DiskId, DiskLocation>,
 }
 
 /// Where the blocks of one take are: on the disks, in the archive, or both.
 #[derive(Clone, Copy, Debug)]
 pub struct BlockLocation<'a> {
     pub take: &'a Arc<Take>,
-    pub on_disks: &'a [Stretch],
-    pub archived: &'a [Stretch],
+    pub on_disks: &'a [BlockRange],
+    pub archived: &'a [BlockRange],
     /// Whether disks that do not answer may hold more of the take.
     pub is_partly_hidden: bool,
     /// Whether the recorder last reported progress in this take.
@@ -61,7 +61,7 @@ impl StreamBlocks {
     /// Asks the scheduler for the takes of `stream`, and for a repair ticket. The disks are not
     /// queried until [`Self::query_all_disks`].
     pub async fn locate(cluster: &Cluster, stream: StreamId) -> Result<Self, Error> {
-        let mut located = ask!(
+        let mut located = call!(
             cluster.scheduler(),
             start_repair,
             v1::StartRepairRequest { stream: stream.0 }
@@ -75,7 +75,7 @@ impl StreamBlocks {
             ..StreamIndex::new(cluster, located)?
         };
         let lease_state = lease::LeaseState {
-            claims: Terms::read(&index.ticket)?.into(),
+            claims: TicketClaims::decode_unverified(&index.ticket)?.into(),
             ticket: index.ticket.clone(),
             stream_name: index.stream.name.clone(),
             revoked: None,
@@ -102,7 +102,7 @@ impl StreamBlocks {
     }
 
     /// The stream's retention rules and holds.
-    pub fn rules(&self) -> &Rules {
+    pub fn rules(&self) -> &StreamRules {
         &self.index.rules
     }
 
@@ -122,7 +122,8 @@ impl StreamBlocks {
             take: &stored.take,
             on_disks: &stored.on_disks,
             archived: &stored.archived,
-            is_partly_hidden: stored.holdings.is_partly_hidden() && stored.holdings.awaits_a_disk(),
+            is_partly_hidden: stored.holdings.is_partly_offline()
+                && stored.holdings.awaits_a_disk(),
             is_at_front: self.index.is_at_front(stored) == Some(true),
         })
     }
@@ -133,7 +134,7 @@ impl StreamBlocks {
             .takes
             .iter()
             .find(|stored| stored.take.id == take);
-        stored.ok_or_else(|| Error::new(Code::NotFound, "the take is gone"))
+        stored.ok_or_else(|| Error::new(Code::NotFound, "the recording is gone"))
     }
 
     /// Reads `blocks`, which must lie in one run, from the disks. Returns one outcome for each
@@ -144,7 +145,7 @@ impl StreamBlocks {
         blocks: Range<BlockNumber>,
     ) -> Result<Vec<Fetched>, Error> {
         let stored = self.stored(take)?.clone();
-        let block_range = Stretch {
+        let block_range = BlockRange {
             blocks: blocks.clone(),
             from: stored.take.time_of(blocks.start),
             to: stored.take.time_of(blocks.end),

@@ -6,7 +6,7 @@
 use std::fmt;
 
 use percent_encoding::percent_decode_str;
-use stagger_model::types::camera_url::HIDDEN;
+use stagger_model::types::camera_url::REDACTED;
 use url::Url;
 
 use crate::CameraError;
@@ -304,7 +304,7 @@ impl fmt::Display for CameraUrl {
         let has_path = location.path().len() > 1
             || location.query().is_some()
             || location.fragment().is_some();
-        location.set_path(if has_path { HIDDEN } else { "" });
+        location.set_path(if has_path { REDACTED } else { "" });
         location.set_query(None);
         location.set_fragment(None);
         f.write_str(
@@ -380,7 +380,7 @@ mod tests {
             assert_eq!(url.with_path(), shown);
             assert_eq!(
                 url.to_string(),
-                stagger_model::types::camera_url::hide_paths(shown)
+                stagger_model::types::camera_url::redact_paths(shown)
             );
             assert!(url.to_string().ends_with("/***") && !format!("{url:?}").contains("hush"));
         }

@@ -66,7 +66,7 @@ pub enum CameraError {
 
 impl CameraError {
     /// Whether the connection stayed open, but the frames stopped.
-    pub fn is_silence(&self) -> bool {
+    pub fn is_stalled(&self) -> bool {
         matches!(self, Self::Stalled(_))
     }
 

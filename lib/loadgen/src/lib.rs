@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
 use stagger_model::bank::Skew;
-use stagger_model::plan::report::{Percentiles, Report, Tally};
+use stagger_model::plan::report::{Percentiles, Report, StreamCounts};
 use stagger_presentation_client::{
     BytesPerSecond, Client, Error, ErrorKind, Redundancy, Transport,
 };
@@ -206,14 +206,14 @@ async fn join(tasks: Vec<AbortOnDropHandle<Outcome>>) -> Vec<Outcome> {
 }
 
 /// Counts how many clients were admitted, refused, stalled, and ended by an error.
-fn tally<'a>(outcomes: impl Iterator<Item = &'a Outcome> + Clone) -> Tally {
+fn tally<'a>(outcomes: impl Iterator<Item = &'a Outcome> + Clone) -> StreamCounts {
     let count = |is: &dyn Fn(&Outcome) -> bool| {
         outcomes.clone().filter(|outcome| is(outcome)).count() as u32
     };
     let is_refused = |outcome: &Outcome| {
         !outcome.is_admitted && outcome.error.as_ref().map(Error::kind) == Some(ErrorKind::Refused)
     };
-    Tally {
+    StreamCounts {
         admitted: count(&|outcome| outcome.is_admitted),
         refused: count(&is_refused),
         stalled: count(&|outcome| outcome.has_stalled),

@@ -73,17 +73,17 @@ pub struct Summary {
     /// Decode time of the first video frame after the head, in nanoseconds. A block without video
     /// goes by its audio.
     #[prost(sint64, tag = "9")]
-    pub rest_begins: i64,
+    pub rest_start: i64,
     /// Nanoseconds from the first decode time after the head to the end of the last frame. It goes
     /// by the video, if the block has any.
     #[prost(sint64, tag = "10")]
-    pub rest_lasts: i64,
+    pub rest_duration: i64,
     /// The [`fingerprint`] of the last video frame's track, or 0 if there is no video.
     #[prost(fixed32, tag = "11")]
-    pub picture_format: u32,
+    pub video_format: u32,
     /// The XOR of the [`fingerprint`]s of the audio tracks, or 0 if there is no audio.
     #[prost(fixed32, tag = "12")]
-    pub sound_format: u32,
+    pub audio_format: u32,
 }
 
 impl Summary {
@@ -201,15 +201,15 @@ impl Block {
             head_frames: head.len() as u32,
             head_bytes: fragment_bytes(head),
             rest_bytes: fragment_bytes(rest),
-            rest_begins,
-            rest_lasts: leading(rest)
+            rest_start: rest_begins,
+            rest_duration: leading(rest)
                 .map(end)
                 .max()
                 .map_or(0, |end| end.saturating_sub(rest_begins)),
-            picture_format: video_frames()
+            video_format: video_frames()
                 .next_back()
                 .map_or(0, |last| fingerprint(&last.track)),
-            sound_format: audio_fingerprints
+            audio_format: audio_fingerprints
                 .into_iter()
                 .fold(0, |all, each| all ^ each),
             origin: self.origin,

@@ -69,7 +69,7 @@ impl Splicer {
 
 /// Drops the last video frames of `frames` if others that are shown before them are still to come,
 /// as when footage with B-frames is cut off between two blocks.
-pub fn drop_dangling_pictures(frames: &mut Vec<Frame>) {
+pub fn drop_dangling_frames(frames: &mut Vec<Frame>) {
     /// No codec lets a video frame be overtaken by more.
     const MAX_REORDERED: usize = 16;
 
@@ -193,7 +193,7 @@ mod tests {
                 ..frame(Codec::H264, 25, pts)
             };
             let mut frames: Vec<_> = (-2..).zip(&order[..count]).map(video_frame).collect();
-            drop_dangling_pictures(&mut frames);
+            drop_dangling_frames(&mut frames);
             assert_eq!(frames.len(), expected, "of {count}");
         }
     }

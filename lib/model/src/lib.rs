@@ -26,5 +26,5 @@ pub use self::types::id::{
     ClusterId, DiskId, GrantId, HoldId, NodeId, SessionId, StrandId, StreamId, TakeId, TokenId,
 };
 pub use self::types::name::{StreamName, file_stem};
-pub use self::types::time::{Moment, WallTime};
+pub use self::types::time::{MonoTime, WallTime};
 pub use self::types::units::BytesPerSecond;

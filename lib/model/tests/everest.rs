@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use stagger_model::device::everest::{Section, Space, sections};
+use stagger_model::device::everest::{BuddyAllocator, Section, sections};
 
 const TOP: u8 = 5;
 const ZONE_ENDS: [u64; 3] = [96, 192, 301];
@@ -28,14 +28,14 @@ fn history(tails: bool) -> impl Strategy<Value = Vec<Step>> {
 }
 
 struct Disk {
-    space: Space,
+    space: BuddyAllocator,
     taken: Vec<Range<u64>>,
 }
 
 impl Disk {
     fn after(history: &[Step]) -> Self {
         let mut disk = Self {
-            space: Space::new(&ZONE_ENDS, TOP),
+            space: BuddyAllocator::new(&ZONE_ENDS, TOP),
             taken: Vec::new(),
         };
         for step in history {
@@ -121,13 +121,13 @@ proptest! {
         for pages in disk.taken.drain(..) {
             disk.space.release(pages);
         }
-        prop_assert_eq!(disk.space, Space::new(&ZONE_ENDS, TOP));
+        prop_assert_eq!(disk.space, BuddyAllocator::new(&ZONE_ENDS, TOP));
     }
 
     #[test]
     fn the_free_lists_are_rebuilt_from_what_is_taken(history in history(true)) {
         let disk = Disk::after(&history);
-        let mut rebuilt = Space::new(&ZONE_ENDS, TOP);
+        let mut rebuilt = BuddyAllocator::new(&ZONE_ENDS, TOP);
         prop_assert!(disk.taken.iter().all(|pages| rebuilt.claim(pages.clone())));
         prop_assert!(!disk.taken.iter().any(|pages| rebuilt.claim(pages.clone())));
         prop_assert_eq!(rebuilt, disk.space);
@@ -153,7 +153,7 @@ fn thirteen_pages_take_sections_of_eight_four_and_one() {
 
 #[test]
 fn a_section_comes_from_the_zone_asked_for_while_it_has_room() {
-    let mut space = Space::new(&ZONE_ENDS, TOP);
+    let mut space = BuddyAllocator::new(&ZONE_ENDS, TOP);
     let pages: Vec<_> = (0..4)
         .map(|_| space.allocate(TOP, 1).unwrap().page)
         .collect();
@@ -162,7 +162,7 @@ fn a_section_comes_from_the_zone_asked_for_while_it_has_room() {
 
 #[test]
 fn a_claim_beyond_the_disk_takes_nothing() {
-    let mut space = Space::new(&ZONE_ENDS, TOP);
+    let mut space = BuddyAllocator::new(&ZONE_ENDS, TOP);
     assert!(!space.claim(300..302));
     assert_eq!(space.free_pages(), 301);
 }

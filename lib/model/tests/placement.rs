@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use stagger_model::layout::placement::{
-    Candidate, fragments_for, place, place_without, quietest_slot, spans_domains,
+    Candidate, fragments_for, least_loaded_slot, place, place_without, spans_domains,
 };
 use stagger_model::{BlockNumber, BytesPerSecond, DiskId, Layout, Redundancy};
 
@@ -26,7 +26,7 @@ fn layout(site: &[Candidate], parity: u32, start: u32) -> Layout {
 }
 
 fn lap(layout: &Layout) -> impl Iterator<Item = BlockNumber> + use<> {
-    (0..layout.turn_blocks()).map(BlockNumber)
+    (0..layout.lap_blocks()).map(BlockNumber)
 }
 
 proptest! {
@@ -88,7 +88,7 @@ proptest! {
         };
         let site: Vec<_> = weights.iter().enumerate().map(candidate).collect();
         let layout = layout(&site, parity, 0);
-        let held = site.iter().map(|each| each.weight / layout.part_on(each.disk));
+        let held = site.iter().map(|each| each.weight / layout.fraction_on(each.disk));
         let used = held.fold(f64::MAX, f64::min) / total;
         prop_assert!(used > 0.88, "{used} is in use when the first disk is full");
     }
@@ -176,7 +176,7 @@ fn slots_fill_evenly_in_time_and_over_the_disks() {
     let layout = layout(&site, 0, 0);
     let mut taken = Vec::new();
     for _ in 0..24 {
-        taken.push(quietest_slot(&layout, taken.iter().copied()));
+        taken.push(least_loaded_slot(&layout, taken.iter().copied()));
     }
     assert_eq!(taken.iter().collect::<HashSet<_>>().len(), 24);
     assert_eq!(

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use stagger_model::footage::coverage::{Held, Holdings, Stretch, join};
+use stagger_model::footage::coverage::{BlockRange, StrandInventory, TakeInventory, join};
 use stagger_model::layout::home::Home;
-use stagger_model::layout::placement::{Candidate, deal, place};
-use stagger_model::layout::substitution::{Cause, Substitution, homes, relevant};
-use stagger_model::lifecycle::rebalance::{Fill, evening_out, sharing_out};
+use stagger_model::layout::placement::{Candidate, place, substitution_targets};
+use stagger_model::layout::substitution::{Substitution, SubstitutionCause, homes, relevant};
+use stagger_model::lifecycle::rebalance::{DiskFill, balance_cameras, plan_rebalance};
 use stagger_model::lifecycle::repair::{
-    Departure, Horizon, Unwanted, departure, is_confirmed, is_copied_to_homes, is_hopeless,
-    lacking, leaving,
+    DropDecision, EvictionWatermark, Unwanted, drop_decision, is_confirmed, is_copied_to_homes,
+    is_unrecoverable, misplaced_strands, missing_blocks,
 };
 use stagger_model::{
     BlockNumber, DiskId, Redundancy, SessionId, Strand, StrandId, StreamId, Take, TakeId, WallTime,
@@ -85,7 +85,7 @@ impl Site {
         }
     }
 
-    fn substitute(&mut self, from: u64, cause: Cause) {
+    fn substitute(&mut self, from: u64, cause: SubstitutionCause) {
         let others = self
             .open
             .iter()
@@ -95,7 +95,7 @@ impl Site {
             number: self.substitutions.len() as u64,
             cause,
             from: DiskId(from),
-            to: deal(&others.collect::<Vec<_>>()),
+            to: substitution_targets(&others.collect::<Vec<_>>()),
             domains: (0..6)
                 .map(|machine| vec![DiskId(machine), DiskId(machine + 6)])
                 .collect(),
@@ -105,7 +105,7 @@ impl Site {
     fn spread(&mut self, before: WallTime) {
         self.substitute(
             u64::MAX,
-            Cause::Spread {
+            SubstitutionCause::Spread {
                 before,
                 is_interim: false,
             },
@@ -132,11 +132,11 @@ impl Site {
             .unwrap()
     }
 
-    fn inventory(&self) -> Holdings {
+    fn inventory(&self) -> TakeInventory {
         let range = |&n: &u64| {
             let from = self.take.time_of(BlockNumber(n));
             let to = self.take.time_of(BlockNumber(n + 1));
-            Stretch {
+            BlockRange {
                 blocks: BlockNumber(n)..BlockNumber(n + 1),
                 from,
                 to,
@@ -147,10 +147,10 @@ impl Site {
             .stored
             .iter()
             .filter(|((disk, _), _)| self.up.contains(disk));
-        let report = there.map(|(&(disk, _), (strand, blocks))| Held {
+        let report = there.map(|(&(disk, _), (strand, blocks))| StrandInventory {
             disk,
             strand: strand.clone(),
-            stretches: join(blocks.iter().map(range).collect(), strand),
+            ranges: join(blocks.iter().map(range).collect(), strand),
             damaged: self
                 .corrupt
                 .iter()
@@ -158,7 +158,7 @@ impl Site {
                 .map(|damage| damage.1)
                 .collect(),
         });
-        Holdings::new(
+        TakeInventory::new(
             self.take.clone(),
             &self.substitutions,
             self.up.clone().into(),
@@ -178,7 +178,7 @@ impl Site {
             .iter()
             .filter(|home| self.up.contains(&home.disk))
         {
-            for run in lacking(&inventory, &readable, home, Unwanted::default())
+            for run in missing_blocks(&inventory, &readable, home, Unwanted::default())
                 .into_iter()
                 .take(most)
             {
@@ -190,7 +190,11 @@ impl Site {
                 fetched += run.end.0 - run.start.0;
             }
         }
-        for report in self.up.iter().flat_map(|&disk| leaving(&inventory, disk)) {
+        for report in self
+            .up
+            .iter()
+            .flat_map(|&disk| misplaced_strands(&inventory, disk))
+        {
             if is_copied_to_homes(&inventory, report, |_| Unwanted::default()) {
                 self.stored.remove(&(report.disk, report.strand.id));
             }
@@ -225,13 +229,13 @@ proptest! {
                         site.up.remove(&DiskId(disk));
                     }
                     site.open.remove(&disk);
-                    site.substitute(disk, if event == 0 { Cause::Lost } else { Cause::Drained });
+                    site.substitute(disk, if event == 0 { SubstitutionCause::Lost } else { SubstitutionCause::Drained });
                 }
-                2 => site.substitute(disk, Cause::Evened { thousandths: 600, before: WallTime::MAX }),
+                2 => site.substitute(disk, SubstitutionCause::Rebalanced { thousandths: 600, before: WallTime::MAX }),
                 3 => {
                     let undone = site.substitutions.pop();
                     site.up.extend(undone.iter().map(|undone| undone.from));
-                    let is_retired = |each: &Substitution| !matches!(each.cause, Cause::Evened { .. });
+                    let is_retired = |each: &Substitution| !matches!(each.cause, SubstitutionCause::Rebalanced { .. });
                     site.open.extend(undone.filter(is_retired).map(|undone| undone.from.0));
                 }
                 _ => {}
@@ -322,7 +326,7 @@ fn what_was_rebuilt_on_the_same_machine_is_spread_and_readers_are_sent_there() {
     site.substitutions.clear();
     site.open = [1, 7].into();
     site.up.remove(&DiskId(2));
-    site.substitute(2, Cause::Lost);
+    site.substitute(2, SubstitutionCause::Lost);
     site.repair(usize::MAX);
     assert_eq!(site.max_on_one_machine(), 2);
     site.open = [1, 7, 3].into();
@@ -339,7 +343,7 @@ fn a_lost_disk_is_rebuilt_across_the_others_and_nothing_else_moves() {
     let mut site = Site::new(1, 4, Redundancy::MIRROR);
     let before: Vec<_> = (0..12).map(|disk| site.blocks_on(disk)).collect();
     site.up.remove(&DiskId(0));
-    site.substitute(0, Cause::Away);
+    site.substitute(0, SubstitutionCause::Away);
     assert_eq!(site.repair(usize::MAX), before[0]);
     let gains: Vec<_> = (1..12)
         .map(|disk| site.blocks_on(disk) - before[disk as usize])
@@ -353,7 +357,7 @@ fn a_lost_disk_is_rebuilt_across_the_others_and_nothing_else_moves() {
 #[test]
 fn what_has_no_other_copy_waits_for_its_disk_and_what_has_nowhere_to_go_stays() {
     let mut site = Site::new(1, 3, Redundancy::NONE);
-    site.substitute(0, Cause::Away);
+    site.substitute(0, SubstitutionCause::Away);
     assert_eq!(
         homes(&site.take, &site.substitutions),
         homes(&site.take, &[])
@@ -361,7 +365,7 @@ fn what_has_no_other_copy_waits_for_its_disk_and_what_has_nowhere_to_go_stays() 
 
     let mut site = Site::new(1, 3, Redundancy::new(2, 1).unwrap());
     site.open = (0..3).collect();
-    site.substitute(0, Cause::Drained);
+    site.substitute(0, SubstitutionCause::Drained);
     assert_eq!(
         homes(&site.take, &site.substitutions),
         homes(&site.take, &[])
@@ -372,14 +376,14 @@ fn what_has_no_other_copy_waits_for_its_disk_and_what_has_nowhere_to_go_stays() 
 fn corruption_is_unrecoverable_only_once_no_disk_can_return_with_a_good_copy() {
     let mut site = Site::new(1, 2, Redundancy::MIRROR);
     let block = BlockNumber(5);
-    let is_hopeless = |site: &Site| is_hopeless(&site.inventory(), &(block..block + 1));
+    let is_hopeless = |site: &Site| is_unrecoverable(&site.inventory(), &(block..block + 1));
     site.corrupt.push((DiskId(1), block));
     assert!(!is_hopeless(&site));
     site.up.remove(&DiskId(0));
     assert!(!is_hopeless(&site));
-    site.substitute(0, Cause::Away);
+    site.substitute(0, SubstitutionCause::Away);
     assert!(!is_hopeless(&site));
-    site.substitute(0, Cause::Lost);
+    site.substitute(0, SubstitutionCause::Lost);
     assert!(is_hopeless(&site));
 }
 
@@ -396,10 +400,10 @@ fn a_full_disk_does_not_fetch_again_what_it_has_deleted() {
     let take = &site.take;
     let wanted = |take, until| {
         let unwanted = Unwanted {
-            horizon: Some(Horizon { take, until }),
+            watermark: Some(EvictionWatermark { take, until }),
             ..Default::default()
         };
-        lacking(&inventory, &inventory.readable(), &home, unwanted)
+        missing_blocks(&inventory, &inventory.readable(), &home, unwanted)
     };
     assert_eq!(
         wanted(take.start, take.time_of(BlockNumber(400))),
@@ -414,12 +418,12 @@ fn a_full_disk_does_not_fetch_again_what_it_has_deleted() {
 
 #[test]
 fn rebalancing_fills_a_new_disk_from_the_fullest_and_then_rests() {
-    let fill = |(disk, used_bytes, capacity_bytes)| Fill {
+    let fill = |(disk, used_bytes, capacity_bytes)| DiskFill {
         disk: DiskId(disk),
         used_bytes,
         capacity_bytes,
     };
-    let transfers = evening_out(&[(0, 900, 1000), (1, 1800, 2000), (2, 0, 3000)].map(fill));
+    let transfers = plan_rebalance(&[(0, 900, 1000), (1, 1800, 2000), (2, 0, 3000)].map(fill));
     let moved = transfers
         .iter()
         .map(|each| (each.from.0, each.thousandths, each.to.clone()));
@@ -429,38 +433,38 @@ fn rebalancing_fills_a_new_disk_from_the_fullest_and_then_rests() {
     ];
     assert_eq!(moved.collect::<Vec<_>>(), expected);
     assert_eq!(
-        evening_out(&[(0, 460, 1000), (1, 900, 2000), (2, 1340, 3000)].map(fill)),
+        plan_rebalance(&[(0, 460, 1000), (1, 900, 2000), (2, 1340, 3000)].map(fill)),
         []
     );
-    assert_eq!(evening_out(&[(0, 0, 1000), (1, 0, 2000)].map(fill)), []);
-    assert_eq!(sharing_out(vec![5, 0, 2]), [(0, 1), (0, 1)]);
+    assert_eq!(plan_rebalance(&[(0, 0, 1000), (1, 0, 2000)].map(fill)), []);
+    assert_eq!(balance_cameras(vec![5, 0, 2]), [(0, 1), (0, 1)]);
 }
 
 #[test]
 fn a_copy_stays_while_a_full_home_lacks_it_unless_a_person_has_drained_its_disk() {
-    let evened = Cause::Evened {
+    let evened = SubstitutionCause::Rebalanced {
         thousandths: 1000,
         before: WallTime::MAX,
     };
     for (cause, expected) in [
-        (Cause::Away, Departure::Later),
-        (evened, Departure::Never),
-        (Cause::Drained, Departure::Now),
+        (SubstitutionCause::Away, DropDecision::Later),
+        (evened, DropDecision::Never),
+        (SubstitutionCause::Drained, DropDecision::Now),
     ] {
         let mut site = Site::new(1, 4, Redundancy::MIRROR);
         site.substitute(0, cause);
         let inventory = site.inventory();
-        let horizon = Some(Horizon {
+        let horizon = Some(EvictionWatermark {
             take: WallTime::MAX,
             until: WallTime::MAX,
         });
         let too_full = |_| Unwanted {
-            horizon,
+            watermark: horizon,
             ..Default::default()
         };
-        let report = leaving(&inventory, DiskId(0)).next().unwrap();
+        let report = misplaced_strands(&inventory, DiskId(0)).next().unwrap();
         assert_eq!(
-            departure(&inventory, report, &site.substitutions, too_full, machine),
+            drop_decision(&inventory, report, &site.substitutions, too_full, machine),
             expected
         );
     }
@@ -468,7 +472,7 @@ fn a_copy_stays_while_a_full_home_lacks_it_unless_a_person_has_drained_its_disk(
 
 #[test]
 fn a_substitute_on_another_machine_stays_while_the_homes_are_on_one() {
-    for (ring, expected) in [([0, 6], Departure::Never), ([0, 2], Departure::Now)] {
+    for (ring, expected) in [([0, 6], DropDecision::Never), ([0, 2], DropDecision::Now)] {
         let mut site = Site::on(1, &ring.map(candidate), Redundancy::MIRROR);
         let (&(_, id), copy) = site
             .stored
@@ -477,9 +481,9 @@ fn a_substitute_on_another_machine_stays_while_the_homes_are_on_one() {
             .unwrap();
         site.stored.insert((DiskId(1), id), copy.clone());
         let inventory = site.inventory();
-        let report = leaving(&inventory, DiskId(1)).next().unwrap();
+        let report = misplaced_strands(&inventory, DiskId(1)).next().unwrap();
         assert_eq!(
-            departure(&inventory, report, &[], |_| Unwanted::default(), machine),
+            drop_decision(&inventory, report, &[], |_| Unwanted::default(), machine),
             expected
         );
     }
@@ -488,7 +492,7 @@ fn a_substitute_on_another_machine_stays_while_the_homes_are_on_one() {
 #[test]
 fn only_the_homes_that_a_person_has_caused_may_displace_footage() {
     let mut site = Site::new(1, 4, Redundancy::MIRROR);
-    site.substitute(0, Cause::Away);
+    site.substitute(0, SubstitutionCause::Away);
     let confirmed = |site: &Site| {
         let homes = homes(&site.take, &site.substitutions);
         let confirmed = homes
@@ -499,8 +503,8 @@ fn only_the_homes_that_a_person_has_caused_may_displace_footage() {
     assert_eq!(confirmed(&site), BTreeSet::new());
     site.open.retain(|&disk| disk > 3);
     site.substitutions.clear();
-    site.substitute(0, Cause::Away);
-    site.substitute(1, Cause::Lost);
+    site.substitute(0, SubstitutionCause::Away);
+    site.substitute(1, SubstitutionCause::Lost);
     assert_eq!(confirmed(&site), BTreeSet::from([1]));
 }
 
@@ -509,22 +513,22 @@ fn damage_is_repaired_on_a_disk_that_is_too_full_to_want_more_of_its_take() {
     let mut site = Site::new(1, 2, Redundancy::MIRROR);
     site.corrupt.push((DiskId(0), BlockNumber(70)));
     let inventory = site.inventory();
-    let readable = &inventory.held().next().unwrap().stretches;
+    let readable = &inventory.strands().next().unwrap().ranges;
     let home = inventory
         .homes
         .iter()
         .find(|home| home.disk == DiskId(0))
         .unwrap();
-    let horizon = Some(Horizon {
+    let horizon = Some(EvictionWatermark {
         take: WallTime::MAX,
         until: WallTime::MAX,
     });
-    let lacking = lacking(
+    let lacking = missing_blocks(
         &inventory,
         readable,
         home,
         Unwanted {
-            horizon,
+            watermark: horizon,
             ..Default::default()
         },
     );

@@ -17,7 +17,7 @@ use stagger_rpc::token::{MAX_PROTOCOL, MIN_PROTOCOL, PROTOCOL_HEADER, Token};
 use tonic::Status;
 
 use crate::conn_limit::ConnInfo;
-use crate::keyring::{Bearer, Keyring};
+use crate::keyring::{Keyring, Principal};
 use crate::rights;
 
 /// The calls that keep admitted streams going. Admission bounds them, and no flood of other calls
@@ -42,8 +42,8 @@ pub(crate) async fn authorize_call(
     let (mut parts, body) = request.into_parts();
     let authorized = async {
         check_protocol(&parts)?;
-        keyring.trust()?;
-        let token = Token::of(&parts.headers)?;
+        keyring.auth_config()?;
+        let token = Token::from_headers(&parts.headers)?;
         let right = rights::required_right(parts.uri.path());
         authorize(&keyring, token, right, &parts).await
     };
@@ -57,12 +57,12 @@ pub(crate) async fn authorize_call(
         return next.run(Request::from_parts(parts, body)).await;
     }
     let sender = principal.clone();
-    let body = until(body, move || sender.check());
+    let body = abort_on_failure(body, move || sender.check_still_valid());
     let reply = next.run(Request::from_parts(parts, body)).await;
     reply.map(|body| {
         Body::new(CheckedBody {
             body: Some(body),
-            check: move || principal.check(),
+            check: move || principal.check_still_valid(),
             has_trailers: true,
         })
     })
@@ -74,9 +74,9 @@ pub async fn authorize(
     token: Token,
     right: Right,
     request: &Parts,
-) -> Result<Bearer, Status> {
-    let principal = keyring.admit(token, right, may_be_node(request))?;
-    let_in(request).await.map(|()| principal)
+) -> Result<Principal, Status> {
+    let principal = keyring.authorize(token, right, may_be_node(request))?;
+    accept_request(request).await.map(|()| principal)
 }
 
 /// Whether a request's connection has presented a node's certificate, or needs none.
@@ -89,7 +89,7 @@ pub fn may_be_node(request: &Parts) -> bool {
 
 /// Marks the connection of a request with a valid token or share link as authenticated. Delays or
 /// refuses the request if that connection sends too many.
-pub async fn let_in(request: &Parts) -> Result<(), Status> {
+pub async fn accept_request(request: &Parts) -> Result<(), Status> {
     let Some(connection) = request.extensions.get::<ConnInfo>() else {
         return Ok(());
     };
@@ -122,7 +122,10 @@ fn check_protocol(request: &Parts) -> Result<(), Status> {
 }
 
 /// Wraps `body` so that it fails as soon as `check` does, and no more of its data passes.
-pub fn until(body: Body, check: impl Fn() -> Result<(), Status> + Send + Unpin + 'static) -> Body {
+pub fn abort_on_failure(
+    body: Body,
+    check: impl Fn() -> Result<(), Status> + Send + Unpin + 'static,
+) -> Body {
     Body::new(CheckedBody {
         body: Some(body),
         check,

@@ -25,11 +25,11 @@ use stagger_rpc::tls::AUTHORITY_NAME;
 use crate::state_file;
 
 /// The file name of the authority's certificate.
-pub const AUTHORITY: &str = "ca.pem";
+pub const AUTHORITY_FILE: &str = "ca.pem";
 /// The file name of a node's certificate.
-pub const CERTIFICATE: &str = "cert.pem";
+pub const CERTIFICATE_FILE: &str = "cert.pem";
 /// The file name of a node's private key.
-pub const KEY: &str = "key.pem";
+pub const KEY_FILE: &str = "key.pem";
 /// The file name of the authority's private key.
 const AUTHORITY_KEY: &str = "ca-key.pem";
 const DAY: Duration = Duration::from_secs(86_400);
@@ -96,7 +96,7 @@ fn write_files(directory: &Path, files: &[(&str, &str)]) -> io::Result<()> {
         .create(directory)?;
     for &(name, text) in files {
         state_file::replace(&directory.join(name), text.as_bytes())?;
-        if matches!(name, AUTHORITY | CERTIFICATE) {
+        if matches!(name, AUTHORITY_FILE | CERTIFICATE_FILE) {
             fs::set_permissions(directory.join(name), Permissions::from_mode(0o644))?;
         }
     }
@@ -105,8 +105,8 @@ fn write_files(directory: &Path, files: &[(&str, &str)]) -> io::Result<()> {
 
 impl Authority {
     /// Whether `directory` holds an authority's certificate.
-    pub fn is_in(directory: &Path) -> bool {
-        directory.join(AUTHORITY).exists()
+    pub fn exists_in(directory: &Path) -> bool {
+        directory.join(AUTHORITY_FILE).exists()
     }
 
     /// Makes an authority in `directory` that browsers trust only for `hosts`. Those must include
@@ -127,13 +127,13 @@ impl Authority {
         let (certificate, key) = make().map_err(io::Error::other)?;
         write_files(
             directory,
-            &[(AUTHORITY_KEY, &key), (AUTHORITY, &certificate)],
+            &[(AUTHORITY_KEY, &key), (AUTHORITY_FILE, &certificate)],
         )
     }
 
     /// Loads the authority that [`Self::create`] made in `directory`.
     pub fn open(directory: &Path) -> io::Result<Self> {
-        let certificate = fs::read_to_string(directory.join(AUTHORITY))?;
+        let certificate = fs::read_to_string(directory.join(AUTHORITY_FILE))?;
         let key = fs::read_to_string(directory.join(AUTHORITY_KEY))?;
         let issuer =
             KeyPair::from_pem(&key).and_then(|key| Issuer::from_ca_cert_pem(&certificate, key));
@@ -191,9 +191,9 @@ impl Authority {
         write_files(
             directory,
             &[
-                (AUTHORITY, &self.certificate),
-                (KEY, &key),
-                (CERTIFICATE, &certificate),
+                (AUTHORITY_FILE, &self.certificate),
+                (KEY_FILE, &key),
+                (CERTIFICATE_FILE, &certificate),
             ],
         )
     }

@@ -17,7 +17,7 @@ use stagger_open_files::{self, Permit, Purpose};
 use stagger_rpc::env::Listener;
 use stagger_rpc::liveness::SilenceTimeout;
 use stagger_rpc::lock;
-use stagger_rpc::tls::{Acceptor, Handshake, Security, Socket};
+use stagger_rpc::tls::{Acceptor, Handshake, PeerSecurity, Socket};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Instant;
 use tonic::Status;
@@ -78,7 +78,7 @@ struct ConnState {
     /// Wakes the connection's task when it is evicted.
     waker: AtomicWaker,
     /// What the handshake showed about the peer; unset until it has ended.
-    security: OnceLock<Security>,
+    security: OnceLock<PeerSecurity>,
 }
 
 impl ConnState {
@@ -105,7 +105,7 @@ impl ConnInfo {
     /// The stand-in connection of a call from within this process.
     pub fn in_process() -> Self {
         let state = ConnState::new(0, Limits::default());
-        state.security.get_or_init(|| Security::MayBeNode);
+        state.security.get_or_init(|| PeerSecurity::MayBeNode);
         Self {
             state,
             table: Arc::default(),
@@ -114,7 +114,7 @@ impl ConnInfo {
 
     /// Whether the peer has presented a node's certificate, or needs none.
     pub fn may_be_node(&self) -> bool {
-        self.state.security.get() == Some(&Security::MayBeNode)
+        self.state.security.get() == Some(&PeerSecurity::MayBeNode)
     }
 
     /// Whether the peer uses no TLS where that is required.
@@ -122,7 +122,7 @@ impl ConnInfo {
         self.state
             .security
             .get()
-            .is_none_or(|&security| security == Security::Lacking)
+            .is_none_or(|&security| security == PeerSecurity::MissingTls)
     }
 
     /// Notes that the connection has sent a valid token, so it is evicted only when idle.
@@ -132,7 +132,7 @@ impl ConnInfo {
 
     /// Counts one request, and delays or refuses it if the connection is over its rate.
     pub async fn throttle(&self) -> Result<(), Status> {
-        let wait = lock(&self.state.throttle).admit(stagger_rpc::moment());
+        let wait = lock(&self.state.throttle).admit(stagger_rpc::monotonic_now());
         let wait = wait.ok_or_else(|| {
             Status::unavailable("too many requests on one connection; send fewer each second")
         })?;

@@ -10,43 +10,43 @@ use stagger_proto::v1;
 use stagger_proto::v1::checkup_server::{Checkup, CheckupServer};
 use stagger_proto::v1::examine_request::Peer;
 use stagger_proto::v1::examined::Storage;
-use stagger_rpc::channel::{ALIVE, Links};
+use stagger_rpc::channel::{ChannelPool, LIVENESS_PATH};
 use stagger_rpc::now;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
-use crate::keyring::Bearer;
+use crate::keyring::Principal;
 
 /// The time limit of each probe of a peer, and of the check of the storage.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_CONCURRENT_PROBES: usize = 64;
 
 /// Reports on a node's storage. It may block.
-pub type ExamineStorage = Arc<dyn Fn() -> Storage + Send + Sync>;
+pub type StorageDiagnostics = Arc<dyn Fn() -> Storage + Send + Sync>;
 
 /// The `Checkup` service of one node.
 pub struct Service {
-    pool: Links,
-    storage: Option<ExamineStorage>,
+    pool: ChannelPool,
+    storage: Option<StorageDiagnostics>,
 }
 
 /// Makes the service. `storage` is `None` on a node that has no disks.
-pub fn service(pool: Links, storage: Option<ExamineStorage>) -> CheckupServer<Service> {
+pub fn service(pool: ChannelPool, storage: Option<StorageDiagnostics>) -> CheckupServer<Service> {
     CheckupServer::new(Service { pool, storage })
 }
 
 /// How many files this process has open; 0 if that cannot be read.
-pub fn open_files() -> u64 {
+pub fn count_open_files() -> u64 {
     std::fs::read_dir("/proc/self/fd").map_or(0, |files| files.count() as u64)
 }
 
 /// Reports this process's clock and open files. The limit given is the hard one, to which a node
 /// raises its own.
-pub fn examine_process() -> v1::Examined {
+pub fn diagnose_process() -> v1::Examined {
     let most_open_files = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
     v1::Examined {
         time: now().0,
-        open_files: open_files(),
+        open_files: count_open_files(),
         most_open_files,
         ..Default::default()
     }
@@ -54,8 +54,8 @@ pub fn examine_process() -> v1::Examined {
 
 /// Probes a peer over TCP, and over UDP too if it has disks. Returns what could not be reached, if
 /// anything.
-async fn check_peer(pool: &Links, Peer { url, has_disks }: Peer) -> Option<String> {
-    let probed = timeout(CHECK_TIMEOUT, pool.probe(&url, ALIVE)).await;
+async fn check_peer(pool: &ChannelPool, Peer { url, has_disks }: Peer) -> Option<String> {
+    let probed = timeout(CHECK_TIMEOUT, pool.probe(&url, LIVENESS_PATH)).await;
     if let Err(why) = probed.unwrap_or_else(|_| Err("no answer".to_owned())) {
         return Some(format!("{url} ({why})"));
     }
@@ -77,8 +77,11 @@ impl Checkup for Service {
     ) -> Result<Response<v1::Examined>, Status> {
         // Use new connections: old ones still work after a firewall's rule or a certificate has
         // changed.
-        let pool = self.pool.unshared().with_token(Bearer::of(&request)?.token);
-        let mut report = examine_process();
+        let pool = self
+            .pool
+            .unshared()
+            .with_token(Principal::from_request(&request)?.token);
+        let mut report = diagnose_process();
         let peers = request.into_inner().peers;
         // A request with no peers only reads the clock, so it must be answered at once.
         if let Some(storage) = self.storage.clone().filter(|_| !peers.is_empty()) {

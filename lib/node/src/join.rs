@@ -10,11 +10,11 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use stagger_model::{ClusterId, NodeId};
 use stagger_proto::v1;
-use stagger_rpc::ask;
-use stagger_rpc::scheduler_client::{HEARTBEAT, SchedulerLink};
+use stagger_rpc::call;
+use stagger_rpc::scheduler_client::{HEARTBEAT_INTERVAL, SchedulerChannel};
 use tonic::{Code, Status};
 
-use crate::keyring::{Keyring, Trust};
+use crate::keyring::{AuthConfig, Keyring};
 use crate::state_file;
 
 /// The name of the state file in the data directory.
@@ -37,19 +37,19 @@ struct PersistedState {
     node: NodeId,
     /// The last known tokens and public key. They let the node serve running streams after a
     /// restart, while the scheduler is away.
-    trust: Option<Trust>,
+    trust: Option<AuthConfig>,
 }
 
 /// What a node needs in order to join a cluster.
 #[derive(Debug)]
-pub struct Applicant {
+pub struct JoinConfig {
     /// The node's data directory.
-    pub data: PathBuf,
+    pub data_dir: PathBuf,
     /// The URL at which others reach the node.
     pub url: String,
     /// The node's failure domain; `None` if it is a domain by itself.
     pub domain: Option<String>,
-    pub scheduler: SchedulerLink,
+    pub scheduler: SchedulerChannel,
     pub keyring: Keyring,
 }
 
@@ -57,20 +57,20 @@ pub struct Applicant {
 #[derive(Clone, Debug)]
 pub struct Member {
     /// The node's data directory.
-    pub data: PathBuf,
+    pub data_dir: PathBuf,
     /// The node, as it described itself when it joined.
     pub node: v1::Node,
-    pub scheduler: SchedulerLink,
+    pub scheduler: SchedulerChannel,
     pub keyring: Keyring,
 }
 
-impl Applicant {
+impl JoinConfig {
     /// Joins the cluster, waiting for the scheduler if this node has never met it.
     ///
     /// A node stays with its first cluster, unless `is_scheduler_local`: a scheduler in the same
     /// data directory has started a new cluster if its catalog was lost.
     pub async fn join(self, is_scheduler_local: bool) -> Result<Member, JoinError> {
-        let path = self.data.join(STATE_FILE);
+        let path = self.data_dir.join(STATE_FILE);
         let PersistedState {
             node: id,
             trust: saved_config,
@@ -87,8 +87,8 @@ impl Applicant {
         };
         let mut warned = false;
         let trust = loop {
-            let status = match ask!(self.scheduler, join, node.clone()).await {
-                Ok(trust) => break Trust::from(trust),
+            let status = match call!(self.scheduler, join, node.clone()).await {
+                Ok(trust) => break AuthConfig::from(trust),
                 Err(status) if status.code() == Code::Unavailable => status,
                 Err(status) => return Err(JoinError::Refused(node.url, status.into())),
             };
@@ -98,7 +98,7 @@ impl Applicant {
             if !std::mem::replace(&mut warned, true) {
                 tracing::warn!("waiting to join: {}", status.message());
             }
-            tokio::time::sleep(HEARTBEAT / 4).await;
+            tokio::time::sleep(HEARTBEAT_INTERVAL / 4).await;
         };
         node.cluster = trust.cluster.0;
         let state = PersistedState {
@@ -112,7 +112,7 @@ impl Applicant {
         }
         self.keyring.set_reported(trust);
         Ok(Member {
-            data: self.data,
+            data_dir: self.data_dir,
             node,
             scheduler: self.scheduler,
             keyring: self.keyring,
@@ -128,15 +128,20 @@ impl Member {
     /// Describes the node for a heartbeat.
     pub fn report(&self) -> v1::Node {
         v1::Node {
-            certificate_expires: self.scheduler.links().tls().expires().map(|time| time.0),
-            trust_version: self.keyring.trust().map_or(0, |trust| trust.version),
+            certificate_expires: self
+                .scheduler
+                .pool()
+                .tls()
+                .certificate_expiry()
+                .map(|time| time.0),
+            trust_version: self.keyring.auth_config().map_or(0, |trust| trust.version),
             ..self.node.clone()
         }
     }
 
     /// Applies and saves the tokens and public key from a heartbeat's reply, if it has any.
-    pub fn learn(&self, trust: Option<v1::Trust>) {
-        let Some(trust) = trust.map(Trust::from) else {
+    pub fn update_auth_config(&self, trust: Option<v1::Trust>) {
+        let Some(trust) = trust.map(AuthConfig::from) else {
             return;
         };
         // Each role of a process gets its own heartbeat replies, and the file must end up as the
@@ -148,7 +153,7 @@ impl Member {
             node: NodeId(self.node.id),
             trust: Some(trust),
         };
-        if let Err(error) = state_file::save(&self.data.join(STATE_FILE), &state) {
+        if let Err(error) = state_file::save(&self.data_dir.join(STATE_FILE), &state) {
             tracing::error!("{error}");
         }
     }

@@ -81,7 +81,7 @@ pub enum SourceKind {
 /// token gave it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Claim {
+pub struct StatementV1 {
     pub cluster: ClusterId,
     pub stream: StreamId,
     pub camera: String,
@@ -99,9 +99,9 @@ pub struct Claim {
 
 /// What a manifest with a good signature says.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Signed {
+pub enum SignedContent {
     Statement(Statement),
-    Claim(Claim),
+    V1(StatementV1),
 }
 
 /// A part of the requested range that has no footage, and why.
@@ -128,12 +128,12 @@ struct Manifest<T> {
 }
 
 /// Formats a time as statements have it: RFC 3339 in UTC, to the millisecond.
-pub fn stated(time: WallTime) -> String {
+pub fn format_time(time: WallTime) -> String {
     format!("{:.3}", time.timestamp())
 }
 
 /// The length and the SHA-256 of a file.
-pub fn measure(mut file: impl Read) -> io::Result<(u64, Vec<u8>)> {
+pub fn hash_file(mut file: impl Read) -> io::Result<(u64, Vec<u8>)> {
     let mut context = Context::new(&SHA256);
     let mut buffer = vec![0; 1 << 20];
     let mut bytes = 0;
@@ -152,9 +152,9 @@ fn fingerprint(public_key: &[u8]) -> String {
 /// The key that signs manifests. It differs from the key of tickets, so neither can pass for the
 /// other.
 #[derive(Debug)]
-pub struct Notary(Ed25519KeyPair);
+pub struct ManifestSigner(Ed25519KeyPair);
 
-impl Notary {
+impl ManifestSigner {
     /// Derives the key from the cluster's secret seed.
     pub fn new(cluster_seed: &[u8; 32]) -> Self {
         let seed = digest(&SHA256, &[b"stagger manifest", &cluster_seed[..]].concat());
@@ -181,14 +181,14 @@ impl Notary {
 
 /// Checks a manifest's signature. Returns its content, and the fingerprint of the key that signed
 /// it.
-pub fn verify(text: &str) -> Result<(Signed, String), Invalid> {
+pub fn verify(text: &str) -> Result<(SignedContent, String), Invalid> {
     let value: serde_json::Value = serde_json::from_str(text).map_err(malformed)?;
     match value["version"].as_u64() {
-        Some(1) => verify_as(text).map(|(claim, key)| (Signed::Claim(claim), key)),
+        Some(1) => verify_as(text).map(|(claim, key)| (SignedContent::V1(claim), key)),
         Some(version) if version > VERSION.into() => Err(Invalid(
             "it is from a newer Stagger; upgrade this one".into(),
         )),
-        _ => verify_as(text).map(|(statement, key)| (Signed::Statement(statement), key)),
+        _ => verify_as(text).map(|(statement, key)| (SignedContent::Statement(statement), key)),
     }
 }
 

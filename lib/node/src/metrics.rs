@@ -19,18 +19,18 @@ use stagger_proto::VERSION;
 use stagger_rpc::token::Token;
 use tonic::Code;
 
-use crate::keyring::Bearer;
+use crate::keyring::Principal;
 use crate::request_log::{RequestKind, RequestLog};
-use crate::server::Entrance;
+use crate::server::ServerContext;
 use crate::{auth_layer, diagnostics};
 
 /// The labels of one sample, as pairs of a name and a value.
 pub type Labels = Vec<(&'static str, String)>;
 
 /// The metrics of one scrape. Each name gets the prefix `stagger_`.
-pub struct Sheet(Registry);
+pub struct MetricsRegistry(Registry);
 
-impl Sheet {
+impl MetricsRegistry {
     /// Adds a gauge that has one sample for each row.
     pub fn gauges(
         &mut self,
@@ -82,7 +82,7 @@ impl Sheet {
     }
 
     /// The metrics that every node has.
-    fn for_node(roles: &[&str], context: &Entrance) -> Self {
+    fn for_node(roles: &[&str], context: &ServerContext) -> Self {
         let mut metrics = Self(Registry::with_prefix("stagger"));
         let labels = |role: &&str| {
             (
@@ -110,7 +110,7 @@ impl Sheet {
         metrics.gauge(
             "open_files",
             "Its files and connections",
-            diagnostics::open_files() as f64,
+            diagnostics::count_open_files() as f64,
         );
         let cpu = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
         metrics.seconds(
@@ -154,17 +154,17 @@ fn resident_kilobytes() -> Option<f64> {
 
 /// The route `/metrics`. `add_role_metrics` adds the metrics of this node's roles, for the caller
 /// that it is given.
-pub fn route<F: Future<Output = Sheet> + Send>(
-    context: Entrance,
+pub fn route<F: Future<Output = MetricsRegistry> + Send>(
+    context: ServerContext,
     roles: Vec<&'static str>,
-    add_role_metrics: impl Fn(Sheet, Bearer) -> F + Clone + Send + Sync + 'static,
+    add_role_metrics: impl Fn(MetricsRegistry, Principal) -> F + Clone + Send + Sync + 'static,
 ) -> Router {
     let scrape = async move |request: Request| {
         let (parts, _) = request.into_parts();
         let authorized = async {
             auth_layer::authorize(
                 &context.keyring,
-                Token::of(&parts.headers)?,
+                Token::from_headers(&parts.headers)?,
                 Right::Status,
                 &parts,
             )
@@ -184,7 +184,8 @@ pub fn route<F: Future<Output = Sheet> + Send>(
                 return (status, challenge, format!("{}\n", refusal.message())).into_response();
             }
         };
-        let metrics = add_role_metrics(Sheet::for_node(&roles, &context), principal).await;
+        let metrics =
+            add_role_metrics(MetricsRegistry::for_node(&roles, &context), principal).await;
         let mut text = String::new();
         encode(&mut text, &metrics.0).expect("a string takes any text");
         (

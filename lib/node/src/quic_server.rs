@@ -16,14 +16,14 @@ use quinn::{Endpoint, RecvStream, SendStream, ServerConfig};
 use stagger_model::types::access::Right;
 use stagger_proto::v1::{QuicReply, QuicRequest};
 use stagger_rpc::quic::{
-    ALPN_PROTOCOL, IDLE_TIMEOUT, Replies, Requests, SERVER_NAME, messages, send, transport,
+    ALPN_PROTOCOL, IDLE_TIMEOUT, PushReplies, PushRequests, SERVER_NAME, messages, send, transport,
     transport_error,
 };
 use stagger_rpc::tls::Tls;
 use stagger_rpc::token::Token;
 use tonic::Status;
 
-use crate::keyring::{Bearer, Keyring};
+use crate::keyring::{Keyring, Principal};
 
 /// The size limit of a request. It is small, since requests are read before their token is checked.
 const MAX_REQUEST_BYTES: usize = 4096;
@@ -72,9 +72,9 @@ impl Server {
     pub async fn serve<F>(
         self,
         keyring: Keyring,
-        start_push: impl Fn(Bearer, Requests) -> F + Clone + Send + 'static,
+        start_push: impl Fn(Principal, PushRequests) -> F + Clone + Send + 'static,
     ) where
-        F: Future<Output = Result<Replies, Status>> + Send + 'static,
+        F: Future<Output = Result<PushReplies, Status>> + Send + 'static,
     {
         while let Some(incoming) = self.endpoint.accept().await {
             if self.endpoint.open_connections() >= MAX_CONNECTIONS {
@@ -127,9 +127,9 @@ async fn serve_push<F>(
     receive_stream: RecvStream,
     keyring: Keyring,
     may_be_node: bool,
-    start_push: impl FnOnce(Bearer, Requests) -> F,
+    start_push: impl FnOnce(Principal, PushRequests) -> F,
 ) where
-    F: Future<Output = Result<Replies, Status>>,
+    F: Future<Output = Result<PushReplies, Status>>,
 {
     let client_left = send_stream.stopped();
     let pushing = async {
@@ -143,15 +143,15 @@ async fn serve_push<F>(
             .parse()
             .map_err(|_| Status::unauthenticated("no token was sent"))?;
         let principal =
-            keyring.admit(token.for_request(Some(&first.id)), Right::View, may_be_node)?;
-        tracing::error_span!("request", id = principal.token.request())
+            keyring.authorize(token.for_request(Some(&first.id)), Right::View, may_be_node)?;
+        tracing::error_span!("request", id = principal.token.request_id())
             .in_scope(|| tracing::debug!("pushing over UDP"));
         let requests = futures::stream::iter([Ok(first)])
             .chain(requests)
             .map_ok(|sent| sent.request.unwrap_or_default());
         let mut replies = start_push(principal.clone(), requests.boxed()).await?;
         while let Some(pushed) = replies.try_next().await? {
-            principal.check()?;
+            principal.check_still_valid()?;
             send(
                 &mut send_stream,
                 QuicReply {

@@ -9,7 +9,7 @@ use axum::middleware::Next;
 use axum::response::Response;
 use http::HeaderValue;
 use stagger_rpc::lock;
-use stagger_rpc::token::{REQUEST_ID, request_id};
+use stagger_rpc::token::{REQUEST_ID_HEADER, request_id};
 use tokio::time::Instant;
 use tonic::Code;
 use tracing::Instrument;
@@ -68,11 +68,13 @@ pub async fn observe(
     let id = request_id(
         request
             .headers()
-            .get(REQUEST_ID)
+            .get(REQUEST_ID_HEADER)
             .and_then(|id| id.to_str().ok()),
     );
     let header = HeaderValue::from_str(&id).expect("an id is plain");
-    request.headers_mut().insert(REQUEST_ID, header.clone());
+    request
+        .headers_mut()
+        .insert(REQUEST_ID_HEADER, header.clone());
     // Never log the query, which may hold a share link.
     let route = request
         .extensions()
@@ -85,7 +87,7 @@ pub async fn observe(
     let started = Instant::now();
     let span = tracing::error_span!("request", id);
     let mut reply = next.run(request).instrument(span.clone()).await;
-    reply.headers_mut().insert(REQUEST_ID, header);
+    reply.headers_mut().insert(REQUEST_ID_HEADER, header);
     let outcome = outcome(&reply);
     let took = started.elapsed();
     span.in_scope(|| tracing::debug!(call, outcome, millis = took.as_millis() as u64, "answered"));

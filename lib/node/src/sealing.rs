@@ -5,7 +5,7 @@ use ring::hmac;
 use stagger_rpc::random;
 
 /// The bytes that sealing adds: a nonce before, and a tag after.
-pub const OVERHEAD: usize = NONCE_LEN + 16;
+pub const SEAL_OVERHEAD_BYTES: usize = NONCE_LEN + 16;
 
 /// A key for AES-256-GCM. `Debug` hides it.
 #[derive(Clone)]
@@ -27,7 +27,7 @@ impl Key {
     /// belongs.
     pub fn seal(&self, plain: &[u8], context: &[u8]) -> Vec<u8> {
         let nonce = random::<NONCE_LEN>();
-        let mut sealed = Vec::with_capacity(plain.len() + OVERHEAD);
+        let mut sealed = Vec::with_capacity(plain.len() + SEAL_OVERHEAD_BYTES);
         sealed.extend(nonce);
         sealed.extend(plain);
         let nonce = Nonce::assume_unique_for_key(nonce);

@@ -9,7 +9,7 @@ use axum::routing::get;
 use http::{StatusCode, header};
 use stagger_proto::DESCRIPTORS;
 use stagger_rpc::channel;
-use stagger_rpc::channel::{ALIVE, READY};
+use stagger_rpc::channel::{LIVENESS_PATH, READINESS_PATH};
 use stagger_rpc::env::Listener;
 use stagger_rpc::in_process::{InProcess, NodeService};
 use stagger_rpc::tls::Acceptor;
@@ -27,14 +27,14 @@ use crate::keyring::Keyring;
 use crate::request_log::{RequestLog, observe};
 
 /// The ALPN protocols that a node's listener offers.
-pub const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
+pub const ALPN_PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
 
 /// HTTP routes that check credentials themselves.
-pub type Pages = Router;
+pub type HttpRoutes = Router;
 
 /// What all the services and routes of a node share.
 #[derive(Clone, Debug, Default)]
-pub struct Entrance {
+pub struct ServerContext {
     pub keyring: Keyring,
     pub acceptor: Acceptor,
     /// Whether the node has joined its cluster and opened its disks. The readiness probe and gRPC
@@ -45,7 +45,7 @@ pub struct Entrance {
     pub(crate) request_log: RequestLog,
 }
 
-impl Entrance {
+impl ServerContext {
     pub fn new(acceptor: Acceptor) -> Self {
         Self {
             acceptor,
@@ -60,7 +60,7 @@ impl Entrance {
         listener: Listener,
         services: Routes,
         names: Vec<&str>,
-        pages: Pages,
+        pages: HttpRoutes,
     ) -> Result<(), tonic::transport::Error> {
         self.serve_with_limits(Limits::default(), listener, services, names, pages)
             .await
@@ -72,7 +72,7 @@ impl Entrance {
         listener: Listener,
         services: Routes,
         names: Vec<&str>,
-        pages: Pages,
+        pages: HttpRoutes,
     ) -> Result<(), tonic::transport::Error> {
         let is_ready = self.is_ready.clone();
         let ready = async move || {
@@ -89,8 +89,8 @@ impl Entrance {
             .layer(from_fn_with_state(self.keyring, authorize_call));
         let router = authorized.merge(pages).layer(from_fn(require_tls));
         let router = router
-            .route(ALIVE, get("alive\n"))
-            .route(READY, get(ready))
+            .route(LIVENESS_PATH, get("alive\n"))
+            .route(READINESS_PATH, get(ready))
             .route_service("/grpc.health.v1.Health/{call}", health);
         let router = router.layer(from_fn_with_state(self.request_log, observe));
         let _registration = self
@@ -190,25 +190,25 @@ async fn require_tls(request: Request, next: Next) -> Response {
 mod tests {
     use std::net::SocketAddr;
 
-    use stagger_model::types::access::Holder;
+    use stagger_model::types::access::TokenInfo;
     use stagger_model::{ClusterId, TokenId};
     use stagger_rpc::token::Token;
     use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
     use tokio::net::{TcpListener, TcpStream};
 
     use super::*;
-    use crate::keyring::Trust;
+    use crate::keyring::AuthConfig;
 
     const UNIMPLEMENTED: &str = "grpc-status: 12";
 
     async fn node(limits: Limits) -> SocketAddr {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let context = Entrance::default();
+        let context = ServerContext::default();
         let tokens = vec![(
             "good".parse::<Token>().unwrap().digest(),
-            Holder::founder(TokenId(1)),
+            TokenInfo::initial_admin(TokenId(1)),
         )];
-        context.keyring.set(Trust {
+        context.keyring.set(AuthConfig {
             cluster: ClusterId(1),
             version: 1,
             public_key: Vec::new(),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use stagger_model::Moment;
+use stagger_model::MonoTime;
 
 /// The longest that a request over the rate is delayed. One that would wait longer is refused at
 /// once.
@@ -16,7 +16,7 @@ pub struct Throttle {
     /// How far ahead of the sustained rate requests may get.
     burst: Duration,
     /// When the next request would be due, had all so far come at the sustained rate.
-    next_arrival: Moment,
+    next_arrival: MonoTime,
 }
 
 impl Throttle {
@@ -25,12 +25,12 @@ impl Throttle {
         Self {
             interval,
             burst: interval * burst,
-            next_arrival: Moment::ZERO,
+            next_arrival: MonoTime::ZERO,
         }
     }
 
     /// Counts a request, and returns how long it must wait; `None` if it is refused.
-    pub fn admit(&mut self, now: Moment) -> Option<Duration> {
+    pub fn admit(&mut self, now: MonoTime) -> Option<Duration> {
         let next_arrival = self.next_arrival.max(now) + self.interval;
         let wait = next_arrival.saturating_sub(now + self.burst);
         (wait <= MAX_WAIT).then(|| {
@@ -47,7 +47,7 @@ mod tests {
     #[test]
     fn a_burst_passes_then_a_few_wait_and_the_rest_are_refused_until_time_has_passed() {
         let mut throttle = Throttle::new(20, 3);
-        let now = Moment::from_secs(50);
+        let now = MonoTime::from_secs(50);
         let waits: Vec<_> = (0..7)
             .map(|_| throttle.admit(now).map(|wait| wait.as_millis()))
             .collect();

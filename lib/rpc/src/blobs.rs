@@ -12,7 +12,7 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 use tonic::{Response, Status};
 
-use crate::channel::Links;
+use crate::channel::ChannelPool;
 use crate::token::Token;
 
 /// The size limit of a blob. With its envelope it fits gRPC's default message limit, and a disk's
@@ -69,7 +69,7 @@ struct RemoteDisk {
     id: DiskId,
 }
 
-impl Links {
+impl ChannelPool {
     fn blobs(&self, url: &str) -> Result<Client, Status> {
         Ok(BlobsClient::with_interceptor(
             self.channel(url)?,

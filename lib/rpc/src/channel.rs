@@ -29,14 +29,14 @@ use crate::in_process::InProcess;
 use crate::liveness::Activity;
 use crate::tls::Tls;
 use crate::token::Token;
-use crate::url::{node_url, place_of};
+use crate::url::{host_and_port, node_url};
 use crate::{dial, env, lock, quic};
 
 /// The path of the probe that succeeds while the process runs.
-pub const ALIVE: &str = "/healthz";
+pub const LIVENESS_PATH: &str = "/healthz";
 /// The path of the probe that succeeds from when a node has joined its cluster and opened its
 /// disks, until it stops.
-pub const READY: &str = "/readyz";
+pub const READINESS_PATH: &str = "/readyz";
 
 /// A server notices in about this time that an HTTP/2 client has vanished without closing its
 /// connection.
@@ -46,7 +46,7 @@ pub const SERVER_SILENCE_TIMEOUT: Duration = Duration::from_secs(32);
 /// wake-up.
 const FRAME_BYTES: u32 = 1 << 20;
 /// The most bytes that a peer sends on one call before any of them are read.
-pub const STREAM_WINDOW: u32 = 2 << 20;
+pub const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 /// A connection's flow-control window in bytes. It is so large that streams whose readers have
 /// stopped cannot starve the others.
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
@@ -86,10 +86,10 @@ pub(crate) enum TrafficClass {
 
 /// The header that a gateway puts on its replies if clients can reach device managers only through
 /// it. A client then puts it on each call, with the URL of the device manager that the call is for.
-pub const RELAY: &str = "stagger-relay";
+pub const RELAY_HEADER: &str = "stagger-relay";
 
 /// A channel that sends a token with each call.
-pub type Link = InterceptedService<transport::Channel, CallMetadata>;
+pub type Channel = InterceptedService<transport::Channel, CallMetadata>;
 
 /// Adds the token, and the relay header if there is one, to each call.
 #[derive(Clone, Debug)]
@@ -102,7 +102,7 @@ pub struct CallMetadata {
 impl Interceptor for CallMetadata {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
         if let Some(url) = &self.relayed_to {
-            request.metadata_mut().insert(RELAY, url.clone());
+            request.metadata_mut().insert(RELAY_HEADER, url.clone());
         }
         self.token.call(request)
     }
@@ -114,7 +114,7 @@ pub fn server() -> Server {
     Server::builder()
         .accept_http1(true)
         .max_frame_size(FRAME_BYTES)
-        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_concurrent_streams(8192)
         // Viewers that leave cancel their streams, and many may leave at once.
@@ -125,7 +125,7 @@ pub fn server() -> Server {
 
 /// The connections of one process to the nodes that it calls, made on first use and shared.
 #[derive(Clone, Debug)]
-pub struct Links {
+pub struct ChannelPool {
     pub(crate) token: Token,
     tls: Tls,
     /// The URL of the gateway that forwards calls to device managers, if they cannot be reached
@@ -140,7 +140,7 @@ pub struct Links {
     in_process: InProcess,
 }
 
-impl Links {
+impl ChannelPool {
     pub fn new(token: Token, tls: Tls) -> Self {
         Self {
             token,
@@ -217,18 +217,18 @@ impl Links {
         }
     }
 
-    /// Whether the node at `url` answers [`ALIVE`] or [`READY`] with success. The error says why it
+    /// Whether the node at `url` answers [`LIVENESS_PATH`] or [`READINESS_PATH`] with success. The error says why it
     /// did not answer.
     pub async fn probe(&self, url: &str, path: &'static str) -> Result<bool, String> {
         let mut request = http::Request::new(Body::empty());
         *request.uri_mut() = http::Uri::from_static(path);
         let reply = self
             .channel(url)
-            .map_err(|status| cause(&status))?
+            .map_err(|status| root_cause(&status))?
             .oneshot(request)
             .await;
         Ok(reply
-            .map_err(|error| cause(&Status::from_error(error.into())))?
+            .map_err(|error| root_cause(&Status::from_error(error.into())))?
             .status()
             .is_success())
     }
@@ -247,11 +247,11 @@ impl Links {
         let full_url = node_url(url).map_err(crate::invalid)?;
         let keep_alive = KeepAlive::new(dial::SILENCE_TIMEOUT);
         // `dial` does the TLS handshake, so tonic is told that the connection is plain.
-        let endpoint = Endpoint::from_shared(format!("http://{}", place_of(&full_url)))
+        let endpoint = Endpoint::from_shared(format!("http://{}", host_and_port(&full_url)))
             .map_err(crate::invalid)?
             .origin(full_url.parse().map_err(crate::invalid)?)
             .max_frame_size(FRAME_BYTES)
-            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(keep_alive.interval)
             .keep_alive_while_idle(true)
@@ -267,7 +267,7 @@ impl Links {
     }
 
     /// A client for a device manager's calls, except those of [`crate::bulk`].
-    pub fn device_manager(&self, url: &str) -> Result<DeviceManagerClient<Link>, Status> {
+    pub fn device_manager(&self, url: &str) -> Result<DeviceManagerClient<Channel>, Status> {
         Ok(
             DeviceManagerClient::new(self.device_manager_channel(TrafficClass::Calls, url)?)
                 .max_decoding_message_size(MAX_MESSAGE_BYTES),
@@ -279,7 +279,7 @@ impl Links {
         &self,
         class: TrafficClass,
         url: &str,
-    ) -> Result<Link, Status> {
+    ) -> Result<Channel, Status> {
         match self.relay() {
             Some(relay) => {
                 self.authorized_channel(class, &relay, Some(url.parse().map_err(crate::invalid)?))
@@ -301,8 +301,8 @@ impl Links {
     pub async fn push_over_udp(
         &self,
         url: &str,
-        requests: quic::Requests,
-    ) -> Result<quic::Replies, Status> {
+        requests: quic::PushRequests,
+    ) -> Result<quic::PushReplies, Status> {
         if self.relay().is_some() {
             return Err(Status::failed_precondition(
                 "UDP comes straight from the device managers, and these are behind a gateway; use \
@@ -322,17 +322,17 @@ impl Links {
         self.quic.get(url, fetch_certificate, &self.tls).await
     }
 
-    pub fn analytics(&self, url: &str) -> Result<AnalyticsClient<Link>, Status> {
+    pub fn analytics(&self, url: &str) -> Result<AnalyticsClient<Channel>, Status> {
         Ok(AnalyticsClient::new(self.call_channel(url)?)
             .max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
     /// A client for a node's diagnostics.
-    pub fn checkup(&self, url: &str) -> Result<CheckupClient<Link>, Status> {
+    pub fn diagnostics(&self, url: &str) -> Result<CheckupClient<Channel>, Status> {
         Ok(CheckupClient::new(self.call_channel(url)?))
     }
 
-    pub fn gateway(&self, url: &str) -> Result<GatewayClient<Link>, Status> {
+    pub fn gateway(&self, url: &str) -> Result<GatewayClient<Channel>, Status> {
         Ok(
             GatewayClient::new(self.call_channel(url)?)
                 .max_decoding_message_size(MAX_MESSAGE_BYTES),
@@ -340,12 +340,12 @@ impl Links {
     }
 
     /// A client for the archive. Its replies carry footage, so it uses that connection.
-    pub fn archive(&self, url: &str) -> Result<ArchiveClient<Link>, Status> {
+    pub fn archive(&self, url: &str) -> Result<ArchiveClient<Channel>, Status> {
         let channel = self.authorized_channel(TrafficClass::Footage, url, None)?;
         Ok(ArchiveClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
-    fn call_channel(&self, url: &str) -> Result<Link, Status> {
+    fn call_channel(&self, url: &str) -> Result<Channel, Status> {
         self.authorized_channel(TrafficClass::Calls, url, None)
     }
 
@@ -354,7 +354,7 @@ impl Links {
         class: TrafficClass,
         url: &str,
         relayed_to: Option<AsciiMetadataValue>,
-    ) -> Result<Link, Status> {
+    ) -> Result<Channel, Status> {
         Ok(InterceptedService::new(
             self.channel_for(class, url)?,
             CallMetadata {
@@ -367,7 +367,7 @@ impl Links {
 
 /// What went wrong with a call, in a few words: the peer's message, or the deepest cause of a
 /// failed connection.
-pub fn cause(status: &Status) -> String {
+pub fn root_cause(status: &Status) -> String {
     match std::iter::successors(status.source(), |&error| error.source()).last() {
         Some(root) => {
             let mut text = root.to_string();
@@ -390,7 +390,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_reply_is_waited_for_while_it_is_arriving_and_no_longer() {
         const TIMEOUT: Duration = Duration::from_secs(10);
-        let pool = Links::anonymous(Tls::default());
+        let pool = ChannelPool::anonymous(Tls::default());
         let arriving = async |seconds| {
             for _ in 0..seconds {
                 tokio::time::sleep(Duration::from_secs(1)).await;

@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout};
 use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
 
-use crate::env::Wire;
+use crate::env::Io;
 use crate::liveness::{Activity, MonitoredSocket};
 use crate::tls::Tls;
 
@@ -42,10 +42,10 @@ async fn dial(
     url: &str,
     tls: &Tls,
     activity: &Activity,
-) -> io::Result<Box<dyn Wire>> {
+) -> io::Result<Box<dyn Io>> {
     #[cfg(feature = "sim")]
     if let Some(emulated) = crate::env::EMULATED.get() {
-        return emulated.dial(crate::url::place_of(url)).await;
+        return emulated.dial(crate::url::host_and_port(url)).await;
     }
     let mut connector = HttpConnector::new();
     connector.set_nodelay(true);

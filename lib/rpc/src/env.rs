@@ -6,32 +6,32 @@ use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use ring::rand::{SecureRandom, SystemRandom};
-use stagger_model::{Moment, WallTime};
+use stagger_model::{MonoTime, WallTime};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::time::Instant;
 
 /// A connection of any kind: TCP, TLS or emulated.
-pub trait Wire: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+pub trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Wire for T {}
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Io for T {}
 
 /// Where a node's incoming connections come from.
 pub enum Listener {
     Tcp(TcpListener),
     /// The connections of a simulated network.
     #[cfg(feature = "sim")]
-    Emulated(futures::stream::BoxStream<'static, Box<dyn Wire>>),
+    Emulated(futures::stream::BoxStream<'static, Box<dyn Io>>),
 }
 
 /// A simulated environment. Each method answers for the simulated machine whose task calls it.
 #[cfg(feature = "sim")]
-pub trait World: Send + Sync {
+pub trait Environment: Send + Sync {
     /// The machine's wall clock.
     fn now(&self) -> WallTime;
 
     /// Any one instant, and what the machine's monotonic clock showed then.
-    fn epoch(&self) -> (Instant, Moment);
+    fn epoch(&self) -> (Instant, MonoTime);
 
     /// Fills `bytes` with random values.
     fn fill(&self, bytes: &mut [u8]);
@@ -40,12 +40,12 @@ pub trait World: Send + Sync {
     fn dial(
         &self,
         address: &str,
-    ) -> futures::future::BoxFuture<'static, std::io::Result<Box<dyn Wire>>>;
+    ) -> futures::future::BoxFuture<'static, std::io::Result<Box<dyn Io>>>;
 }
 
 /// The simulated environment. Once it is set, the whole process uses it in place of the real one.
 #[cfg(feature = "sim")]
-pub static EMULATED: std::sync::OnceLock<Box<dyn World>> = std::sync::OnceLock::new();
+pub static EMULATED: std::sync::OnceLock<Box<dyn Environment>> = std::sync::OnceLock::new();
 
 /// Whether this process runs in a simulated environment.
 pub(crate) fn is_emulated() -> bool {
@@ -69,7 +69,7 @@ pub fn now() -> WallTime {
 #[derive(Clone, Copy)]
 struct Epoch {
     instant: Instant,
-    time: Moment,
+    time: MonoTime,
 }
 
 fn epoch() -> Epoch {
@@ -89,19 +89,19 @@ fn epoch() -> Epoch {
 }
 
 /// The monotonic clock, which schedules run on. It never steps.
-pub fn moment() -> Moment {
+pub fn monotonic_now() -> MonoTime {
     let epoch = epoch();
     epoch.time + epoch.instant.elapsed()
 }
 
 /// Converts an instant of Tokio's clock to monotonic time.
-pub fn moment_of(instant: Instant) -> Moment {
+pub fn monotonic_time_of(instant: Instant) -> MonoTime {
     let epoch = epoch();
     epoch.time + instant.saturating_duration_since(epoch.instant)
 }
 
 /// Converts a monotonic time to an instant of Tokio's clock.
-pub fn instant_of(time: Moment) -> Instant {
+pub fn instant_of(time: MonoTime) -> Instant {
     let epoch = epoch();
     epoch.instant + time.saturating_sub(epoch.time)
 }

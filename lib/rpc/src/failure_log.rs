@@ -2,12 +2,12 @@
 
 /// Logs a repeated failure once, and its end once.
 #[derive(Debug, Default)]
-pub struct Outage {
+pub struct FailureLog {
     /// The cause that was last logged; `None` while the task works.
     cause: Option<String>,
 }
 
-impl Outage {
+impl FailureLog {
     /// Logs that `task` has failed, unless it last failed for the same reason.
     pub fn failed(&mut self, task: &str, why: &str) {
         if self.cause.as_deref() != Some(why) {
@@ -17,7 +17,7 @@ impl Outage {
     }
 
     /// Logs that `task` works again, if it had failed.
-    pub fn ended(&mut self, task: &str) {
+    pub fn succeeded(&mut self, task: &str) {
         if self.cause.take().is_some() {
             tracing::info!("{task}: working again");
         }

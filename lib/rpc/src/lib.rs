@@ -16,7 +16,7 @@ pub mod tls;
 pub mod token;
 pub mod url;
 
-pub use self::env::{instant_of, moment, moment_of, now, random};
+pub use self::env::{instant_of, monotonic_now, monotonic_time_of, now, random};
 
 /// A new random id. Never 0, which on the wire means none.
 pub fn random_id() -> u64 {

@@ -25,7 +25,7 @@ use tonic::{Code, Status};
 use crate::lock;
 use crate::tls::{Tls, server_name};
 use crate::token::Token;
-use crate::url::place_of;
+use crate::url::host_and_port;
 
 /// The server name in the self-signed certificate of a node without TLS.
 pub const SERVER_NAME: &str = "stagger";
@@ -35,9 +35,9 @@ pub const ALPN_PROTOCOL: &[u8] = b"stagger-push";
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(6);
 
 /// What a client sends in a `Push` call.
-pub type Requests = BoxStream<'static, Result<v1::PushRequest, Status>>;
+pub type PushRequests = BoxStream<'static, Result<v1::PushRequest, Status>>;
 /// What a device manager sends in a `Push` call.
-pub type Replies = BoxStream<'static, Result<v1::Pushed, Status>>;
+pub type PushReplies = BoxStream<'static, Result<v1::Pushed, Status>>;
 
 /// QUIC's transport settings, for both ends.
 pub fn transport() -> TransportConfig {
@@ -135,7 +135,7 @@ async fn connect(url: &str, certificate: Bytes, tls: &Tls) -> Result<Connection,
     };
     config.transport_config(transport().into());
 
-    let host = place_of(url);
+    let host = host_and_port(url);
     let name = &name;
     let attempt = |address: SocketAddr| {
         let config = config.clone();
@@ -178,12 +178,12 @@ async fn connect(url: &str, certificate: Bytes, tls: &Tls) -> Result<Connection,
 pub(crate) async fn push(
     connection: &Connection,
     token: &Token,
-    mut requests: Requests,
-) -> Result<Replies, Status> {
+    mut requests: PushRequests,
+) -> Result<PushReplies, Status> {
     let (mut send_stream, receive_stream) = connection.open_bi().await.map_err(transport_error)?;
     let mut first = QuicRequest {
         token: token.reveal().into(),
-        id: token.request().into(),
+        id: token.request_id().into(),
         request: None,
     };
     tokio::spawn(async move {

@@ -23,11 +23,11 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::{Code, Response, Status};
 use tower::{Service, ServiceExt};
 
-use crate::channel::{ALIVE, Link, Links, RELAY, cause};
+use crate::channel::{Channel, ChannelPool, LIVENESS_PATH, RELAY_HEADER, root_cause};
 use crate::token::Token;
 
 /// How often a node reports to the scheduler.
-pub const HEARTBEAT: Duration = Duration::from_secs(1);
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// The time limit of a call to one URL. It is longer than the slowest call, which measures a
 /// camera.
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
@@ -41,7 +41,7 @@ const MAX_REQUEST_BYTES: usize = 4 << 20;
 const NOT_LEADER_HEADER: &str = "stagger-elsewhere";
 
 /// A status saying that this node cannot reach the leading scheduler, though another node might.
-pub fn ask_elsewhere(why: impl Into<String>) -> Status {
+pub fn not_leader(why: impl Into<String>) -> Status {
     let mut status = Status::unavailable(why);
     status.metadata_mut().insert(NOT_LEADER_HEADER, 1.into());
     status
@@ -49,9 +49,9 @@ pub fn ask_elsewhere(why: impl Into<String>) -> Status {
 
 /// One call to the scheduler, kept whole so that it can be made again.
 #[derive(Clone, Debug)]
-pub struct Call(pub http::Request<Bytes>);
+pub struct BufferedCall(pub http::Request<Bytes>);
 
-impl Call {
+impl BufferedCall {
     /// Buffers the whole body of `request`.
     pub async fn read(request: http::Request<Body>) -> Result<Self, Status> {
         let (head, body) = request.into_parts();
@@ -74,11 +74,15 @@ impl Call {
 
     /// Sends the call to the node at `url`. An error means that another node should be tried; its
     /// code is `UNKNOWN` if this node could not be reached, or is no scheduler or gateway.
-    pub async fn send(&self, pool: &Links, url: &str) -> Result<http::Response<Body>, Status> {
+    pub async fn send(
+        &self,
+        pool: &ChannelPool,
+        url: &str,
+    ) -> Result<http::Response<Body>, Status> {
         let reply = pool.channel(url)?.oneshot(self.request()).await;
         let unreachable = |cause: &str| Status::unknown(format!("{url} ({cause})"));
         let reply =
-            reply.map_err(|error| unreachable(&cause(&Status::from_error(error.into()))))?;
+            reply.map_err(|error| unreachable(&root_cause(&Status::from_error(error.into()))))?;
         match Status::from_header_map(reply.headers()) {
             Some(status) if status.metadata().contains_key(NOT_LEADER_HEADER) => Err(status),
             Some(status) if status.code() == Code::Unimplemented => {
@@ -92,8 +96,8 @@ impl Call {
 /// A channel to the leading scheduler. Clones share their connections, and the URL that answered
 /// last.
 #[derive(Clone, Debug)]
-pub struct SchedulerLink {
-    pool: Links,
+pub struct SchedulerChannel {
+    pool: ChannelPool,
     urls: Arc<[String]>,
     /// The index in `urls` of the one that answered last.
     current: Arc<AtomicUsize>,
@@ -101,9 +105,9 @@ pub struct SchedulerLink {
     timeout: Duration,
 }
 
-impl SchedulerLink {
+impl SchedulerChannel {
     /// Makes a channel to the schedulers or gateways at `urls`, which are separated by commas.
-    pub fn new(urls: &str, pool: Links) -> Result<Self, Invalid> {
+    pub fn new(urls: &str, pool: ChannelPool) -> Result<Self, Invalid> {
         let urls = urls
             .split(',')
             .map(|url| pool.tls().url(url))
@@ -117,7 +121,7 @@ impl SchedulerLink {
     }
 
     /// The pool that this channel connects through.
-    pub fn links(&self) -> &Links {
+    pub fn pool(&self) -> &ChannelPool {
         &self.pool
     }
 
@@ -151,8 +155,8 @@ impl SchedulerLink {
         }
     }
 
-    /// Makes one unary call. [`crate::ask!`] is the short way to use this.
-    pub async fn ask<Q, R, F>(
+    /// Makes one unary call. [`crate::call!`] is the short way to use this.
+    pub async fn unary<Q, R, F>(
         &self,
         request: Q,
         method: impl FnOnce(SchedulerClient<InterceptedService<Self, Token>>, Q) -> F,
@@ -167,8 +171,8 @@ impl SchedulerLink {
     }
 
     /// A client for the analytics, or for the gateway that relays calls to them.
-    pub async fn analytics(&self) -> Result<AnalyticsClient<Link>, Status> {
-        let url = crate::ask!(self, locate_analytics, stagger_proto::v1::Done {})
+    pub async fn analytics(&self) -> Result<AnalyticsClient<Channel>, Status> {
+        let url = crate::call!(self, locate_analytics, stagger_proto::v1::Done {})
             .await?
             .url;
         self.pool.analytics(&self.pool.relay().unwrap_or(url))
@@ -177,8 +181,8 @@ impl SchedulerLink {
     /// A client for any running gateway, or for the one that this process must go through.
     pub async fn gateway(
         &self,
-    ) -> Result<stagger_proto::v1::gateway_client::GatewayClient<Link>, Status> {
-        let url = crate::ask!(self, locate_gateway, stagger_proto::v1::Done {})
+    ) -> Result<stagger_proto::v1::gateway_client::GatewayClient<Channel>, Status> {
+        let url = crate::call!(self, locate_gateway, stagger_proto::v1::Done {})
             .await?
             .url;
         self.pool.gateway(&self.pool.relay().unwrap_or(url))
@@ -186,7 +190,7 @@ impl SchedulerLink {
 
     /// Sends a call to each URL in turn, until one can answer it.
     async fn forward(&self, request: http::Request<Body>) -> Result<http::Response<Body>, Status> {
-        let call = Call::read(request).await?;
+        let call = BufferedCall::read(request).await?;
         let first = self.current.load(Ordering::Relaxed);
         let mut unreachable = Vec::new();
         let mut refusal_from_node = None;
@@ -203,7 +207,7 @@ impl SchedulerLink {
                 Ok(reply) => {
                     self.current.store(index, Ordering::Relaxed);
                     self.pool
-                        .set_relay(reply.headers().contains_key(RELAY).then_some(url));
+                        .set_relay(reply.headers().contains_key(RELAY_HEADER).then_some(url));
                     return Ok(reply);
                 }
                 Err(status) if status.code() == Code::Unknown => {
@@ -218,7 +222,7 @@ impl SchedulerLink {
             }
         }
         Err(refusal_from_node.unwrap_or_else(|| {
-            ask_elsewhere(format!(
+            not_leader(format!(
                 "cannot reach Stagger at {}; start it with `stagger serve`, or give the URL of a \
                  scheduler or gateway that is running",
                 unreachable.join(" or ")
@@ -234,7 +238,7 @@ impl SchedulerLink {
         }
         loop {
             sleep(PROBE_INTERVAL).await;
-            if timeout(PROBE_INTERVAL, self.pool.probe(url, ALIVE))
+            if timeout(PROBE_INTERVAL, self.pool.probe(url, LIVENESS_PATH))
                 .await
                 .is_err()
             {
@@ -245,7 +249,7 @@ impl SchedulerLink {
 }
 
 /// Forwards a call unchanged, with whatever token it has.
-impl Service<http::Request<Body>> for SchedulerLink {
+impl Service<http::Request<Body>> for SchedulerChannel {
     type Response = http::Response<Body>;
     type Error = Infallible;
     type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
@@ -265,11 +269,11 @@ impl Service<http::Request<Body>> for SchedulerLink {
     }
 }
 
-/// Calls one method of the scheduler: `ask!(scheduler, locate, request).await`.
+/// Calls one method of the scheduler: `call!(scheduler, locate, request).await`.
 #[macro_export]
-macro_rules! ask {
+macro_rules! call {
     ($scheduler:expr, $method:ident, $request:expr) => {
-        $scheduler.ask($request, |mut client, request| async move {
+        $scheduler.unary($request, |mut client, request| async move {
             client.$method(request).await
         })
     };
@@ -286,14 +290,15 @@ mod tests {
         let standby = bind().await.unwrap();
         let urls = [&hung, &standby].map(|index| format!("http://{}", index.local_addr().unwrap()));
         let refuse = tower::service_fn(|_| async {
-            Ok::<_, Infallible>(ask_elsewhere("no scheduler leads").into_http::<Body>())
+            Ok::<_, Infallible>(not_leader("no scheduler leads").into_http::<Body>())
         });
         let incoming = tonic::transport::server::TcpIncoming::from(standby);
         tokio::spawn(crate::channel::server().serve_with_incoming(refuse, incoming));
 
         let scheduler =
-            SchedulerLink::new(&urls.join(","), Links::anonymous(Default::default())).unwrap();
-        let refusal = crate::ask!(
+            SchedulerChannel::new(&urls.join(","), ChannelPool::anonymous(Default::default()))
+                .unwrap();
+        let refusal = crate::call!(
             scheduler,
             status,
             stagger_proto::v1::StatusRequest::default()
@@ -309,7 +314,7 @@ mod tests {
     #[tokio::test]
     async fn a_call_that_is_too_large_is_out_of_range() {
         let read = |bytes| {
-            Call::read(http::Request::new(Body::new(Full::<Bytes>::from(
+            BufferedCall::read(http::Request::new(Body::new(Full::<Bytes>::from(
                 vec![0; bytes],
             ))))
         };

@@ -18,7 +18,7 @@ pub const MIN_SECRET_CHARACTERS: usize = 16;
 /// A secret with fewer distinct characters is weak.
 const MIN_DIFFERENT_CHARACTERS: usize = 6;
 /// The header with the id that all calls of one command, or of one outside request, share.
-pub const REQUEST_ID: &str = "x-request-id";
+pub const REQUEST_ID_HEADER: &str = "x-request-id";
 /// The header with the id of the token that a node is acting for.
 const FOR_TOKEN_HEADER: &str = "stagger-for";
 /// The header that a node sends when it acts for its own analytics.
@@ -45,20 +45,20 @@ pub struct Token {
     /// `Bearer`, followed by the secret.
     header: AsciiMetadataValue,
     /// The request id, which is sent with each call.
-    request: Option<AsciiMetadataValue>,
+    request_id: Option<AsciiMetadataValue>,
     /// Whom a node is acting for, if not itself.
-    pub behalf: Option<Behalf>,
+    pub on_behalf_of: Option<OnBehalfOf>,
 }
 
 /// Whom a node is acting for.
 #[derive(Clone, Copy, Debug)]
-pub enum Behalf {
+pub enum OnBehalfOf {
     /// The user of this token.
-    Holder(TokenId),
+    Token(TokenId),
     /// The node's own analytics.
     Analytics,
     /// The user of a share link that this token made.
-    Link(TokenId),
+    ShareLink(TokenId),
 }
 
 impl Token {
@@ -70,7 +70,7 @@ impl Token {
     }
 
     /// Reads the token that a request was sent with, so that further calls can be made with it.
-    pub fn of(headers: &http::HeaderMap) -> Result<Self, Status> {
+    pub fn from_headers(headers: &http::HeaderMap) -> Result<Self, Status> {
         let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
         let parts =
             text(AUTHORIZATION_HEADER).and_then(|header| header.split_at_checked(SCHEME.len()));
@@ -82,27 +82,27 @@ impl Token {
             })?;
         let id = |name| text(name)?.parse().ok().map(TokenId);
         let behalf = id(FOR_LINK_HEADER)
-            .map(Behalf::Link)
-            .or(id(FOR_TOKEN_HEADER).map(Behalf::Holder))
-            .or(text(FOR_ANALYTICS_HEADER).map(|_| Behalf::Analytics));
+            .map(OnBehalfOf::ShareLink)
+            .or(id(FOR_TOKEN_HEADER).map(OnBehalfOf::Token))
+            .or(text(FOR_ANALYTICS_HEADER).map(|_| OnBehalfOf::Analytics));
         Ok(Self {
-            behalf,
-            ..token.for_request(text(REQUEST_ID))
+            on_behalf_of: behalf,
+            ..token.for_request(text(REQUEST_ID_HEADER))
         })
     }
 
     /// Sets the request id: `id` if that is safe to log, or else a new one.
     pub fn for_request(self, id: Option<&str>) -> Self {
         Self {
-            request: request_id(id).parse().ok(),
+            request_id: request_id(id).parse().ok(),
             ..self
         }
     }
 
     /// This node's token, marked as acting for `other` in the request `id`.
-    pub fn on_behalf(&self, other: Behalf, id: &str) -> Self {
+    pub fn acting_for(&self, other: OnBehalfOf, id: &str) -> Self {
         Self {
-            behalf: Some(other),
+            on_behalf_of: Some(other),
             ..self.clone().for_request(Some(id))
         }
     }
@@ -115,17 +115,17 @@ impl Token {
 
     /// Whether a node is using the token for its own analytics.
     pub fn acts_for_analytics(&self) -> bool {
-        matches!(self.behalf, Some(Behalf::Analytics))
+        matches!(self.on_behalf_of, Some(OnBehalfOf::Analytics))
     }
 
     /// Whether a node is using the token for someone else.
     pub fn acts_for_another(&self) -> bool {
-        self.behalf.is_some()
+        self.on_behalf_of.is_some()
     }
 
     /// The request id; empty if there is none.
-    pub fn request(&self) -> &str {
-        self.request
+    pub fn request_id(&self) -> &str {
+        self.request_id
             .as_ref()
             .and_then(|id| id.to_str().ok())
             .unwrap_or_default()
@@ -139,9 +139,9 @@ impl Token {
     }
 
     /// What is stored in place of the token.
-    pub fn digest(&self) -> Digest {
+    pub fn digest(&self) -> TokenDigest {
         let digest = ring::digest::digest(&ring::digest::SHA256, self.reveal().as_bytes());
-        Digest(digest.as_ref().to_vec())
+        TokenDigest(digest.as_ref().to_vec())
     }
 }
 
@@ -161,8 +161,8 @@ impl FromStr for Token {
         header.set_sensitive(true);
         Ok(Self {
             header,
-            request: None,
-            behalf: None,
+            request_id: None,
+            on_behalf_of: None,
         })
     }
 }
@@ -178,13 +178,13 @@ impl Interceptor for Token {
         let metadata = request.metadata_mut();
         metadata.insert(AUTHORIZATION_HEADER, self.header.clone());
         metadata.insert(PROTOCOL_HEADER, PROTOCOL_RANGE.clone());
-        if let Some(id) = &self.request {
-            metadata.insert(REQUEST_ID, id.clone());
+        if let Some(id) = &self.request_id {
+            metadata.insert(REQUEST_ID_HEADER, id.clone());
         }
-        match self.behalf {
-            Some(Behalf::Holder(id)) => metadata.insert(FOR_TOKEN_HEADER, id.0.into()),
-            Some(Behalf::Link(id)) => metadata.insert(FOR_LINK_HEADER, id.0.into()),
-            Some(Behalf::Analytics) => metadata.insert(FOR_ANALYTICS_HEADER, 1.into()),
+        match self.on_behalf_of {
+            Some(OnBehalfOf::Token(id)) => metadata.insert(FOR_TOKEN_HEADER, id.0.into()),
+            Some(OnBehalfOf::ShareLink(id)) => metadata.insert(FOR_LINK_HEADER, id.0.into()),
+            Some(OnBehalfOf::Analytics) => metadata.insert(FOR_ANALYTICS_HEADER, 1.into()),
             None => None,
         };
         Ok(request)
@@ -193,7 +193,7 @@ impl Interceptor for Token {
 
 /// SHA-256 of a token.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Digest(#[serde(with = "hex")] pub Vec<u8>);
+pub struct TokenDigest(#[serde(with = "hex")] pub Vec<u8>);
 
 /// A request id: `given` if that is safe to log, or else a new random one.
 pub fn request_id(given: Option<&str>) -> String {

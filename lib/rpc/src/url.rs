@@ -28,7 +28,7 @@ pub fn node_url(text: &str) -> Result<String, Invalid> {
 }
 
 /// The `HOST:PORT` part of a node's URL.
-pub fn place_of(url: &str) -> &str {
+pub fn host_and_port(url: &str) -> &str {
     url.split_once("://").map_or(url, |(_scheme, rest)| rest)
 }
 

@@ -2,17 +2,17 @@
 //!
 //! Each modelled disk owns its bank. A modelled device never fails.
 
-use stagger_model::Moment;
+use stagger_model::MonoTime;
 use stagger_model::bank::{self, CacheLayout, Occupancy};
-use stagger_model::device::profile::Place;
-use stagger_model::plan::Drive;
+use stagger_model::device::profile::DiskPosition;
+use stagger_model::plan::DriveSpec;
 
 /// The bank in front of one modelled disk.
 #[derive(Debug)]
 pub struct Bank {
-    drive: Drive,
+    drive: DriveSpec,
     /// When each device will have finished all the IOs that it has been given.
-    free_at: Vec<Moment>,
+    free_at: Vec<MonoTime>,
     /// The fraction of each device's time that its streams take.
     loads: Vec<f64>,
     /// The device of each stream.
@@ -20,10 +20,10 @@ pub struct Bank {
 }
 
 impl Bank {
-    pub fn new(drive: Drive, devices: usize) -> Self {
+    pub fn new(drive: DriveSpec, devices: usize) -> Self {
         Self {
             drive,
-            free_at: vec![Moment::ZERO; devices],
+            free_at: vec![MonoTime::ZERO; devices],
             loads: vec![0.0; devices],
             assignments: Default::default(),
         }
@@ -41,28 +41,31 @@ impl Bank {
     }
 
     /// Queues `ios` IOs of one block each on the stream's device, and returns when they end.
-    pub fn serve(&mut self, stream: u64, ios: u32, block_bytes: u64, now: Moment) -> Moment {
+    pub fn serve(&mut self, stream: u64, ios: u32, block_bytes: u64, now: MonoTime) -> MonoTime {
         let device = *self.assignments.entry(stream).or_insert_with(|| {
             let devices = self.loads.iter().map(|&load| Occupancy {
-                load,
+                stream_load: load,
                 free_bytes: u64::MAX,
             });
             let device = bank::least_used(devices, 0).unwrap_or(0);
-            self.loads[device] += bank::load(self.drive.profile.speed(), block_bytes as f64);
+            self.loads[device] += bank::stream_load(self.drive.profile.speed(), block_bytes as f64);
             device
         });
         self.on(device, ios, block_bytes, now)
     }
 
     /// Queues a read of one block from the striped cache, and returns when it ends.
-    pub fn serve_cached(&mut self, block: usize, bytes: u64, now: Moment) -> Moment {
+    pub fn serve_cached(&mut self, block: usize, bytes: u64, now: MonoTime) -> MonoTime {
         self.on(block % self.free_at.len(), 1, bytes, now)
     }
 
     /// Queues `ios` IOs of `bytes` each on `device`, and returns when they end.
-    fn on(&mut self, device: usize, ios: u32, bytes: u64, now: Moment) -> Moment {
+    fn on(&mut self, device: usize, ios: u32, bytes: u64, now: MonoTime) -> MonoTime {
         // A third of the way across is the mean between two random places.
-        let each = self.drive.profile.io(Some(1.0 / 3.0), Place(0.0), bytes);
+        let each = self
+            .drive
+            .profile
+            .io(Some(1.0 / 3.0), DiskPosition(0.0), bytes);
         self.free_at[device] = self.free_at[device].max(now) + each * ios;
         self.free_at[device]
     }

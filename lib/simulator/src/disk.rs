@@ -6,13 +6,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use stagger_model::Moment;
-use stagger_model::device::profile::{Place, Profile};
+use stagger_model::MonoTime;
+use stagger_model::device::profile::{DiskPosition, Profile};
 use stagger_model::plan::preset;
-use stagger_model::sched::rounds::{Class, Job, Rounds, Work};
-use stagger_model::sched::schedule::Need;
+use stagger_model::sched::rounds::{IoClass, IoTiming, Job, Rounds};
+use stagger_model::sched::schedule::RunDeadlines;
 use stagger_model::sched::timing::{
-    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, WRITE_PATIENCE,
+    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, RUN_WRITE_TIMEOUT,
 };
 
 use crate::bank::Bank;
@@ -39,7 +39,7 @@ pub enum JobKey {
 /// A viewer's run that is queued on a disk.
 #[derive(Clone, Copy, Debug)]
 pub struct QueuedRead {
-    pub need: Need,
+    pub need: RunDeadlines,
     pub block_bytes: u64,
     pub blocks: usize,
 }
@@ -57,7 +57,7 @@ pub struct BlocksRead {
 #[derive(Clone, Copy, Debug)]
 struct PendingBlock {
     camera: usize,
-    arrived: Moment,
+    arrived: MonoTime,
     bytes: u64,
 }
 
@@ -79,23 +79,23 @@ pub struct Disk {
     pub is_busy: bool,
     pub bank: Option<Bank>,
     /// The earliest time of the next journal write, as a device manager's timer would set it.
-    journal_at: Moment,
+    journal_at: MonoTime,
     /// The earliest time of the next table commit.
-    commit_at: Moment,
+    commit_at: MonoTime,
     unjournalled: Vec<PendingBlock>,
     readings: BTreeMap<JobKey, QueuedRead>,
-    head: Place,
+    head: DiskPosition,
     /// The number of runs queued for writing so far.
     writes: u64,
     /// When the disk becomes slow.
-    slow_from: Moment,
+    slow_from: MonoTime,
     /// How many times longer each IO takes once the disk is slow.
     slowdown: f64,
     random: fastrand::Rng,
 }
 
 impl Disk {
-    pub fn new(disks: &Disks, now: Moment, seed: u64) -> Self {
+    pub fn new(disks: &Disks, now: MonoTime, seed: u64) -> Self {
         Self {
             rounds: Rounds::new(disks.profile(), now),
             is_busy: false,
@@ -108,7 +108,7 @@ impl Disk {
             commit_at: now,
             unjournalled: Vec::new(),
             readings: BTreeMap::new(),
-            head: Place(0.0),
+            head: DiskPosition(0.0),
             writes: 0,
             slow_from: now + disks.slow_after,
             slowdown: disks.slowdown,
@@ -121,7 +121,7 @@ impl Disk {
     }
 
     /// Queues a camera's block for the journal, and returns when the journal will next be written.
-    pub fn put(&mut self, camera: usize, bytes: u64, now: Moment) -> Moment {
+    pub fn put(&mut self, camera: usize, bytes: u64, now: MonoTime) -> MonoTime {
         self.unjournalled.push(PendingBlock {
             camera,
             arrived: now,
@@ -131,13 +131,13 @@ impl Disk {
     }
 
     /// Queues the write of a complete run.
-    pub fn write(&mut self, place: Place, bytes: u64, now: Moment) {
+    pub fn write(&mut self, place: DiskPosition, bytes: u64, now: MonoTime) {
         self.writes += 1;
         let job = Job {
-            class: Class::Recording,
+            class: IoClass::Recording,
             place,
             bytes,
-            due: now + WRITE_PATIENCE,
+            due: now + RUN_WRITE_TIMEOUT,
         };
         self.rounds.set(JobKey::Write(self.writes), Some(job));
         if self.bank.is_some() {
@@ -146,20 +146,20 @@ impl Disk {
     }
 
     /// Queues a table commit, if one is due and none is queued.
-    fn queue_commit(&mut self, now: Moment) {
+    fn queue_commit(&mut self, now: MonoTime) {
         if self.commit_at <= now && self.rounds.job(JobKey::Commit).is_none() {
             let job = Job {
-                class: Class::Recording,
-                place: Place(0.0),
+                class: IoClass::Recording,
+                place: DiskPosition(0.0),
                 bytes: 8192,
-                due: now + WRITE_PATIENCE,
+                due: now + RUN_WRITE_TIMEOUT,
             };
             self.rounds.set(JobKey::Commit, Some(job));
         }
     }
 
     /// Queues the read of a viewer's run, and returns its job.
-    pub fn read(&mut self, key: JobKey, reading: QueuedRead, place: Place) -> Job {
+    pub fn read(&mut self, key: JobKey, reading: QueuedRead, place: DiskPosition) -> Job {
         let job = reading
             .need
             .job(0, place, reading.block_bytes * reading.blocks as u64);
@@ -177,10 +177,10 @@ impl Disk {
     }
 
     /// Queues the next read of export `number`, at a random position.
-    pub fn export(&mut self, number: u32, now: Moment) {
-        let place = Place(self.random.f64());
+    pub fn export(&mut self, number: u32, now: MonoTime) {
+        let place = DiskPosition(self.random.f64());
         let job = Job {
-            class: Class::BestEffort,
+            class: IoClass::BestEffort,
             place,
             bytes: EXPORT_BYTES,
             due: now,
@@ -189,14 +189,14 @@ impl Disk {
     }
 
     /// Does the next IO, if there is one. Returns when that ends, and what it will have done.
-    pub fn step(&mut self, now: Moment) -> Option<(Moment, Outcome)> {
+    pub fn step(&mut self, now: MonoTime) -> Option<(MonoTime, Outcome)> {
         if self.journal_at <= now && !self.unjournalled.is_empty() {
             let bytes = self.unjournalled.iter().map(|block| block.bytes).sum();
             self.rounds.set(
                 JobKey::Journal,
                 Some(Job {
-                    class: Class::Recording,
-                    place: Place(0.0),
+                    class: IoClass::Recording,
+                    place: DiskPosition(0.0),
                     bytes,
                     due: self.journal_at,
                 }),
@@ -267,7 +267,13 @@ impl Disk {
     }
 
     /// Moves the head through one IO, and returns its timing, with a random rotational delay.
-    fn transfer(&mut self, place: Place, bytes: u64, flushes: u32, began: Moment) -> Work {
+    fn transfer(
+        &mut self,
+        place: DiskPosition,
+        bytes: u64,
+        flushes: u32,
+        began: MonoTime,
+    ) -> IoTiming {
         let profile = self.rounds.profile();
         let distance = (place.0 - self.head.0).abs();
         let distance = Some(distance).filter(|distance| distance * CAPACITY > 4096.0);
@@ -284,8 +290,8 @@ impl Disk {
         } else {
             1.0
         };
-        self.head = Place(place.0 + bytes as f64 / CAPACITY);
-        Work {
+        self.head = DiskPosition(place.0 + bytes as f64 / CAPACITY);
+        IoTiming {
             predicted,
             began,
             ended: began + Duration::from_secs_f64(seconds.max(1e-6) * slowdown),

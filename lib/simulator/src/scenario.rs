@@ -1,9 +1,9 @@
-//! A scenario: the disks, and what is asked of them. docs/simulator.md describes its file.
+//! A scenario: the disks, and what is asked of them. docs/reference/simulator.md describes its file.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
-use stagger_model::admission::Policy;
+use stagger_model::admission::AdmissionPolicy;
 use stagger_model::device::profile::Profile;
 use stagger_model::plan::{BANKS, preset};
 use stagger_model::types::units::{GIB, parse_duration, parse_size};
@@ -18,7 +18,7 @@ const DEFAULT_RATE: BytesPerSecond = BytesPerSecond(500_000);
 pub struct Scenario {
     /// Seed for all random choices.
     pub seed: u64,
-    pub admission: Policy,
+    pub admission: AdmissionPolicy,
     /// Lets every stream in, to show what admission prevents.
     pub admit_all: bool,
     /// Whether viewers may read ahead of one run at a time.
@@ -43,7 +43,7 @@ impl Default for Scenario {
     fn default() -> Self {
         Self {
             seed: 1,
-            admission: Policy::default(),
+            admission: AdmissionPolicy::default(),
             admit_all: false,
             prefetch: true,
             memory: 4 * GIB,

@@ -6,16 +6,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use stagger_model::admission::meter::Meter;
-use stagger_model::admission::{Capacity, Demand, Ledger, Limits, Rates, Recording, Refusal};
-use stagger_model::device::profile::Place;
-use stagger_model::layout::placement::{Candidate, place, quietest_slot};
+use stagger_model::admission::meter::RateMeter;
+use stagger_model::admission::{
+    Demand, DiskCapacity, Ledger, NodeLimits, Rates, Recording, Refusal,
+};
+use stagger_model::device::profile::DiskPosition;
+use stagger_model::layout::placement::{Candidate, least_loaded_slot, place};
 use stagger_model::plan::report::{Percentiles, Report};
 use stagger_model::sched::rounds;
-use stagger_model::sched::schedule::Need;
+use stagger_model::sched::schedule::RunDeadlines;
 use stagger_model::sched::timing::{JOURNAL_DEADLINE, REVIEW_INTERVAL, round_at};
 use stagger_model::{
-    BlockNumber, BytesPerSecond, DiskId, GrantId, Layout, Moment, NodeId, Redundancy, Take,
+    BlockNumber, BytesPerSecond, DiskId, GrantId, Layout, MonoTime, NodeId, Redundancy, Take,
     WallTime,
 };
 
@@ -25,7 +27,7 @@ use crate::scenario::{Cameras, Scenario, Viewers};
 use crate::viewer::Viewer;
 
 /// The virtual time at which every run begins.
-const START: Moment = Duration::from_secs(1_000_000);
+const START: MonoTime = Duration::from_secs(1_000_000);
 /// The first grant id for cameras. Lower ids are viewers' indexes.
 const FIRST_CAMERA_GRANT: u64 = 1 << 32;
 
@@ -41,7 +43,7 @@ enum Event<'a> {
     Release {
         viewer: usize,
         run: usize,
-        need: Need,
+        need: RunDeadlines,
     },
     /// A viewer asks a bank for a block of a run.
     Ask {
@@ -66,16 +68,16 @@ struct Camera {
     recording: Recording,
     declared: BytesPerSecond,
     block_bytes: u64,
-    meter: Meter,
+    meter: RateMeter,
 }
 
 /// The state of one run of a scenario.
 pub struct Simulation<'a> {
     scenario: &'a Scenario,
-    now: Moment,
-    end: Moment,
+    now: MonoTime,
+    end: MonoTime,
     /// Future events, by time and then by the order in which they were queued.
-    events: BTreeMap<(Moment, u64), Event<'a>>,
+    events: BTreeMap<(MonoTime, u64), Event<'a>>,
     /// The number of events queued so far.
     events_queued: u64,
     random: fastrand::Rng,
@@ -164,7 +166,7 @@ impl<'a> Simulation<'a> {
     }
 
     /// Queues `event` for the time `at`, or for now if that has passed.
-    fn schedule(&mut self, at: Moment, event: Event<'a>) {
+    fn schedule(&mut self, at: MonoTime, event: Event<'a>) {
         self.events_queued += 1;
         self.events
             .insert((at.max(self.now), self.events_queued), event);
@@ -198,7 +200,7 @@ impl<'a> Simulation<'a> {
             }
             Event::Load(viewer, disk) => self.load(viewer, disk),
             Event::Write(disk, bytes) => {
-                self.disks[disk.0 as usize].write(Place(self.random.f64()), bytes, self.now);
+                self.disks[disk.0 as usize].write(DiskPosition(self.random.f64()), bytes, self.now);
                 self.work(disk);
             }
             Event::Wake(disk) => self.work(disk),
@@ -287,7 +289,7 @@ impl<'a> Simulation<'a> {
 
     /// Does what each device manager does on its timers: sheds overload, and reports once a second.
     fn review(&mut self) {
-        let limits = Limits {
+        let limits = NodeLimits {
             memory_bytes: self.scenario.memory,
             network: self.scenario.network,
             bus: None,
@@ -304,10 +306,10 @@ impl<'a> Simulation<'a> {
                 let profile = disk.profile().clone();
                 let slowdown = disk.rounds.usage().slowdown();
                 let bank = disk.bank.as_ref().and_then(Bank::for_admission);
-                let capacity = Capacity {
+                let capacity = DiskCapacity {
                     slowdown,
                     bank,
-                    ..Capacity::new(profile, NodeId(id), limits)
+                    ..DiskCapacity::new(profile, NodeId(id), limits)
                 };
                 self.ledger.set_disk(DiskId(id), Some(capacity), self.now);
                 self.ledger
@@ -348,7 +350,7 @@ impl<'a> Simulation<'a> {
             self.ledger.incoming(disk).0 as f64
         });
         let others = self.cameras.iter().map(|camera| &camera.recording);
-        let slot = quietest_slot(
+        let slot = least_loaded_slot(
             &layout,
             others
                 .filter(|other| other.layout == layout)
@@ -376,7 +378,7 @@ impl<'a> Simulation<'a> {
             recording,
             declared: kind.rate,
             block_bytes,
-            meter: Meter::default(),
+            meter: RateMeter::default(),
         });
         let phase = Take::PERIOD.mul_f64(self.random.f64());
         self.schedule(self.now + phase, Event::Block(number));
@@ -422,7 +424,7 @@ impl<'a> Simulation<'a> {
             }
             let journal_at = disk.put(number, bytes, self.now);
             if ends_run {
-                disk.write(Place(self.random.f64()), run_bytes, self.now);
+                disk.write(DiskPosition(self.random.f64()), run_bytes, self.now);
             }
             self.schedule(journal_at, Event::Wake(id));
         }
@@ -473,7 +475,7 @@ impl<'a> Simulation<'a> {
     }
 
     /// Queues the read of a viewer's run on its disk or, if the run is cached, on the disk's bank.
-    fn release(&mut self, number: usize, index: usize, need: Need) {
+    fn release(&mut self, number: usize, index: usize, need: RunDeadlines) {
         let Some(viewer) = self.viewers.get(number).filter(|viewer| !viewer.has_left) else {
             return;
         };
@@ -513,7 +515,7 @@ impl<'a> Simulation<'a> {
         let admitted = WallTime(0) + viewer.admitted;
         disk.rounds.set_viewer(
             GrantId(number as u64),
-            Some(rounds::Viewer { admitted, share }),
+            Some(rounds::ViewerLoad { admitted, share }),
         );
         // Wake the disk by an event, so that the other runs released now are queued first.
         self.schedule(self.now, Event::Wake(id));

@@ -6,13 +6,13 @@ use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_model::admission::{Playback, Visit};
-use stagger_model::device::profile::Place;
+use stagger_model::admission::{PlannedRead, Playback};
+use stagger_model::device::profile::DiskPosition;
 use stagger_model::device::sizing::RUNS_PER_EXTENT;
-use stagger_model::sched::prefetch::pieces;
-use stagger_model::sched::schedule::{Need, Schedule};
+use stagger_model::sched::prefetch::split_run;
+use stagger_model::sched::schedule::{RunDeadlines, ViewerSchedule};
 use stagger_model::sched::timing::{Timetable, WATERMARKS};
-use stagger_model::{BlockNumber, DiskId, Layout, Moment};
+use stagger_model::{BlockNumber, DiskId, Layout, MonoTime};
 
 use crate::disk::CAPACITY;
 use crate::scenario::{Viewers, Zones};
@@ -26,7 +26,7 @@ pub struct Run {
     /// The run's blocks, counted from the viewer's first block.
     pub blocks: Range<u64>,
     pub block_bytes: u64,
-    pub place: Place,
+    pub place: DiskPosition,
 }
 
 /// The extent that a viewer's next run on one disk goes in, while its footage is laid out.
@@ -43,7 +43,7 @@ pub struct Viewer {
     pub runs: Vec<Run>,
     /// The time in which the viewer plays one block from each disk.
     pub interval: Duration,
-    pub admitted: Moment,
+    pub admitted: MonoTime,
     pub has_left: bool,
     pub is_cached: bool,
     /// For each disk whose bank is loading a block for this viewer, the `(run, block)` pairs that
@@ -51,7 +51,7 @@ pub struct Viewer {
     pub asked: HashMap<DiskId, VecDeque<(usize, usize)>>,
     timetable: Timetable,
     /// When each fragment of each block was read.
-    arrivals: Vec<Vec<Option<Moment>>>,
+    arrivals: Vec<Vec<Option<MonoTime>>>,
 }
 
 impl Viewer {
@@ -60,7 +60,7 @@ impl Viewer {
         number: usize,
         kind: &Viewers,
         layout: &Layout,
-        now: Moment,
+        now: MonoTime,
         random: &mut fastrand::Rng,
     ) -> (Self, Playback) {
         let first = if kind.random {
@@ -97,16 +97,16 @@ impl Viewer {
                 extent.end = (f64::from(extent.zone) + random.f64() * 0.9) / 8.0;
                 extent.runs_left = RUNS_PER_EXTENT;
             }
-            let place = Place(extent.end);
+            let place = DiskPosition(extent.end);
             let count = run.end.0 - run.start.0;
             let bytes = |factor: f64| kind.rate.times(factor / width as f64).0.max(1);
             let block_bytes = bytes(1.0 + kind.variation * (random.f64() * 2.0 - 1.0));
             extent.end += (block_bytes * count) as f64 / CAPACITY;
             extent.runs_left -= 1;
 
-            let lap = run.start.0 / layout.turn_blocks();
+            let lap = run.start.0 / layout.lap_blocks();
             let blocks = run.start.0 - first..run.end.0 - first;
-            visits.push(Visit {
+            visits.push(PlannedRead {
                 disk,
                 due: timetable.due(blocks.start),
                 mean_bytes: bytes(1.0) * count,
@@ -130,7 +130,7 @@ impl Viewer {
         let interval = timetable.due(layout.ring().len() as u64) / width as u32;
         let arrivals = vec![vec![None; width]; blocks as usize];
         let playback = Playback {
-            visits,
+            reads: visits,
             speed: kind.speed,
             width: width as u32,
             ..Playback::open_ended(None, kind.rate)
@@ -151,14 +151,14 @@ impl Viewer {
     }
 
     /// Splits the runs into reads, as their disks will, and returns the deadlines of each.
-    pub fn deadlines(&mut self, depth: u32) -> Vec<Need> {
+    pub fn deadlines(&mut self, depth: u32) -> Vec<RunDeadlines> {
         let timetable = self.timetable;
         let cut = |run: Run| {
-            pieces(run.blocks.clone(), timetable, depth).map(move |blocks| {
+            split_run(run.blocks.clone(), timetable, depth).map(move |blocks| {
                 let skipped = (blocks.start - run.blocks.start) * run.block_bytes;
                 Run {
                     blocks,
-                    place: Place(run.place.0 + skipped as f64 / CAPACITY),
+                    place: DiskPosition(run.place.0 + skipped as f64 / CAPACITY),
                     ..run
                 }
             })
@@ -169,18 +169,18 @@ impl Viewer {
             .collect();
         let mut schedules = HashMap::new();
         let need = |run: &Run| {
-            let schedule = schedules.entry(run.disk).or_insert(Schedule::new(
+            let schedule = schedules.entry(run.disk).or_insert(ViewerSchedule::new(
                 self.admitted,
                 self.timetable,
                 depth,
             ));
-            schedule.need(run.lap, run.blocks.clone())
+            schedule.next_run(run.lap, run.blocks.clone())
         };
         self.runs.iter().map(need).collect()
     }
 
     /// Records that `blocks` of `run` have arrived `now`.
-    pub fn receive(&mut self, run: usize, blocks: Range<usize>, now: Moment) {
+    pub fn receive(&mut self, run: usize, blocks: Range<usize>, now: MonoTime) {
         let Run {
             fragment,
             blocks: all,
@@ -192,7 +192,7 @@ impl Viewer {
     }
 
     /// When the viewer asks for this `block` of `run`.
-    pub fn asks_at(&self, run: usize, block: usize) -> Moment {
+    pub fn asks_at(&self, run: usize, block: usize) -> MonoTime {
         self.admitted
             + self
                 .timetable
@@ -201,7 +201,7 @@ impl Viewer {
     }
 
     /// When the viewer would finish if it had begun at once.
-    pub fn end(&self) -> Moment {
+    pub fn end(&self) -> MonoTime {
         self.admitted + self.timetable.due(self.arrivals.len() as u64)
     }
 
@@ -215,7 +215,7 @@ impl Viewer {
     }
 
     /// When play starts, which is once all of the first read has arrived.
-    fn start(&self) -> Option<Moment> {
+    fn start(&self) -> Option<MonoTime> {
         let first_read = self.timetable.first_read(0..self.arrivals.len() as u64);
         self.arrivals[..first_read]
             .iter()

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use stagger_model::admission::Policy;
+use stagger_model::admission::AdmissionPolicy;
 use stagger_model::device::profile::Profile;
 use stagger_model::plan::report::Report;
 use stagger_model::{BytesPerSecond, Redundancy};
@@ -149,10 +149,15 @@ fn prefetching_and_bolder_policies_admit_more() {
         .viewers
         .admitted
     };
-    let counts =
-        [Policy::Conservative, Policy::Peak, Policy::Mean].map(|policy| admitted(policy, true));
+    let counts = [
+        AdmissionPolicy::Conservative,
+        AdmissionPolicy::Peak,
+        AdmissionPolicy::Mean,
+    ]
+    .map(|policy| admitted(policy, true));
     assert!(
-        admitted(Policy::Conservative, false) < counts[0] && counts.is_sorted_by(|a, b| a < b),
+        admitted(AdmissionPolicy::Conservative, false) < counts[0]
+            && counts.is_sorted_by(|a, b| a < b),
         "{counts:?}"
     );
 }

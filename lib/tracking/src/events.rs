@@ -6,7 +6,9 @@ use std::time::Duration;
 use stagger_model::WallTime;
 
 use super::Homography;
-use super::geometry::{Point, angle_between, contains, crosses, distance, heading, side, way};
+use super::geometry::{
+    Point, angle_between, contains, crosses, direction_name, distance, heading, side,
+};
 use super::scene::{Kind, Rule, Scene};
 use super::trajectory::{Sample, Shape};
 
@@ -150,7 +152,7 @@ impl RuleState {
             .direction
             .is_none_or(|direction| angle_between(direction.heading(), across).abs() < 89.0);
         (crosses(line, [before.rect.foot, to]) && is_wanted)
-            .then(|| (before.time, way(across).into()))
+            .then(|| (before.time, direction_name(across).into()))
     }
 }
 

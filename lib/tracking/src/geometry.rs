@@ -21,7 +21,7 @@ pub fn heading(from: Point, to: Point) -> f64 {
 }
 
 /// The name of the nearest of the four directions to `heading`.
-pub fn way(heading: f64) -> &'static str {
+pub fn direction_name(heading: f64) -> &'static str {
     ["up", "right", "down", "left"][(heading / 90.0).round().rem_euclid(4.0) as usize]
 }
 

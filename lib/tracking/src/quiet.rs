@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use stagger_model::WallTime;
-use stagger_model::types::ranges::without;
+use stagger_model::types::ranges::difference;
 
 use super::scene::Keep;
 
@@ -33,5 +33,5 @@ pub fn quiet_spans(
         .iter()
         .map(|event| event.start - keep.before.0..event.end + keep.after.0)
         .collect();
-    without(&settled, &clips)
+    difference(&settled, &clips)
 }

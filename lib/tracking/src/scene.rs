@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use stagger_model::types::units::{parse_duration, show_duration};
+use stagger_model::types::units::{format_duration, parse_duration};
 use stagger_model::{Invalid, StreamName};
 
 use super::Homography;
@@ -252,7 +252,7 @@ impl TryFrom<String> for Length {
 
 impl From<Length> for String {
     fn from(Length(length): Length) -> Self {
-        let short = show_duration(length);
+        let short = format_duration(length);
         if parse_duration(&short) == Ok(length) {
             short
         } else {
@@ -295,7 +295,7 @@ impl Scene {
 
     /// Whether both scenes find the same events, so that footage which is quiet by one is quiet by
     /// the other.
-    pub fn finds_the_same(&self, other: &Self) -> bool {
+    pub fn has_same_analysis(&self, other: &Self) -> bool {
         let analysis_settings = |scene: &Self| Self {
             live: false,
             keep: None,

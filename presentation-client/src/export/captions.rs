@@ -137,13 +137,17 @@ impl Captioner {
 }
 
 fn notice(absence: &Absence, place: &str) -> String {
-    format!("{} missing {place}: {}", absence.subject(), absence.cause)
+    format!(
+        "{} missing {place}: {}",
+        absence.describe_length(),
+        absence.cause
+    )
 }
 
 #[cfg(test)]
 mod tests {
     use stagger_model::GapReason;
-    use stagger_model::footage::export::Cause;
+    use stagger_model::footage::export::AbsenceCause;
 
     use super::*;
 
@@ -155,7 +159,7 @@ mod tests {
     }
 
     fn absence(from: i64, to: i64) -> Absence {
-        let cause = Cause::Gap(GapReason::CameraSilent);
+        let cause = AbsenceCause::Gap(GapReason::CameraSilent);
         Absence {
             from: WallTime(from * SECOND),
             to: WallTime(to * SECOND),

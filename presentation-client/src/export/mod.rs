@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use stagger_media::container::{self, Format, Labels, Muxer};
 use stagger_media::splice::Splicer;
-use stagger_model::footage::export::{Absence, Contents};
+use stagger_model::footage::export::{Absence, ExportContents};
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_proto::v1;
 use tonic::Code;
@@ -39,7 +39,7 @@ pub struct ExportOptions {
     /// The container to write.
     pub format: Format,
     /// Whether to leave out the audio tracks.
-    pub omits_sound: bool,
+    pub omits_audio: bool,
 }
 
 /// A running export, which yields one file, or several if the codec changes.
@@ -97,7 +97,7 @@ impl Export {
         self.range_summary.stream
     }
 
-    /// Begins the first file, or the next after one whose [`Contents::change`] is set.
+    /// Begins the first file, or the next after one whose [`ExportContents::change`] is set.
     pub fn begin_file(
         &mut self,
         output: impl Write + Seek + Send + 'static,
@@ -196,7 +196,7 @@ impl ExportFile<'_> {
     }
 
     fn is_wanted(&self, frame: &Frame) -> bool {
-        frame.is_video() || !self.export.options.omits_sound
+        frame.is_video() || !self.export.options.omits_audio
     }
 
     /// Describes the track that the file cannot go on with, if the next frame is the place to begin
@@ -344,7 +344,7 @@ impl ExportFile<'_> {
 
     /// Completes the file, once [`Self::advance`] has returned false, and returns what it holds.
     /// Fails if it has no frames.
-    pub fn finish(mut self) -> Result<Contents, Error> {
+    pub fn finish(mut self) -> Result<ExportContents, Error> {
         let export = &mut *self.export;
         let Some(span) = self.span else {
             let cause = export
@@ -380,7 +380,7 @@ impl ExportFile<'_> {
         let takes = takes
             .iter()
             .filter(|(_, own)| own.from <= span.to && span.from < own.to);
-        Ok(Contents {
+        Ok(ExportContents {
             asked_from: export.options.from.map(|_| range.from),
             asked_to: export.options.to.map(|_| range.to),
             from: span.from,
@@ -388,7 +388,7 @@ impl ExportFile<'_> {
             length: Duration::from_nanos(self.length.max(0) as u64),
             is_partial: export.is_incomplete || self.absences.iter().any(Absence::is_unreadable),
             absences: self.absences,
-            lacks_sound: self.lacks_audio,
+            lacks_audio: self.lacks_audio,
             part: export.parts,
             change: self.change,
             takes: takes.map(|(id, _)| *id).collect(),

@@ -10,8 +10,8 @@ use std::time::Duration;
 use stagger_blocks::StoredTake;
 use stagger_media::Frame;
 use stagger_media::block::Block;
-use stagger_model::footage::coverage::Stretch;
-use stagger_model::footage::timeline::{gap_between, why_absent};
+use stagger_model::footage::coverage::BlockRange;
+use stagger_model::footage::timeline::{default_gap_reason, gap_between};
 use stagger_model::{BlockInfo, GapReason, SessionId, WallTime};
 
 use super::Event;
@@ -72,8 +72,8 @@ impl FrameFilter {
 
     /// Notes that the next blocks are those of `block_range`. `is_whole` is false for the rest of a
     /// range that has been begun, and `hidden` says that offline disks may hold footage.
-    pub fn enter(&mut self, block_range: &Stretch, is_whole: bool, hidden: bool) {
-        self.why_absent = why_absent(hidden);
+    pub fn enter(&mut self, block_range: &BlockRange, is_whole: bool, hidden: bool) {
+        self.why_absent = default_gap_reason(hidden);
         let before = self.end.filter(|_| is_whole);
         self.gap = self
             .gap

@@ -11,8 +11,8 @@ use stagger_media::Track;
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_proto::v1::play_reply::Item;
 use stagger_proto::v1::{self};
-use stagger_rpc::ask;
-use stagger_rpc::channel::STREAM_WINDOW;
+use stagger_rpc::call;
+use stagger_rpc::channel::STREAM_WINDOW_BYTES;
 use tonic::Code;
 
 use super::Event;
@@ -23,7 +23,7 @@ use crate::{Client, Error, Gap, Stamp};
 type Events = BoxStream<'static, Result<Event, Error>>;
 
 /// The streams that a gateway is recording, as frames in its memory.
-pub trait Memory: std::fmt::Debug + Send + Sync {
+pub trait LiveSource: std::fmt::Debug + Send + Sync {
     /// Subscribes to the frames of `stream` as they arrive. `None` if this gateway is not recording
     /// it.
     fn watch(&self, stream: StreamId) -> Option<BoxStream<'static, Event>>;
@@ -43,12 +43,12 @@ pub async fn connect(client: &Client, index: &StreamIndex) -> Result<Option<Even
         // The other gateway sends up to a window of bytes that have not been read yet.
         let window = client
             .budget
-            .reserve(Priority::Viewer, STREAM_WINDOW.into())?;
+            .reserve(Priority::Viewer, STREAM_WINDOW_BYTES.into())?;
         // The closure owns the reservation, so that it lasts as long as the stream.
         let hold_window = move |_: &_| _ = &window;
         return Ok(Some(events.inspect(hold_window).boxed()));
     };
-    ask!(
+    call!(
         client.cluster.scheduler(),
         note_live,
         v1::StreamRequest {
@@ -69,7 +69,7 @@ async fn from_gateway(client: &Client, index: &StreamIndex) -> Option<Events> {
         stream: index.stream.name.clone(),
         ..Default::default()
     };
-    let links = client.cluster.scheduler().links();
+    let links = client.cluster.scheduler().pool();
     let mut gateway = links
         .gateway(&links.relay().unwrap_or(index.live_url.clone()))
         .ok()?;

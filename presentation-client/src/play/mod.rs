@@ -27,7 +27,7 @@ use bytes::Bytes;
 use stagger_blocks::{FetchContext, StreamIndex};
 use stagger_media::Frame;
 use stagger_model::sched::timing::WATERMARKS;
-use stagger_model::types::units::show_duration;
+use stagger_model::types::units::format_duration;
 use stagger_model::{Take, WallTime};
 use stagger_proto::v1;
 use stagger_rpc::now;
@@ -367,12 +367,12 @@ pub(crate) fn resolve(
         None if stored.to <= range.from => {
             format!(
                 "its footage ends {} earlier",
-                show_duration(range.from.since(stored.to))
+                format_duration(range.from.since(stored.to))
             )
         }
         None => format!(
             "its footage begins {} later",
-            show_duration(stored.from.since(range.to))
+            format_duration(stored.from.since(range.to))
         ),
     };
     let why = format!(

@@ -16,7 +16,7 @@ const MARGIN: Duration = Duration::from_secs(3600);
 
 /// The positions of the takes that may have footage of `range`, given their `starts` in order.
 fn overlapping(starts: &[WallTime], range: Span) -> Range<usize> {
-    let first = starts.partition_point(|&start| start + Take::LONGEST + MARGIN < range.from);
+    let first = starts.partition_point(|&start| start + Take::MAX_DURATION + MARGIN < range.from);
     let end = starts.partition_point(|&start| start - MARGIN < range.to);
     first..end.max(first)
 }

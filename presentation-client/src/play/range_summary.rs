@@ -1,7 +1,7 @@
 //! What an export needs to know of a playback's range, beyond its frames.
 
 use stagger_blocks::StreamIndex;
-use stagger_model::footage::export::Ends;
+use stagger_model::footage::export::MissingEnds;
 use stagger_model::{StreamId, Take, TakeId, WallTime};
 
 use crate::Span;
@@ -13,7 +13,7 @@ pub struct RangeSummary {
     /// The range that was asked for.
     pub range: Span,
     /// What the range lacks before its first footage and after its last.
-    pub ends: Ends,
+    pub ends: MissingEnds,
     /// Whether the stream is being recorded, and the range reaches to its newest footage.
     pub is_growing: bool,
     /// The span of the footage of each take in and near the range.
@@ -40,7 +40,7 @@ impl RangeSummary {
         Self {
             stream: StreamId(index.stream.id),
             range,
-            ends: Ends::of(&timeline, range),
+            ends: MissingEnds::of(&timeline, range),
             is_growing: index.is_live() && stored_until < range.to + Take::PERIOD,
             takes: takes.collect(),
         }

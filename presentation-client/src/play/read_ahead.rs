@@ -14,7 +14,7 @@ use stagger_model::{BytesPerSecond, Layout, Take};
 use stagger_rpc::lock;
 
 use crate::Error;
-use crate::budget::{Budget, Priority, Reservation};
+use crate::budget::{Budget, MemoryReservation, Priority};
 
 /// The bytes that any playback holds: its tasks, its plan, and its connection's buffer.
 const BASE_BYTES: u64 = 512 << 10;
@@ -59,7 +59,7 @@ pub struct ReadAhead(Arc<Mutex<State>>);
 
 #[derive(Debug)]
 struct State {
-    reservation: Reservation,
+    reservation: MemoryReservation,
     priority: Priority,
     /// The bytes that are held whatever the size of the blocks.
     fixed_bytes: u64,

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use stagger_blocks::{PlanSegment, StoredTake, StreamIndex};
-use stagger_model::admission::{HORIZON, MOST_VISITS, Visit};
-use stagger_model::device::profile::Place;
-use stagger_model::footage::coverage::{Source, Stretch};
-use stagger_model::sched::timing::{OPENING, Timetable};
+use stagger_model::admission::{BOOKING_HORIZON, MAX_PLANNED_READS, PlannedRead};
+use stagger_model::device::profile::DiskPosition;
+use stagger_model::footage::coverage::{BlockRange, FragmentLocation};
+use stagger_model::sched::timing::{STARTUP_WINDOW, Timetable};
 use stagger_model::{BlockNumber, BytesPerSecond, DiskId, GapReason, Take, WallTime};
 use stagger_proto::v1;
 
@@ -50,7 +50,7 @@ pub fn plan(
             let end = readable.last().map_or(WallTime::MAX, |last| last.to);
             (take.session, take.time_of(from.block).min(end))
         });
-    let leads_in = |take: &Take, block_range: &Stretch| {
+    let leads_in = |take: &Take, block_range: &BlockRange| {
         lead_in.is_some_and(|(session, time)| session == take.session && time < block_range.to)
     };
     let block_ranges = takes.flat_map(|stored| {
@@ -131,7 +131,7 @@ pub fn plan_back(index: &StreamIndex, range: Span, speed: f64) -> ReadPlan {
         let blocks = &block_range.blocks;
         let first = take.block_at(range.from).max(blocks.start);
         let before = move |end: BlockNumber| {
-            (first < end).then(|| take.layout.run_of(end.back(1)).start.max(first)..end)
+            (first < end).then(|| take.layout.run_of(end.saturating_sub(1)).start.max(first)..end)
         };
         std::iter::successors(
             before(blocks.end.min(take.block_at(range.to) + 1)),
@@ -151,7 +151,7 @@ pub fn plan_back(index: &StreamIndex, range: Span, speed: f64) -> ReadPlan {
         after += to.since(from).as_secs_f64() / speed;
         plan.push_back(PlanSegment {
             stored: stored.clone(),
-            block_range: Stretch {
+            block_range: BlockRange {
                 blocks,
                 from,
                 to,
@@ -168,7 +168,7 @@ pub fn plan_back(index: &StreamIndex, range: Span, speed: f64) -> ReadPlan {
 struct RunRead<'a> {
     segment: &'a PlanSegment,
     blocks: Range<BlockNumber>,
-    source: Source,
+    source: FragmentLocation,
     /// Whether it is made only if another source fails.
     is_standby: bool,
 }
@@ -186,7 +186,7 @@ fn runs_to_reserve(segments: &ReadPlan, now: f64, earliest: f64) -> (Vec<RunRead
             .runs(segment.block_range.blocks.clone())
         {
             let due = segment.due(blocks.start) - now;
-            if due >= HORIZON.as_secs_f64() || runs.len() + data >= MOST_VISITS {
+            if due >= BOOKING_HORIZON.as_secs_f64() || runs.len() + data >= MAX_PLANNED_READS {
                 return (runs, true);
             }
             let mut sources: Vec<_> = segment
@@ -198,7 +198,7 @@ fn runs_to_reserve(segments: &ReadPlan, now: f64, earliest: f64) -> (Vec<RunRead
             sources.dedup_by_key(|source| source.fragment);
             // A playback's opening is over before a failure could be noticed, so it needs no
             // standby.
-            let count = if due < OPENING.as_secs_f64() {
+            let count = if due < STARTUP_WINDOW.as_secs_f64() {
                 data
             } else {
                 data + 1
@@ -249,7 +249,7 @@ pub async fn planned_reads(
         is_standby,
     } in runs
     {
-        let Source { disk, strand, .. } = source;
+        let FragmentLocation { disk, strand, .. } = source;
         let take = &segment.stored.take;
         let layout = &take.layout;
         let first = blocks.start.0;
@@ -283,15 +283,15 @@ pub async fn planned_reads(
 
         let mut run_id = DefaultHasher::new();
         (take.id, &blocks).hash(&mut run_id);
-        let read = Visit {
+        let read = PlannedRead {
             disk,
             due: Duration::from_secs_f64((segment.due(blocks.start) - now).max(0.0)),
             mean_bytes: bytes_read(extents().map(|extent| extent.mean_run_bytes).max()),
             peak_bytes: bytes_read(extents().map(|extent| extent.peak_run_bytes).max()),
-            place: only_extent.map(|extent| Place(extent.place)),
+            place: only_extent.map(|extent| DiskPosition(extent.place)),
             run: run_id.finish(),
             blocks: (end - first) as u32,
-            lap: first / layout.turn_blocks(),
+            lap: first / layout.lap_blocks(),
             adjoins,
             is_cached,
         };

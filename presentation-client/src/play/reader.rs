@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use stagger_blocks::{Credit, Fetch, FetchContext, PlanSegment, StreamIndex};
 use stagger_media::block::Block;
-use stagger_model::sched::timing::{FIRST_READ, OPENING, REACH, WATERMARKS};
+use stagger_model::sched::timing::{FIRST_READ_WINDOW, REQUEST_AHEAD, STARTUP_WINDOW, WATERMARKS};
 use stagger_model::{BlockNumber, GapReason, Take, TakeId, WallTime};
 use stagger_rpc::now;
 use tokio::sync::{mpsc, watch};
@@ -161,7 +161,7 @@ impl ReadTask {
                     self.index = located;
                     self.index.takes.retain(|stored| {
                         oldest.is_none_or(|oldest| {
-                            oldest.min(now()) - Take::LONGEST <= stored.take.start
+                            oldest.min(now()) - Take::MAX_DURATION <= stored.take.start
                         })
                     });
                 }
@@ -245,7 +245,7 @@ impl ReadTask {
         for number in (blocks.start.0..blocks.end.0).map(BlockNumber) {
             self.check_grant()?;
             let is_primed = self.speed.is_none()
-                || segment.due(number) >= FIRST_READ.as_secs_f64()
+                || segment.due(number) >= FIRST_READ_WINDOW.as_secs_f64()
                 || self.batches.capacity() == 0;
             if is_primed {
                 self.priming = None;
@@ -330,7 +330,7 @@ impl ReadTask {
         let (room, reach) = match self.speed {
             Some(_) => (
                 self.batches.capacity().max(1) as u64,
-                REACH.as_secs_f64() + WATERMARKS.end.as_secs_f64() / 2.0,
+                REQUEST_AHEAD.as_secs_f64() + WATERMARKS.end.as_secs_f64() / 2.0,
             ),
             None => {
                 let blocks = window_blocks(layout);
@@ -415,7 +415,7 @@ impl ReadTask {
             self.extend_at = Some(now + 60.0);
             let running = Running {
                 elapsed: now,
-                read_ahead: OPENING.as_secs_f64(),
+                read_ahead: STARTUP_WINDOW.as_secs_f64(),
             };
             let _ = timeout(WATERMARKS.start / 2, self.reserve(Some(running))).await;
         }

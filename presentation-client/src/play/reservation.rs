@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use stagger_blocks::{Lease, LeaseState, StoredTake, StreamIndex};
 use stagger_proto::v1;
-use stagger_rpc::{ask, lock};
+use stagger_rpc::{call, lock};
 use tokio::sync::watch;
 
 use super::read_plan;
@@ -134,7 +134,7 @@ impl Reservation {
             wait: self.wait && running.is_none(),
             purpose: self.client.purpose.into(),
         };
-        let grant = ask!(
+        let grant = call!(
             self.client.cluster.scheduler().waiting(request.wait),
             start_playback,
             request

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use stagger_blocks::{StoredTake, StreamIndex};
 use stagger_media::block::Summary;
-use stagger_model::footage::coverage::Stretch;
+use stagger_model::footage::coverage::BlockRange;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, TakeId, WallTime};
 
 use super::start_position::StartPosition;
@@ -89,10 +89,10 @@ pub async fn start(index: &StreamIndex, from: WallTime) -> Option<SeekPoint> {
         }
         later = before;
     }
-    let near = stored
-        .take
-        .block_at(from)
-        .clamp(block_range.blocks.start, block_range.blocks.end.back(1));
+    let near = stored.take.block_at(from).clamp(
+        block_range.blocks.start,
+        block_range.blocks.end.saturating_sub(1),
+    );
     for reach in [16, MAX_SEARCH_BLOCKS] {
         let entries = index
             .block_infos(stored, near..block_range.blocks.end.min(near + reach))
@@ -145,7 +145,7 @@ pub async fn overlaps(
 async fn key_before(
     index: &StreamIndex,
     stored: &StoredTake,
-    block_range: &Stretch,
+    block_range: &BlockRange,
     by: WallTime,
 ) -> Option<SeekPoint> {
     if by < block_range.from {
@@ -154,11 +154,14 @@ async fn key_before(
     let within = |blocks: Range<BlockNumber>| {
         blocks.start.max(block_range.blocks.start)..blocks.end.min(block_range.blocks.end)
     };
-    let near = stored.take.block_at(by).min(block_range.blocks.end.back(1));
+    let near = stored
+        .take
+        .block_at(by)
+        .min(block_range.blocks.end.saturating_sub(1));
     let mut back = 4;
     let mut ahead = 2;
     loop {
-        let window = within(near.back(back)..near + ahead);
+        let window = within(near.saturating_sub(back)..near + ahead);
         let entries = index.block_infos(stored, window.clone()).await;
         // Frames that came late are in later blocks than their time says.
         let may_be_later =

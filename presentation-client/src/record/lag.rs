@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use stagger_model::Moment;
+use stagger_model::MonoTime;
 
 /// A recording counts as behind from this lag on. Footage is normally durable within two seconds.
 const LAG_THRESHOLD: Duration = Duration::from_secs(6);
@@ -18,7 +18,7 @@ const MIN_REPORT_TIME: Duration = Duration::from_secs(3);
 /// How old some footage was at one moment.
 #[derive(Clone, Copy, Debug)]
 struct Sample {
-    at: Moment,
+    at: MonoTime,
     age: Duration,
 }
 
@@ -33,7 +33,7 @@ pub struct Lag {
 
 impl Lag {
     /// Notes a block that is sealed `now`, and whose footage is already `age` old.
-    pub fn add_block(&mut self, now: Moment, age: Duration) {
+    pub fn add_block(&mut self, now: MonoTime, age: Duration) {
         self.unstored.push_back(Sample { at: now, age });
     }
 
@@ -48,7 +48,7 @@ impl Lag {
     }
 
     /// How far the recording is behind, or zero if it is keeping up.
-    pub fn measure(&mut self, now: Moment) -> Duration {
+    pub fn measure(&mut self, now: MonoTime) -> Duration {
         if let Some(oldest) = self.unstored.front() {
             let age = oldest.age + now.saturating_sub(oldest.at);
             if age >= LAG_THRESHOLD {

@@ -13,11 +13,11 @@ use futures::future::{BoxFuture, join_all};
 use stagger_blocks::LeaseState;
 use stagger_media::Frame;
 use stagger_media::splice::Reclock;
-use stagger_model::footage::scan::{Level, Sampler};
+use stagger_model::footage::scan::{KeyFrameSampler, Level};
 use stagger_model::{Layout, StreamId, WallTime};
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1::Access;
-use stagger_rpc::failure_log::Outage;
+use stagger_rpc::failure_log::FailureLog;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
@@ -46,7 +46,7 @@ struct KeyFrame {
 #[derive(Debug)]
 struct Tap {
     level: Level,
-    sampler: Sampler,
+    sampler: KeyFrameSampler,
     /// The number of the last key frame that was offered to the layer.
     number: u64,
     key_frames: mpsc::Sender<KeyFrame>,
@@ -59,7 +59,7 @@ pub struct Levels {
     client: Client,
     lease_state: watch::Receiver<LeaseState>,
     /// The ticket's claims that `taps` were last made to match.
-    claims: Arc<Terms>,
+    claims: Arc<TicketClaims>,
     taps: Vec<Tap>,
 }
 
@@ -128,7 +128,7 @@ impl Levels {
                 let task = tokio::spawn(layer.run(self.is_clip()));
                 self.taps.push(Tap {
                     level,
-                    sampler: Sampler::new(level),
+                    sampler: KeyFrameSampler::new(level),
                     number: 0,
                     key_frames,
                     task,
@@ -170,7 +170,7 @@ impl LayerWriter {
     /// future would otherwise contain itself.
     fn run(mut self, is_clip: bool) -> BoxFuture<'static, Result<(), Error>> {
         let running = async move {
-            let mut failure_log = Outage::default();
+            let mut failure_log = FailureLog::default();
             // The key frame that ended the last take, and begins the next.
             let mut next = None;
             let what = format!(

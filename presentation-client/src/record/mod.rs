@@ -23,10 +23,10 @@ use stagger_model::{
     BlockNumber, BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, StreamName, Take,
     TakeId, WallTime,
 };
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1;
 use stagger_proto::v1::start_recording_request::Stream as Named;
-use stagger_rpc::{ask, lock, now, random_id};
+use stagger_rpc::{call, lock, now, random_id};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
@@ -288,7 +288,7 @@ impl Client {
             wait: options.wait,
             may_delete: options.may_delete,
         };
-        let grant = ask!(
+        let grant = call!(
             self.cluster.scheduler().waiting(options.wait),
             start_recording,
             request
@@ -304,7 +304,7 @@ impl Client {
         let template = Take {
             id: TakeId(random_id()),
             stream: lease_state.claims.stream,
-            stream_name: StreamName::or_layer(&lease_state.stream_name)?,
+            stream_name: StreamName::parse_with_layer(&lease_state.stream_name)?,
             layout: lease_state
                 .claims
                 .layout
@@ -315,7 +315,11 @@ impl Client {
             period: level.map_or(Take::PERIOD, Level::period),
             session,
             first_sequence: 0,
-            generation: lease_state.claims.admitted.since(WallTime(0)).as_millis() as u64,
+            generation: lease_state
+                .claims
+                .admitted_at
+                .since(WallTime(0))
+                .as_millis() as u64,
         };
         let mut progress = Progress::default();
         let name = template.stream_name.clone();
@@ -399,7 +403,7 @@ impl Client {
 }
 
 /// The size of the buffer for a recording at the rate and redundancy in `claims`.
-fn buffer_bytes(claims: &Terms) -> usize {
+fn buffer_bytes(claims: &TicketClaims) -> usize {
     let data = claims
         .layout
         .as_ref()

@@ -11,7 +11,7 @@ use std::collections::VecDeque;
 use bytes::BytesMut;
 use stagger_blocks::{EncodedBlock, WriteBatch, WriteKind};
 use stagger_model::BlockInfo;
-use stagger_rpc::bulk::aligned;
+use stagger_rpc::bulk::aligned_buffer;
 
 use super::segmenter::SealedBlock;
 
@@ -126,7 +126,7 @@ fn allocate(bytes: usize) -> BytesMut {
     if bytes < MIN_ALIGNED_BYTES {
         BytesMut::with_capacity(bytes)
     } else {
-        aligned(bytes)
+        aligned_buffer(bytes)
     }
 }
 

@@ -69,7 +69,10 @@ impl Relocations {
             return (original.clone(), number);
         };
         assert!(*first <= number, "blocks are routed in order");
-        (take.clone(), take.first_block + number.back(first.0).0)
+        (
+            take.clone(),
+            take.first_block + number.saturating_sub(first.0).0,
+        )
     }
 
     /// Forgets the relocation of `take`, of which no more blocks will come.

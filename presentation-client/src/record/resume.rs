@@ -45,7 +45,7 @@ pub async fn find(index: &StreamIndex) -> Result<Option<ResumePoint>, Error> {
     };
 
     let window = end
-        .back(MAX_UNACKNOWLEDGED_BLOCKS)
+        .saturating_sub(MAX_UNACKNOWLEDGED_BLOCKS)
         .max(stored.take.first_block)..end;
     let mut numbers = (window.start.0..window.end.0).map(BlockNumber);
     let settled = numbers

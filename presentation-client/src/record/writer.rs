@@ -12,11 +12,11 @@ use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::{FuturesOrdered, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
 use stagger_blocks::{BlockWriter, LeaseState, WriteBatch, WriteKind};
-use stagger_model::admission::meter::{Haste, Meter};
+use stagger_model::admission::meter::{FasterThanRealTime, RateMeter};
 use stagger_model::{DiskId, Layout, Take, TakeId, WallTime};
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1;
-use stagger_rpc::{ask, lock, moment, now};
+use stagger_rpc::{call, lock, monotonic_now, now};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Code;
@@ -63,7 +63,7 @@ pub struct Writer {
     relocations: Relocations,
     /// The claims of the ticket that is being followed. They and `usable` change only together with
     /// all that is unacknowledged, or a relocation could begin after a block that needs it.
-    claims: Arc<Terms>,
+    claims: Arc<TicketClaims>,
     /// The disks of the ticket's layout that are in service.
     usable: HashSet<DiskId>,
     /// When blocks last had to do without a disk, while status still shows that.
@@ -71,9 +71,9 @@ pub struct Writer {
     /// The take of the last batch, which has been or is being registered.
     last_take: Option<TakeId>,
     /// Measures the stream's rate.
-    meter: Meter,
+    meter: RateMeter,
     /// Tells whether a feed's blocks come faster than real time.
-    faster_than_real_time: Haste,
+    faster_than_real_time: FasterThanRealTime,
     /// The calls that are entering takes in the catalog.
     registrations: FuturesUnordered<BoxFuture<'static, Result<(), Error>>>,
     /// What the disks have. It is announced only once the catalog has its takes, as nobody could
@@ -114,8 +114,8 @@ impl Writer {
             clock_set_at,
             puts: FuturesOrdered::new(),
             last_take: None,
-            meter: Meter::default(),
-            faster_than_real_time: Haste::default(),
+            meter: RateMeter::default(),
+            faster_than_real_time: FasterThanRealTime::default(),
             registrations: FuturesUnordered::new(),
             stored,
             announced,
@@ -195,7 +195,7 @@ impl Writer {
             // A block is classed as it arrives, so that a backlog is still live when it is sent.
             let kind = if self.is_clip {
                 WriteKind::Clip
-            } else if !is_empty && self.faster_than_real_time.add_block(moment()) {
+            } else if !is_empty && self.faster_than_real_time.add_block(monotonic_now()) {
                 WriteKind::Backfill
             } else {
                 WriteKind::Live
@@ -205,7 +205,7 @@ impl Writer {
             } else {
                 now.since(sealed.to)
             };
-            self.lag.add_block(moment(), age);
+            self.lag.add_block(monotonic_now(), age);
             self.outbox.push(sealed, kind);
         }
         (deadline, is_ending)
@@ -233,7 +233,7 @@ impl Writer {
     /// Tells the scheduler how far the recording is behind. Only real time is promised, so a clip,
     /// or a feed that is ahead of the clock, is never behind.
     fn report_lag(&mut self) {
-        let lag = self.lag.measure(moment()).as_secs();
+        let lag = self.lag.measure(monotonic_now()).as_secs();
         let is_ahead = self
             .stored
             .until
@@ -354,7 +354,7 @@ impl Writer {
         {
             let segmenter = &mut lock(&self.shared.state).segmenter;
             segmenter.template().stream_name =
-                stagger_model::StreamName::or_layer(&lease_state.stream_name)?;
+                stagger_model::StreamName::parse_with_layer(&lease_state.stream_name)?;
             segmenter.set_layout(layout, lease_state.claims.slot);
             if self.claims.epoch != lease_state.claims.epoch {
                 segmenter.end_take();
@@ -400,7 +400,7 @@ async fn register(
             take: Some((&*take).into()),
             recorder_time: Some((recorder_time + began.elapsed()).0),
         };
-        let outcome = ask!(client.cluster.scheduler(), register_take, request).await;
+        let outcome = call!(client.cluster.scheduler(), register_take, request).await;
         // A scheduler whose catalog is lost knows no tokens. The disks refuse one that is really
         // revoked.
         let is_unknown = outcome

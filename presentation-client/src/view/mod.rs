@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use stagger_media::Frame;
 use stagger_media::splice::{Reclock, Splicer};
-use stagger_model::footage::scan::{FASTEST, Level, is_scan};
+use stagger_model::footage::scan::{Level, MAX_SPEED, is_scan};
 use stagger_model::{GapReason, Invalid, StreamName, WallTime};
 use stagger_proto::v1;
 use tokio::sync::mpsc;
@@ -51,7 +51,7 @@ impl FromStr for Quality {
             "main" => Self::Main,
             "auto" => Self::Auto,
             "lowest" => Self::Lowest,
-            label if StreamName::or_layer(&format!("stream/{label}")).is_ok() => {
+            label if StreamName::parse_with_layer(&format!("stream/{label}")).is_ok() => {
                 Self::Layer(label.into())
             }
             _ => {
@@ -65,7 +65,7 @@ impl FromStr for Quality {
 #[cfg(feature = "internal")]
 impl Quality {
     /// The resolutions of `stream` that this quality allows, in the order in which to try them.
-    pub fn among<'a>(
+    pub fn resolutions<'a>(
         &self,
         stream: &'a v1::StreamStatus,
     ) -> Result<Vec<&'a v1::StreamStatus>, Error> {
@@ -198,7 +198,7 @@ impl Client {
     /// stream has no layer with the label in [`Quality::Layer`].
     pub async fn view(&self, stream: &str, options: ViewOptions) -> Result<Viewing, Error> {
         let speed = options.speed;
-        if !(1.0 / FASTEST..=FASTEST).contains(&speed.abs()) {
+        if !(1.0 / MAX_SPEED..=MAX_SPEED).contains(&speed.abs()) {
             let why = "the speed must be from 1/64 to 64, or negative for backwards";
             return Err(Error::new(Code::InvalidArgument, why));
         }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use stagger_blocks::StreamIndex;
 use stagger_media::Frame;
 use stagger_media::splice::Reclock;
-use stagger_model::footage::scan::{Level, Piece, pieces, spacing};
+use stagger_model::footage::scan::{Level, ScanSegment, frame_spacing, scan_segments};
 use stagger_model::{Take, WallTime};
 use stagger_rpc::now;
 
@@ -47,7 +47,7 @@ pub struct Scan {
     /// The stream's gaps, in order of time.
     gaps: Vec<Gap>,
     /// The pieces that are left, in the order of showing. The first shrinks as it is shown.
-    pieces: VecDeque<Piece>,
+    pieces: VecDeque<ScanSegment>,
     /// Reads the first piece.
     block_reader: Option<BlockReader>,
     origin: Origin,
@@ -162,7 +162,7 @@ impl Scan {
             .as_ref()
             .map(|layer| ranges(&layer.timeline().spans))
             .unwrap_or_default();
-        let mut pieces = pieces(&ranges(&timeline.spans), &layered, speed);
+        let mut pieces = scan_segments(&ranges(&timeline.spans), &layered, speed);
         if self.is_backwards() {
             pieces.reverse();
         }
@@ -380,7 +380,7 @@ impl Scan {
             .is_some_and(|piece| piece.span.contains(&time));
         let is_too_close = self
             .shown
-            .is_some_and(|shown| after(shown.last) < spacing(self.options.speed));
+            .is_some_and(|shown| after(shown.last) < frame_spacing(self.options.speed));
         if !is_within || is_too_close {
             return;
         }

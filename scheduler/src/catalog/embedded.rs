@@ -146,8 +146,8 @@ impl Embedded {
     }
 
     /// Renames the catalog at `path`, so that another can take its place. Returns its new path.
-    pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
-        let time = stagger_node::manifest::stated(stagger_rpc::now()).replace([':', '-'], "");
+    pub fn move_aside(path: &Path) -> io::Result<PathBuf> {
+        let time = stagger_node::manifest::format_time(stagger_rpc::now()).replace([':', '-'], "");
         let new_path = path.with_extension(format!("{time}.aside"));
         fs::rename(path, &new_path)?;
         Ok(new_path)

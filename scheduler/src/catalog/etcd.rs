@@ -17,8 +17,8 @@ use etcd_client::{
     Certificate, Client, Compare, CompareOp, ConnectOptions, DeleteOptions, Error, GetOptions,
     Identity, PutOptions, TlsOptions, Txn, TxnOp,
 };
-use stagger_rpc::channel::cause;
-use stagger_rpc::tls::Files;
+use stagger_rpc::channel::root_cause;
+use stagger_rpc::tls::TlsFiles;
 use stagger_rpc::url::node_url;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
@@ -70,7 +70,7 @@ impl std::fmt::Debug for Etcd {
     }
 }
 
-fn tls_options(files: &Files) -> Result<TlsOptions, CatalogError> {
+fn tls_options(files: &TlsFiles) -> Result<TlsOptions, CatalogError> {
     let read = |path: &std::path::PathBuf| {
         std::fs::read(path).map_err(|error| {
             CatalogError(format!(
@@ -94,7 +94,7 @@ fn tls_options(files: &Files) -> Result<TlsOptions, CatalogError> {
 impl Etcd {
     /// Creates a client for the comma-separated `urls`. `https` URLs use `tls`. Nothing is sent
     /// yet.
-    pub async fn connect(urls: &str, tls: &Files) -> Result<Self, CatalogError> {
+    pub async fn connect(urls: &str, tls: &TlsFiles) -> Result<Self, CatalogError> {
         let bad_url = |_| {
             CatalogError(
                 "--etcd takes http://HOST:PORT or https://HOST:PORT, as in http://127.0.0.1:2379"
@@ -160,7 +160,7 @@ impl Etcd {
         let (url, client) = &self.members[at];
         let why = match timeout(time_limit, work(client.clone())).await {
             Ok(Ok(done)) => return Ok(done),
-            Ok(Err(Error::GRpcStatus(status))) => cause(&status),
+            Ok(Err(Error::GRpcStatus(status))) => root_cause(&status),
             Ok(Err(error)) => error.to_string(),
             Err(_) => "no answer".into(),
         };

@@ -1,4 +1,4 @@
-//! What the catalog holds: JSON values, under keys that docs/storage-format.md lists.
+//! What the catalog holds: JSON values, under keys that docs/internals/storage-format.md lists.
 //!
 //! There is nothing here for each block or run, so the catalog grows only with streams and days.
 //!
@@ -9,19 +9,19 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use stagger_model::footage::coverage::Stretch;
+use stagger_model::footage::coverage::BlockRange;
 use stagger_model::footage::scan::{Density, Level};
 use stagger_model::layout::substitution::Substitution;
 use stagger_model::lifecycle::deletion_record::DeletionRecord;
-use stagger_model::lifecycle::retention::{Retention, Rules};
+use stagger_model::lifecycle::retention::{Retention, StreamRules};
 use stagger_model::lifecycle::retention_clock::RetentionClock;
-use stagger_model::types::access::Holder;
+use stagger_model::types::access::TokenInfo;
 use stagger_model::{
     BytesPerSecond, ClusterId, DiskId, GrantId, NodeId, Redundancy, StreamId, StreamName, TakeId,
     WallTime,
 };
-use stagger_node::keyring::Trust;
-use stagger_rpc::token::Digest;
+use stagger_node::keyring::AuthConfig;
+use stagger_rpc::token::TokenDigest;
 
 use super::{Catalog, CatalogError, Edit};
 use crate::audit::{AuditCategory, AuditEvent, hour_of};
@@ -128,12 +128,12 @@ pub struct Cluster {
     pub adopted: Vec<ClusterId>,
     /// Digest of the token that may read the catalog's copies. The token is derived from their key.
     #[serde(default)]
-    pub recovery_digest: Option<Digest>,
+    pub recovery_digest: Option<TokenDigest>,
 }
 
 impl Cluster {
     /// Builds what the nodes need to authenticate callers and verify tickets.
-    pub fn trust<'a>(&self, tokens: impl IntoIterator<Item = &'a StoredToken>) -> Trust {
+    pub fn trust<'a>(&self, tokens: impl IntoIterator<Item = &'a StoredToken>) -> AuthConfig {
         let public_key = self.signing_key.public_key();
         let stored = tokens
             .into_iter()
@@ -141,8 +141,8 @@ impl Cluster {
         let recovery = self
             .recovery_digest
             .clone()
-            .map(|digest| (digest, Holder::recovery()));
-        Trust {
+            .map(|digest| (digest, TokenInfo::recovery()));
+        AuthConfig {
             cluster: self.id,
             public_key,
             version: self.trust_version,
@@ -156,8 +156,8 @@ impl Cluster {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct StoredToken {
     #[serde(flatten)]
-    pub holder: Holder,
-    pub digest: Digest,
+    pub holder: TokenInfo,
+    pub digest: TokenDigest,
     /// The vault key, encrypted under this token's secret. Only admin and node tokens have it.
     pub vault: Option<Sealed>,
 }
@@ -247,7 +247,7 @@ pub struct Stream {
     pub rate: BytesPerSecond,
     #[serde(flatten)]
     pub retention: Retention,
-    /// Version of the stream's [`Rules`]. It rises with each change, and the highest wins in a
+    /// Version of the stream's [`StreamRules`]. It rises with each change, and the highest wins in a
     /// rebuild.
     #[serde(default)]
     pub revision: u64,
@@ -297,8 +297,8 @@ impl Stream {
     }
 
     /// The part of the record that the disks and the archive store too.
-    pub fn rules(&self) -> Rules {
-        Rules {
+    pub fn rules(&self) -> StreamRules {
+        StreamRules {
             stream: self.id,
             revision: self.revision,
             name: self.name.clone(),
@@ -366,7 +366,7 @@ pub struct Archive {
 pub struct Archived {
     pub stream: StreamId,
     pub take: TakeId,
-    pub stretches: Vec<Stretch>,
+    pub stretches: Vec<BlockRange>,
 }
 
 /// The substitutions and the archive's id: where footage has been moved to. The disks keep a copy,

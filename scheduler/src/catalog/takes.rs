@@ -305,7 +305,7 @@ mod tests {
             stream_name: "door".parse().unwrap(),
             layout: Layout::new((0..32).map(DiskId).collect(), 0, 3, Redundancy::MIRROR, 8)
                 .unwrap(),
-            start: WallTime(1_800_000_000_000_000_000) + Take::LONGEST * day as u32,
+            start: WallTime(1_800_000_000_000_000_000) + Take::MAX_DURATION * day as u32,
             first_block: BlockNumber(day % 256),
             period: Take::PERIOD,
             session: SessionId(day / 50),

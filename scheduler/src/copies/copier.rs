@@ -11,8 +11,8 @@ use futures::future::join_all;
 use futures::{StreamExt, stream};
 use stagger_model::DiskId;
 use stagger_rpc::blobs::SharedBlobDisk;
-use stagger_rpc::channel::cause;
-use stagger_rpc::failure_log::Outage;
+use stagger_rpc::channel::root_cause;
+use stagger_rpc::failure_log::FailureLog;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 use tonic::Status;
@@ -80,7 +80,7 @@ impl Copier {
 
     async fn keep_copies(mut self) {
         const WHAT: &str = "copying the catalog to the disks";
-        let mut failure_log = Outage::default();
+        let mut failure_log = FailureLog::default();
         let mut checks_pieces = false;
         let mut checked_at = Instant::now();
         loop {
@@ -95,7 +95,7 @@ impl Copier {
                 });
             match &report.problem {
                 Some(problem) => failure_log.failed(WHAT, problem),
-                None => failure_log.ended(WHAT),
+                None => failure_log.succeeded(WHAT),
             }
             let has_problem = report.problem.is_some();
             self.state.lock().await.note_copies(report);
@@ -383,7 +383,7 @@ async fn spread_tombstones(state: Arc<Mutex<State>>, tracker: Arc<Tracker>) {
         let mut outcomes = stream::iter(exchanges).buffer_unordered(CONCURRENT_DISKS);
         while let Some((disk, outcome)) = outcomes.next().await {
             if let Err(status) = outcome {
-                let why = cause(&status);
+                let why = root_cause(&status);
                 tracing::warn!("disk {disk} has not been told what was erased or revoked: {why}");
                 failed_at.insert(disk, Instant::now());
             }

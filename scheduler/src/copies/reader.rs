@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use stagger_model::DiskId;
 use stagger_rpc::blobs::SharedBlobDisk;
-use stagger_rpc::channel::cause;
+use stagger_rpc::channel::root_cause;
 use stagger_rpc::random_id;
 
 use super::files::CopyLocations;
@@ -190,7 +190,7 @@ async fn read_range(
                     continue 'pieces;
                 }
                 Ok(None) => {}
-                Err(status) => failure = Some((disk.id(), cause(&status))),
+                Err(status) => failure = Some((disk.id(), root_cause(&status))),
             }
         }
         return failure.map_or(Ok(None), |(disk, why)| {

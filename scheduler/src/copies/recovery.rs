@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures::future::{BoxFuture, join_all};
 use stagger_rpc::blobs::SharedBlobDisk;
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use tokio::time::Instant;
 
 use super::files::{CopyFiles, CopyLocations};
@@ -40,7 +40,7 @@ pub struct RecoveryOptions {
 /// Recovers an empty catalog from its copies.
 pub struct Recovery {
     options: RecoveryOptions,
-    channels: Links,
+    channels: ChannelPool,
     /// Whether the catalog is in etcd, where other schedulers may know more than this one.
     is_shared: bool,
     /// When the catalog was first found to be empty.
@@ -48,7 +48,7 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    pub fn new(options: RecoveryOptions, channels: Links, is_shared: bool) -> Self {
+    pub fn new(options: RecoveryOptions, channels: ChannelPool, is_shared: bool) -> Self {
         Self {
             options,
             channels,

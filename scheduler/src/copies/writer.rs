@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use stagger_model::{ClusterId, DiskId};
 use stagger_rpc::blobs::{BlobDisk, BlobListing, SharedBlobDisk};
-use stagger_rpc::channel::cause;
+use stagger_rpc::channel::root_cause;
 use stagger_rpc::random_id;
 use tokio::time::Instant;
 use tonic::{Code, Status};
@@ -102,7 +102,7 @@ impl Target {
 
     fn record_outcome(&mut self, outcome: Result<(), Status>) {
         if let Err(status) = outcome {
-            self.failure = Some(cause(&status));
+            self.failure = Some(root_cause(&status));
             self.is_full = status.code() == Code::ResourceExhausted;
         }
     }

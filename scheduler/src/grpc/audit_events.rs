@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use stagger_model::types::access::{Holder, Right};
-use stagger_model::types::units::{show_duration, show_size};
+use stagger_model::types::access::{Right, TokenInfo};
+use stagger_model::types::units::{format_duration, format_size};
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
-use stagger_node::keyring::Bearer;
-use stagger_node::manifest::stated;
+use stagger_node::keyring::Principal;
+use stagger_node::manifest::format_time;
 use stagger_proto::v1;
 use stagger_rpc::now;
 use tonic::Status;
@@ -17,7 +17,7 @@ const MAX_DETAIL_CHARS: usize = 1000;
 
 /// Builds an audit event that is not tied to a stream. `detail` is truncated, and stripped of
 /// control characters.
-pub fn audit_event(principal: &Bearer, action: Action, detail: impl ToString) -> AuditEvent {
+pub fn audit_event(principal: &Principal, action: Action, detail: impl ToString) -> AuditEvent {
     let detail = detail
         .to_string()
         .chars()
@@ -25,15 +25,15 @@ pub fn audit_event(principal: &Bearer, action: Action, detail: impl ToString) ->
         .take(MAX_DETAIL_CHARS)
         .collect();
     AuditEvent {
-        request: principal.token.request().into(),
-        ..AuditEvent::new(now(), principal.who(), action, detail)
+        request: principal.token.request_id().into(),
+        ..AuditEvent::new(now(), principal.audit_name(), action, detail)
     }
 }
 
 /// Checks that the caller may access `stream`, and builds an audit event about it. `range` is in
 /// nanoseconds since the Unix epoch.
 pub fn authorize_and_audit(
-    principal: &Bearer,
+    principal: &Principal,
     action: Action,
     stream: &StreamName,
     range: Option<(i64, i64)>,
@@ -50,12 +50,12 @@ pub fn authorize_and_audit(
 
 /// Authorizes the start of a playback, and builds its audit event.
 pub fn playback(
-    principal: &Bearer,
+    principal: &Principal,
     stream: &StreamName,
     request: &v1::StartPlaybackRequest,
 ) -> Result<AuditEvent, Status> {
     let action = match request.purpose() {
-        v1::Purpose::Analysis if principal.holder.role.has(Right::Record) => Action::Analysed,
+        v1::Purpose::Analysis if principal.token_info.role.has(Right::Record) => Action::Analysed,
         v1::Purpose::Viewing => Action::Viewed,
         v1::Purpose::Export => Action::Exported,
         _ if request.speed == 0.0 => Action::Exported,
@@ -87,7 +87,7 @@ pub fn settings(wire: &Option<v1::StreamSettings>, others: &[(&str, Option<Strin
             }
         }
     };
-    let time = or_none(|seconds| show_duration(Duration::from_secs(seconds)));
+    let time = or_none(|seconds| format_duration(Duration::from_secs(seconds)));
     let own = [
         (
             "rate",
@@ -95,7 +95,7 @@ pub fn settings(wire: &Option<v1::StreamSettings>, others: &[(&str, Option<Strin
                 .map(|rate| BytesPerSecond(rate).to_string()),
         ),
         ("keep", wire.keep_seconds.map(time)),
-        ("keep-size", wire.keep_bytes.map(or_none(show_size))),
+        ("keep-size", wire.keep_bytes.map(or_none(format_size))),
         ("keep-min", wire.minimum_seconds.map(time)),
         ("redundancy", wire.redundancy),
         ("archive-after", wire.archive_after_seconds.map(time)),
@@ -116,20 +116,20 @@ pub fn settings(wire: &Option<v1::StreamSettings>, others: &[(&str, Option<Strin
 
 /// Describes a token's name, role, expiry and streams.
 pub fn token(
-    Holder {
+    TokenInfo {
         name,
         role,
         streams,
         expires,
         ..
-    }: &Holder,
+    }: &TokenInfo,
 ) -> String {
     let streams: String = streams
         .iter()
         .map(|stream| format!(", \"{stream}\""))
         .collect();
     let until = expires
-        .map(|time| format!(" until {}", stated(time)))
+        .map(|time| format!(" until {}", format_time(time)))
         .unwrap_or_default();
     format!("token \"{name}\": {role}{until}{streams}")
 }

@@ -10,18 +10,18 @@ mod turns;
 
 use std::sync::Arc;
 
-use stagger_model::footage::export::Contents;
-use stagger_model::types::access::{Holder, Role};
+use stagger_model::footage::export::ExportContents;
+use stagger_model::types::access::{Role, TokenInfo};
 use stagger_model::{BytesPerSecond, HoldId, NodeId, StreamId, StreamName, WallTime};
-use stagger_node::keyring::Bearer;
-use stagger_node::manifest::stated;
+use stagger_node::keyring::Principal;
+use stagger_node::manifest::format_time;
 use stagger_proto::v1::change_disks_request::Change;
 use stagger_proto::v1::scheduler_server::Scheduler;
 use stagger_proto::v1::start_recording_request::Stream as StreamSelector;
 use stagger_proto::v1::{self, Done};
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use stagger_rpc::invalid;
-use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tonic::{Request, Response, Status};
 
@@ -38,7 +38,7 @@ type RpcResult<T> = Result<Response<T>, Status>;
 #[derive(Clone)]
 pub struct Service {
     pub(crate) state: Arc<Mutex<State>>,
-    pub(crate) channels: Links,
+    pub(crate) channels: ChannelPool,
     pub(crate) queues: Arc<Queues>,
     pub(crate) unlocking: Arc<Unlocking>,
     /// Tracks changes for the catalog's copies; `None` if no copies are kept on the disks.
@@ -47,12 +47,12 @@ pub struct Service {
 
 /// Parses the name of a stream or of a layer.
 fn parse_name(text: &str) -> Result<StreamName, Status> {
-    StreamName::or_layer(text).map_err(invalid)
+    StreamName::parse_with_layer(text).map_err(invalid)
 }
 
 /// Splits a request into its authenticated caller and its message.
-fn unpack<T>(request: Request<T>) -> Result<(Bearer, T), Status> {
-    Ok((Bearer::of(&request)?, request.into_inner()))
+fn unpack<T>(request: Request<T>) -> Result<(Principal, T), Status> {
+    Ok((Principal::from_request(&request)?, request.into_inner()))
 }
 
 #[tonic::async_trait]
@@ -60,7 +60,7 @@ impl Scheduler for Service {
     async fn status(&self, request: Request<v1::StatusRequest>) -> RpcResult<v1::ClusterStatus> {
         let _ = self.when(State::are_disks_known).await;
         Ok(Response::new(shown_to(
-            &Bearer::of(&request)?.holder,
+            &Principal::from_request(&request)?.token_info,
             status(&self.state).await,
         )))
     }
@@ -123,7 +123,7 @@ impl Scheduler for Service {
         let name = parse_name(&request.name)?;
         let settings = Settings::try_from(request.settings.clone())?;
         principal.check_stream(&name)?;
-        if new_name.is_some() && !principal.holder.streams.is_empty() {
+        if new_name.is_some() && !principal.token_info.streams.is_empty() {
             return Err(Status::permission_denied(
                 "a name decides which tokens reach a stream; rename it with a token that is not limited to streams",
             ));
@@ -187,7 +187,7 @@ impl Scheduler for Service {
         let mut state = self.state().await;
         let stopping = name.clone();
         let event = authorize_and_audit(
-            &Bearer::of(&request)?,
+            &Principal::from_request(&request)?,
             Action::Removed,
             &name,
             None,
@@ -201,7 +201,7 @@ impl Scheduler for Service {
         // Wait for the recorder to stop, so that another source can use the name as soon as this
         // returns.
         let _ = tokio::time::timeout(
-            HEARTBEAT * 10,
+            HEARTBEAT_INTERVAL * 10,
             self.when(|state| !state.is_recording(&stopping)),
         )
         .await;
@@ -212,7 +212,7 @@ impl Scheduler for Service {
         let name = parse_name(&request.get_ref().name)?;
         let mut state = self.state().await;
         let mut event = authorize_and_audit(
-            &Bearer::of(&request)?,
+            &Principal::from_request(&request)?,
             Action::Deleted,
             &name,
             None,
@@ -232,7 +232,9 @@ impl Scheduler for Service {
         let mut warnings = Vec::from_iter(self.store_tombstones().await);
         // Wait for the disks to free the space, so that the next command can use it.
         let freed = self.when(|state| state.has_freed(erased.get_ref()));
-        let _ = tokio::time::timeout(HEARTBEAT * 5, freed).await.map(drop);
+        let _ = tokio::time::timeout(HEARTBEAT_INTERVAL * 5, freed)
+            .await
+            .map(drop);
         warnings.extend(self.state().await.absent_copies());
         Ok(Response::new(v1::Plan {
             warnings,
@@ -247,7 +249,11 @@ impl Scheduler for Service {
         let auditor = self.clone();
         // Current repair scans make the plan more exact, but a node that cannot scan must not block
         // it.
-        let _ = tokio::time::timeout(HEARTBEAT * 3, self.when(State::is_repair_scan_current)).await;
+        let _ = tokio::time::timeout(
+            HEARTBEAT_INTERVAL * 3,
+            self.when(State::is_repair_scan_current),
+        )
+        .await;
         let mut state = self.when(State::is_warmed_up).await;
         let changing = async move {
             let remove = matches!(change, Some(Change::RemoveBank(_)));
@@ -319,12 +325,12 @@ impl Scheduler for Service {
         )?;
         let hold = self
             .audited(event, async move {
-                state.add_hold(&name, request, &principal.holder).await
+                state.add_hold(&name, request, &principal.token_info).await
             })
             .await?
             .into_inner();
         let propagated = self.when(|state| state.disks_lacking_rules().next().is_none());
-        let Ok(state) = tokio::time::timeout(HEARTBEAT * 20, propagated).await else {
+        let Ok(state) = tokio::time::timeout(HEARTBEAT_INTERVAL * 20, propagated).await else {
             let outdated: Vec<_> = self
                 .state()
                 .await
@@ -347,12 +353,12 @@ impl Scheduler for Service {
         let id = HoldId(request.get_ref().id);
         let mut state = self.state().await;
         let (name, hold) = state.find_hold(id)?;
-        let principal = Bearer::of(&request)?;
+        let principal = Principal::from_request(&request)?;
         let range = Some((hold.from.0, hold.to.0));
         let event = authorize_and_audit(&principal, Action::Released, &name, range, hold.reason)?;
         let releasing = async move {
             state
-                .release_hold(id, &principal.holder)
+                .release_hold(id, &principal.token_info)
                 .await
                 .map(|()| Done {})
         };
@@ -361,7 +367,7 @@ impl Scheduler for Service {
 
     async fn attest(&self, request: Request<v1::AttestRequest>) -> RpcResult<v1::Attested> {
         let (principal, request) = unpack(request)?;
-        let contents: Contents = serde_json::from_str(&request.contents).map_err(invalid)?;
+        let contents: ExportContents = serde_json::from_str(&request.contents).map_err(invalid)?;
         let mut state = self.state().await;
         let detail = format!("a manifest for SHA-256 {}", hex::encode(&request.sha256));
         let range = Some((contents.from.0, contents.to.0));
@@ -373,7 +379,9 @@ impl Scheduler for Service {
             detail,
         )?;
         state.check_audit()?;
-        let manifest = state.attest(&request, &contents, principal.who()).await?;
+        let manifest = state
+            .attest(&request, &contents, principal.audit_name())
+            .await?;
         state.record_audit(event);
         drop(state);
         self.await_audit().await?;
@@ -386,10 +394,10 @@ impl Scheduler for Service {
         principal.check_stream(&name)?;
         let mut state = self.state().await;
         state.check_audit()?;
-        let shared = state.share(&name, &request, &principal.holder)?;
+        let shared = state.share(&name, &request, &principal.token_info)?;
         // A download is audited later, as an export, when it begins.
         if !request.is_download {
-            let detail = format!("a link until {}", stated(WallTime(shared.expires)));
+            let detail = format!("a link until {}", format_time(WallTime(shared.expires)));
             let range = Some((request.from, request.to));
             state.record_audit(authorize_and_audit(
                 &principal,
@@ -419,7 +427,7 @@ impl Scheduler for Service {
     async fn add_token(&self, request: Request<v1::TokenInfo>) -> RpcResult<v1::TokenAdded> {
         let (principal, request) = unpack(request)?;
         let mut state = self.state().await;
-        let holder = Holder::try_from(request).map_err(invalid)?;
+        let holder = TokenInfo::try_from(request).map_err(invalid)?;
         let unknown = holder
             .streams
             .iter()
@@ -478,7 +486,8 @@ impl Scheduler for Service {
 
     async fn diagnose(&self, request: Request<v1::DiagnoseRequest>) -> RpcResult<v1::Diagnosis> {
         Ok(Response::new(
-            self.diagnose_nodes(Bearer::of(&request)?.token).await,
+            self.diagnose_nodes(Principal::from_request(&request)?.token)
+                .await,
         ))
     }
 
@@ -490,7 +499,7 @@ impl Scheduler for Service {
             let before = state.confirm_clock(WallTime(request.time)).await?;
             let detail = format!(
                 "confirmed the clock, where the retention clock showed {}",
-                stated(before)
+                format_time(before)
             );
             state.record_audit(audit_event(&principal, Action::Changed, detail));
             Ok(Done {})
@@ -560,7 +569,9 @@ impl Scheduler for Service {
         let mut state = self.for_heartbeat().await;
         whole(async move {
             let node = report.node.clone();
-            let orders = state.report_archive(report, principal.holder.id).await?;
+            let orders = state
+                .report_archive(report, principal.token_info.id)
+                .await?;
             state.note_node_token(node.as_ref(), &principal.token);
             Ok(orders)
         })
@@ -587,7 +598,12 @@ impl Scheduler for Service {
     ) -> RpcResult<v1::AnalyticsOrders> {
         let (principal, report) = unpack(request)?;
         let mut state = self.for_heartbeat().await;
-        whole(async move { state.report_analytics(report, principal.holder.id).await }).await
+        whole(async move {
+            state
+                .report_analytics(report, principal.token_info.id)
+                .await
+        })
+        .await
     }
 
     async fn note_analytics(&self, request: Request<v1::AnalyticsNote>) -> RpcResult<Done> {
@@ -623,7 +639,7 @@ impl Scheduler for Service {
 
     async fn describe(&self, request: Request<v1::StreamRequest>) -> RpcResult<v1::StreamStatus> {
         let name = parse_name(&request.get_ref().name)?;
-        Bearer::of(&request)?.check_stream(&name)?;
+        Principal::from_request(&request)?.check_stream(&name)?;
         let state = self.when(State::are_disks_known).await;
         Ok(Response::new(state.describe_in_full(state.stream(&name)?)))
     }
@@ -638,18 +654,23 @@ impl Scheduler for Service {
 
     async fn locate(&self, request: Request<v1::StreamRequest>) -> RpcResult<v1::Located> {
         let name = parse_name(&request.get_ref().name)?;
-        let principal = Bearer::of(&request)?;
+        let principal = Principal::from_request(&request)?;
         principal.check_stream(&name)?;
         let stream = self.when(State::are_disks_known).await.stream(&name)?.id;
-        locate(&self.state, stream, v1::Access::List, principal.holder.id)
-            .await
-            .map(Response::new)
+        locate(
+            &self.state,
+            stream,
+            v1::Access::List,
+            principal.token_info.id,
+        )
+        .await
+        .map(Response::new)
     }
 
     async fn note_live(&self, request: Request<v1::StreamRequest>) -> RpcResult<Done> {
         let name = parse_name(&request.get_ref().name)?;
         let mut state = self.state().await;
-        let principal = Bearer::of(&request)?;
+        let principal = Principal::from_request(&request)?;
         let action = if principal.token.acts_for_analytics() {
             Action::Analysed
         } else {
@@ -756,7 +777,7 @@ impl Scheduler for Service {
         };
         let stream = self.state().await.name_of(request.stream)?;
         let event = audit_events::playback(&principal, &stream, &request)?;
-        let holder = principal.holder.id;
+        let holder = principal.token_info.id;
         // Only a node can act on behalf of another token, so a viewer cannot avoid the log this
         // way.
         let is_sample =
@@ -831,7 +852,7 @@ impl Scheduler for Service {
             let mut state = service.for_heartbeat().await;
             state.erase_leftovers(&report.uses).await?;
             let node = report.node.clone();
-            let orders = state.report_disks(report, principal.holder.id).await?;
+            let orders = state.report_disks(report, principal.token_info.id).await?;
             state.note_node_token(node.as_ref(), &principal.token);
             Ok(orders)
         })
@@ -847,7 +868,7 @@ impl Scheduler for Service {
         let version = report.version;
         let mut state = self.for_heartbeat().await;
         let mut versions =
-            whole(async move { state.report_gateway(report, principal.holder.id).await })
+            whole(async move { state.report_gateway(report, principal.token_info.id).await })
                 .await?
                 .into_inner();
         let changed = async {
@@ -856,7 +877,7 @@ impl Scheduler for Service {
                 .await
                 .is_ok()
         };
-        let _ = tokio::time::timeout(HEARTBEAT, changed).await;
+        let _ = tokio::time::timeout(HEARTBEAT_INTERVAL, changed).await;
         Ok(Response::new(
             self.for_heartbeat().await.camera_orders(id, version),
         ))
@@ -881,7 +902,7 @@ impl Scheduler for Service {
             &self.state,
             stream,
             v1::Access::Repair,
-            Bearer::of(&request)?.holder.id,
+            Principal::from_request(&request)?.token_info.id,
         )
         .await
         .map(Response::new)

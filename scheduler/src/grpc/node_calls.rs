@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use stagger_model::types::units::show_size;
+use stagger_model::types::units::format_size;
 use stagger_proto::v1;
-use stagger_rpc::channel::{Links, cause};
+use stagger_rpc::channel::{ChannelPool, root_cause};
 use stagger_rpc::now;
-use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
 use stagger_rpc::token::Token;
 use tokio::time::Instant;
 use tonic::Status;
@@ -102,7 +102,7 @@ impl Service {
         if !preview {
             self.state().await.readmit_disk(new.disk).await?;
             let _ = tokio::time::timeout(
-                HEARTBEAT * 10,
+                HEARTBEAT_INTERVAL * 10,
                 self.when(|state| state.is_in_service(new.disk)),
             )
             .await;
@@ -120,7 +120,7 @@ impl Service {
         let first_step = if new.is_new {
             format!(
                 "Make a disk of {} in {} at {url}.",
-                show_size(new.size_bytes),
+                format_size(new.size_bytes),
                 new.path
             )
         } else {
@@ -141,7 +141,7 @@ impl Service {
             let examined = examined.unwrap_or_else(|_| Err(Status::unavailable("no answer")));
             examined.unwrap_or_else(|status| v1::diagnosis::Node {
                 url,
-                failure: cause(&status),
+                failure: root_cause(&status),
                 ..Default::default()
             })
         };
@@ -155,11 +155,11 @@ impl Service {
 
 /// Runs one node's diagnostics, and measures its round-trip time and clock offset.
 async fn examine(
-    channels: &Links,
+    channels: &ChannelPool,
     url: &str,
     peers: Vec<v1::examine_request::Peer>,
 ) -> Result<v1::diagnosis::Node, Status> {
-    let mut node = channels.checkup(url)?;
+    let mut node = channels.diagnostics(url)?;
     // A warm-up call, so that connecting does not count towards the round-trip time.
     node.examine(v1::ExamineRequest::default()).await?;
     let asked = now();
@@ -189,7 +189,7 @@ fn explain_node_error(url: &str, status: Status) -> Status {
         None => status,
         Some(_) => Status::unavailable(format!(
             "cannot reach the node at {url} ({}); check its --advertise",
-            cause(&status)
+            root_cause(&status)
         )),
     }
 }

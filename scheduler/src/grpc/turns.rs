@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use stagger_model::types::access::Right;
-use stagger_node::keyring::Bearer;
-use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_node::keyring::Principal;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tonic::{Code, Response, Status};
 use tracing::Instrument;
@@ -146,12 +146,13 @@ impl Service {
     }
 
     /// Unlocks the vault with the first token that can, and notes whether the token is weak.
-    pub(crate) async fn unlock(&self, principal: &Bearer) {
+    pub(crate) async fn unlock(&self, principal: &Principal) {
         let Unlocking {
             is_open,
             has_seen_weak_token,
         } = &*self.unlocking;
-        let may_open = !is_open.load(Ordering::Relaxed) && principal.holder.role.has(Right::Join);
+        let may_open =
+            !is_open.load(Ordering::Relaxed) && principal.token_info.role.has(Right::Join);
         if may_open
             || principal.token.is_weak() && !has_seen_weak_token.swap(true, Ordering::Relaxed)
         {
@@ -166,10 +167,10 @@ impl Service {
             state.is_warmed_up() && state.nodes_with_stale_tokens().all(|(_, is_up)| !is_up)
         });
         // Standbys poll for tokens five times a second.
-        let standbys = tokio::time::sleep(HEARTBEAT / 2);
+        let standbys = tokio::time::sleep(HEARTBEAT_INTERVAL / 2);
         let _ = tokio::join!(
             async {
-                tokio::time::timeout(HEARTBEAT * 8, propagated)
+                tokio::time::timeout(HEARTBEAT_INTERVAL * 8, propagated)
                     .await
                     .is_ok()
             },

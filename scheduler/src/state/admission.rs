@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use stagger_model::admission::{Demand, Refusal};
-use stagger_model::types::units::{show_duration, show_share, show_size};
+use stagger_model::types::units::{format_duration, format_percent, format_size};
 use stagger_model::{DiskId, GrantId, NodeId};
-use stagger_rpc::moment;
+use stagger_rpc::monotonic_now;
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -78,15 +78,15 @@ impl State {
                 ))
             }
             Demand::Playback(playback) => {
-                let checked = self
-                    .ledger
-                    .check_viewer(playback.clone(), replacing, moment());
+                let checked =
+                    self.ledger
+                        .check_viewer(playback.clone(), replacing, monotonic_now());
                 checked
                     .map(Demand::Playback)
                     .map_err(|refusal| self.explain(refusal))
             }
             Demand::Recording(_) => {
-                let checked = self.ledger.check(&demand, replacing, moment());
+                let checked = self.ledger.check(&demand, replacing, monotonic_now());
                 checked
                     .map(|()| demand.clone())
                     .map_err(|refusal| self.explain(refusal))
@@ -94,7 +94,7 @@ impl State {
         };
         let was_waiting = self.waiting.remove(&number).is_some();
         outcome.map_err(|why| {
-            if !was_waiting && !self.ledger.could_fit(&demand, moment()) {
+            if !was_waiting && !self.ledger.could_fit(&demand, monotonic_now()) {
                 return Status::resource_exhausted(why);
             }
             if mode != AdmissionMode::Immediate && self.waiting.len() < MAX_WAITING {
@@ -133,27 +133,27 @@ impl State {
         let url = |node: NodeId| self.nodes.get(&node).map_or("", |member| &member.node.url);
         let (asked, of, free, step) = match refusal {
             Refusal::DiskTime { disk, asked, free } => (
-                show_share(asked),
+                format_percent(asked),
                 format!("disk {}", path(disk)),
-                show_share(free),
+                format_percent(free),
                 "lower the rate or speed, stop another stream, or add a disk",
             ),
             Refusal::Rounds { disk, asked, free } => (
-                show_share(asked),
+                format_percent(asked),
                 format!("disk {}", path(disk)),
-                format!("only other rounds, {} of its time,", show_share(free)),
+                format!("only other rounds, {} of its time,", format_percent(free)),
                 "try again in a few seconds",
             ),
             Refusal::Starts { disk, asked, free } => (
-                show_duration(asked),
+                format_duration(asked),
                 format!("disk {} right now", path(disk)),
-                show_duration(free),
+                format_duration(free),
                 "try again in a second",
             ),
             Refusal::Memory { node, asked, free } => (
-                show_size(asked),
+                format_size(asked),
                 format!("node {}", url(node)),
-                show_size(free),
+                format_size(free),
                 "stop another stream, or raise its --memory",
             ),
             Refusal::Network { node, asked, free } => (
@@ -169,15 +169,15 @@ impl State {
                 "stop another stream, or raise its --bus",
             ),
             Refusal::BankTime { node, asked, free } => (
-                show_share(asked),
+                format_percent(asked),
                 format!("the bank of node {}", url(node)),
-                show_share(free),
+                format_percent(free),
                 "stop another stream, or add a device with `stagger bank add`",
             ),
             Refusal::BankSpace { node, asked, free } => (
-                show_size(asked),
+                format_size(asked),
                 format!("the bank of node {}", url(node)),
-                show_size(free),
+                format_size(free),
                 "lower its --bank-cache, or add a device with `stagger bank add`",
             ),
         };

@@ -6,11 +6,11 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use stagger_model::footage::coverage::Stretch;
-use stagger_model::lifecycle::archive::{abridged, blocks_of};
-use stagger_model::lifecycle::deletion::Reason;
+use stagger_model::footage::coverage::BlockRange;
+use stagger_model::lifecycle::archive::{blocks_of, coalesce_for_catalog};
+use stagger_model::lifecycle::deletion::DeletionReason;
 use stagger_model::lifecycle::deletion_record::Deleted;
-use stagger_model::types::ranges::without;
+use stagger_model::types::ranges::difference;
 use stagger_model::{NodeId, StreamId, Take, TokenId, WallTime};
 use stagger_proto::v1;
 use stagger_rpc::invalid;
@@ -206,7 +206,7 @@ impl State {
         let (take, stretches) = request
             .archived
             .unwrap_or_default()
-            .read()
+            .into_model()
             .map_err(invalid)?;
         let revision = self.stream_by_id(take.stream)?.revision;
         if request.revision.is_some_and(|seen| seen != revision) {
@@ -235,14 +235,14 @@ impl State {
     async fn expired_from_archive(
         &self,
         take: &Take,
-        left: &[Stretch],
+        left: &[BlockRange],
     ) -> Result<Option<Deleted>, Status> {
         let id = format!("{}/{}", take.stream, take.id);
         let before = load::<Archived>(&*self.catalog, &id)
             .await?
             .pop()
             .map(|record| record.stretches);
-        let gone = without(&blocks_of(&before.unwrap_or_default()), &blocks_of(left));
+        let gone = difference(&blocks_of(&before.unwrap_or_default()), &blocks_of(left));
         let length = gone
             .iter()
             .map(|blocks| take.time_of(blocks.end).since(take.time_of(blocks.start)))
@@ -250,7 +250,7 @@ impl State {
         let bytes = self.stream_by_id(take.stream)?.rate.bytes_in(length);
         let now = self.clock.time();
         Ok(gone.last().map(|last| Deleted {
-            reason: Reason::ArchiveKeep,
+            reason: DeletionReason::ArchiveKeep,
             bytes,
             length,
             first: now,
@@ -264,12 +264,12 @@ impl State {
         &mut self,
         archive: u64,
         take: Take,
-        stretches: Vec<Stretch>,
+        stretches: Vec<BlockRange>,
     ) -> Result<(), Status> {
         let record = Archived {
             stream: take.stream,
             take: take.id,
-            stretches: abridged(stretches),
+            stretches: coalesce_for_catalog(stretches),
         };
         let edit = if record.stretches.is_empty() {
             Archived::delete(record.id())

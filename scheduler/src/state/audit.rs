@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use stagger_model::{StreamId, StreamName, WallTime};
-use stagger_node::keyring::Bearer;
-use stagger_node::manifest::stated;
+use stagger_node::keyring::Principal;
+use stagger_node::manifest::format_time;
 use stagger_proto::v1;
 use stagger_rpc::{invalid, now};
 use tokio_util::sync::CancellationToken;
@@ -111,7 +111,9 @@ impl Audit {
             range,
             ..
         } = &event;
-        let (from, to) = range.map(|(from, to)| (stated(from), stated(to))).unzip();
+        let (from, to) = range
+            .map(|(from, to)| (format_time(from), format_time(to)))
+            .unzip();
         tracing::info!(
             who,
             action = action.word(),
@@ -231,7 +233,7 @@ impl State {
         &mut self,
         stream: StreamId,
         report: &v1::Lease,
-        principal: &Bearer,
+        principal: &Principal,
     ) {
         let Some((viewed, stream)) = report.viewed.zip(self.streams.get(&stream)) else {
             return;
@@ -239,8 +241,8 @@ impl State {
         self.record_audit(AuditEvent {
             stream: Some(stream.name.clone()),
             range: Some((WallTime(viewed.from), WallTime(viewed.to))),
-            request: principal.token.request().into(),
-            ..AuditEvent::new(now(), principal.who(), Action::Viewed, String::new())
+            request: principal.token.request_id().into(),
+            ..AuditEvent::new(now(), principal.audit_name(), Action::Viewed, String::new())
         });
     }
 
@@ -316,7 +318,7 @@ impl State {
         if let Some(DroppedUses { count, since }) = self.audit.dropped.take_if(|_| has_room) {
             self.record_loss(format!(
                 "{count} entries of viewing and recording since {} are missing, as the catalog did not take them",
-                stated(since)
+                format_time(since)
             ));
         }
         self.advance_audit(0).await.map(drop)
@@ -446,7 +448,7 @@ impl State {
         let to = request.to.map_or(WallTime::MAX, WallTime);
         let stream = Some(&request.stream)
             .filter(|name| !name.is_empty())
-            .map(|name| StreamName::or_layer(name));
+            .map(|name| StreamName::parse_with_layer(name));
         let stream = stream
             .transpose()
             .map_err(invalid)?

@@ -1,7 +1,7 @@
 //! The status of the nodes' banks, and the warnings for removing one.
 
 use stagger_model::DiskId;
-use stagger_model::types::units::show_share;
+use stagger_model::types::units::format_percent;
 use stagger_proto::v1;
 
 use super::State;
@@ -10,7 +10,7 @@ use super::members::Member;
 impl State {
     /// A running node's bank devices, with how much of each is reserved.
     pub(super) fn banks_of(&self, member: &Member) -> Vec<v1::BankDevice> {
-        let held = self.ledger.held(member.node.id);
+        let held = self.ledger.node_load(member.node.id);
         let with_reserved = |device: &v1::BankDevice| {
             let (reserved_time, reserved_space) = held.of_bank(device.group);
             v1::BankDevice {
@@ -65,7 +65,7 @@ impl State {
         let warning = |(path, need)| {
             format!(
                 "With no bank, the streams of disk {path} would need {} of its time, and viewers would be stopped.",
-                show_share(need)
+                format_percent(need)
             )
         };
         needs.filter(|&(_, need)| need > 1.0).map(warning).collect()

@@ -5,10 +5,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use stagger_model::lifecycle::rebalance::sharing_out;
+use stagger_model::lifecycle::rebalance::balance_cameras;
 use stagger_model::{NodeId, StreamId, TokenId};
 use stagger_proto::v1;
-use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
 use stagger_rpc::{now, random_id};
 use tokio::sync::watch;
 use tonic::Status;
@@ -172,7 +172,8 @@ impl State {
                 break;
             };
             self.assign_camera(stream, gateway.id).await?;
-            self.unassigned_since.insert(stream, now() - HEARTBEAT);
+            self.unassigned_since
+                .insert(stream, now() - HEARTBEAT_INTERVAL);
         }
         let moving = std::mem::take(&mut self.cameras.moving).into_iter();
         self.cameras.moving = moving
@@ -199,7 +200,7 @@ impl State {
             .running_gateways()
             .map(|node| (node, self.cameras.of(node.id).copied().collect()))
             .collect();
-        let moves = sharing_out(gateways.iter().map(|(_, cameras)| cameras.len()).collect());
+        let moves = balance_cameras(gateways.iter().map(|(_, cameras)| cameras.len()).collect());
         let mut assignments = Vec::new();
         for (from, to) in moves {
             let (_, cameras) = &mut gateways[from];

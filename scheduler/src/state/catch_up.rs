@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stagger_model::DiskId;
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1;
 use stagger_rpc::now;
 use tonic::Status;
@@ -155,10 +155,10 @@ impl State {
             return Err(Status::unavailable("the catalog is catching up; try again"));
         }
         let is_new = |grant| !self.leases.contains_key(&grant) && !self.ended.contains_key(&grant);
-        if !Terms::grant_of(ticket).is_some_and(is_new) {
+        if !TicketClaims::grant_of(ticket).is_some_and(is_new) {
             return Ok(());
         }
-        let Ok(claims) = Terms::verify(ticket, &self.trust.public_key) else {
+        let Ok(claims) = TicketClaims::verify(ticket, &self.trust.public_key) else {
             return Ok(());
         };
         let Some(stream) = self.streams.get(&claims.stream) else {
@@ -166,8 +166,8 @@ impl State {
         };
         let is_latest = self
             .recording(stream)
-            .is_none_or(|other| other.claims.admitted < claims.admitted);
-        if claims.writes() && is_latest && stream.recorder != Some(claims.grant) {
+            .is_none_or(|other| other.claims.admitted_at < claims.admitted_at);
+        if claims.allows_writing() && is_latest && stream.recorder != Some(claims.grant) {
             let stream = Stream {
                 recorder: Some(claims.grant),
                 ..stream.clone()

@@ -7,14 +7,14 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use stagger_model::layout::placement::Candidate;
-use stagger_model::layout::substitution::{Cause, Substitution};
-use stagger_model::lifecycle::rebalance::{Fill, evening_out};
-use stagger_model::types::units::{show_share, show_size};
+use stagger_model::layout::substitution::{Substitution, SubstitutionCause};
+use stagger_model::lifecycle::rebalance::{DiskFill, plan_rebalance};
+use stagger_model::types::units::{format_percent, format_size};
 use stagger_model::{DiskId, Redundancy};
 use stagger_proto::v1::change_disks_request::Disks;
 use stagger_proto::v1::change_disks_request::disks::Which;
 use stagger_proto::v1::{self, Plan};
-use stagger_rpc::url::place_of;
+use stagger_rpc::url::host_and_port;
 use stagger_rpc::{invalid, now, random_id};
 use tonic::Status;
 
@@ -48,11 +48,11 @@ impl State {
 
     /// Looks up a node by URL, preferring one that is running.
     fn member_at(&self, url: &str) -> Result<&Member, Status> {
-        let url = self.options.links.tls().url(url).map_err(invalid)?;
+        let url = self.options.channels.tls().url(url).map_err(invalid)?;
         let found = self
             .nodes
             .values()
-            .filter(|member| place_of(&member.node.url) == place_of(&url))
+            .filter(|member| host_and_port(&member.node.url) == host_and_port(&url))
             .max_by_key(|member| member.is_up());
         found.ok_or_else(|| {
             Status::not_found(format!(
@@ -169,7 +169,7 @@ impl State {
         let is_working = self.in_service.contains_key(&old.id);
         let used = self.used(old.id);
         plan.steps.push(if is_working {
-            format!("Move {} from {} to it.", show_size(used), name(&old))
+            format!("Move {} from {} to it.", format_size(used), name(&old))
         } else {
             format!(
                 "Rebuild on it what {} held, and forget that disk.",
@@ -181,15 +181,15 @@ impl State {
         if (1..used).contains(&new.size_bytes) {
             plan.warnings.push(format!(
                 "It is too small for all that, so {} of the oldest is deleted.",
-                show_size(used - new.size_bytes)
+                format_size(used - new.size_bytes)
             ));
         }
         if !preview {
             let to = [self.candidate(self.disk(new.disk)?)];
             let cause = if is_working {
-                Cause::Drained
+                SubstitutionCause::Drained
             } else {
-                Cause::Lost
+                SubstitutionCause::Lost
             };
             self.undo(&mut changes, old.id);
             self.substitute(&mut changes, old.id, cause, &to);
@@ -223,7 +223,7 @@ impl State {
         let mut plan = Plan::default();
         let mut changes = DiskChanges::default();
         let mut leaving = self.chosen(disks)?;
-        leaving.retain(|disk| self.decommission_cause(disk.id) != Some(Cause::Drained));
+        leaving.retain(|disk| self.decommission_cause(disk.id) != Some(SubstitutionCause::Drained));
         let mut others = self.open_disks();
         others.retain(|other| leaving.iter().all(|disk| disk.id != other.disk));
         if others.is_empty() && !leaving.is_empty() {
@@ -232,14 +232,14 @@ impl State {
             ));
         }
         for disk in &leaving {
-            let size = show_size(self.used(disk.id));
+            let size = format_size(self.used(disk.id));
             let count = others.len();
             plan.steps.push(format!(
                 "Move {size} from {} to the other disks ({count}), and record no more on it.",
                 name(disk)
             ));
             self.undo(&mut changes, disk.id);
-            self.substitute(&mut changes, disk.id, Cause::Drained, &others);
+            self.substitute(&mut changes, disk.id, SubstitutionCause::Drained, &others);
         }
         if !leaving.is_empty() {
             plan.warnings = self.drain_warnings(&leaving, &others);
@@ -253,8 +253,8 @@ impl State {
         let moved: u64 = leaving.iter().map(|disk| self.used(disk.id)).sum();
         let free: u64 = others.iter().map(|disk| self.spare_bytes(disk.disk)).sum();
         if moved > free {
-            let lost = show_size(moved - free);
-            let free = show_size(free);
+            let lost = format_size(moved - free);
+            let free = format_size(free);
             warnings.push(format!(
                 "The others have {free} free, so about {lost} of the oldest footage is deleted."
             ));
@@ -293,7 +293,7 @@ impl State {
         if reserved > 1.0 {
             warnings.push(format!(
                 "The running streams would need {} of the others' time.",
-                show_share(reserved)
+                format_percent(reserved)
             ));
         }
         warnings
@@ -306,7 +306,7 @@ impl State {
         for disk in self
             .chosen(disks)?
             .iter()
-            .filter(|disk| self.decommission_cause(disk.id) == Some(Cause::Drained))
+            .filter(|disk| self.decommission_cause(disk.id) == Some(SubstitutionCause::Drained))
         {
             plan.steps.push(format!(
                 "Move the footage of {} back to it, and record on it again.",
@@ -329,7 +329,7 @@ impl State {
             let id = disk.id;
             let cause = self.decommission_cause(disk.id);
             if self.in_service.contains_key(&id) && self.decommission_status(id) != "drained" {
-                let step = if cause == Some(Cause::Drained) {
+                let step = if cause == Some(SubstitutionCause::Drained) {
                     "wait until `stagger status` calls it drained".into()
                 } else {
                     format!("first run `stagger disk drain {id}`")
@@ -353,12 +353,12 @@ impl State {
                     .filter(|_| !self.in_service.contains_key(&id)),
             );
             let lost = |each: &Substitution| Substitution {
-                cause: Cause::Lost,
+                cause: SubstitutionCause::Lost,
                 ..each.clone()
             };
             let away = self
                 .decommissioning(id)
-                .filter(|each| each.cause == Cause::Away);
+                .filter(|each| each.cause == SubstitutionCause::Away);
             changes
                 .substitutions
                 .extend(away.map(|each| StoredSubstitution {
@@ -366,7 +366,12 @@ impl State {
                     is_undone: false,
                 }));
             if cause.is_none() {
-                self.substitute(&mut changes, id, Cause::Lost, &self.open_disks());
+                self.substitute(
+                    &mut changes,
+                    id,
+                    SubstitutionCause::Lost,
+                    &self.open_disks(),
+                );
             }
             changes.disks.push(Disk {
                 is_forgotten: true,
@@ -409,7 +414,7 @@ impl State {
         let step = |disk: &Disk| {
             format!(
                 "Check the {} on {} in its idle time.",
-                show_size(self.used(disk.id)),
+                format_size(self.used(disk.id)),
                 name(disk)
             )
         };
@@ -429,12 +434,12 @@ impl State {
         let mut plan = Plan::default();
         let mut changes = DiskChanges::default();
         let open = self.open_disks();
-        let fill = |disk: &Candidate| Fill {
+        let fill = |disk: &Candidate| DiskFill {
             disk: disk.disk,
             used_bytes: self.used(disk.disk),
             capacity_bytes: disk.weight as u64,
         };
-        let mut transfers = evening_out(&open.iter().map(fill).collect::<Vec<_>>());
+        let mut transfers = plan_rebalance(&open.iter().map(fill).collect::<Vec<_>>());
         // A commit is limited in size, so a large cluster takes several rebalances, fullest disks
         // first.
         transfers.sort_by_key(|transfer| std::cmp::Reverse(transfer.thousandths));
@@ -443,7 +448,7 @@ impl State {
                 weight: bytes.max(1) as f64,
                 ..self.candidate(&self.disks[&disk])
             };
-            let cause = Cause::Evened {
+            let cause = SubstitutionCause::Rebalanced {
                 thousandths: transfer.thousandths,
                 before: now() - CAMERA_DELAY,
             };
@@ -453,7 +458,7 @@ impl State {
                 cause,
                 &transfer.to.iter().map(target).collect::<Vec<_>>(),
             );
-            let size = show_size(transfer.to.iter().map(|&(_, bytes)| bytes).sum());
+            let size = format_size(transfer.to.iter().map(|&(_, bytes)| bytes).sum());
             let from = name(&self.disks[&transfer.from]);
             let to = match transfer.to[..] {
                 [(only, _)] => name(&self.disks[&only]),

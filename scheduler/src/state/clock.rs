@@ -6,11 +6,11 @@
 use std::time::Duration;
 
 use stagger_model::lifecycle::retention_clock::{
-    Correction, MAX_RESTART_GAP, RetentionClock, TOLERANCE,
+    CLOCK_TOLERANCE, Correction, MAX_RESTART_GAP, RetentionClock,
 };
-use stagger_model::types::units::spell_duration;
+use stagger_model::types::units::format_duration_in_words;
 use stagger_model::{StreamId, Take, WallTime};
-use stagger_node::manifest::stated;
+use stagger_node::manifest::format_time;
 use stagger_rpc::now;
 use tokio::time::Instant;
 use tonic::Status;
@@ -92,7 +92,7 @@ impl Clock {
         let before = std::mem::replace(&mut self.advanced_at, Instant::now());
         self.clock.advance(self.advanced_at - before, wall);
         let lag_before = std::mem::replace(&mut self.lag, self.clock.lag(wall));
-        let has_stepped = u128::from(self.lag.abs_diff(lag_before)) > TOLERANCE.as_nanos();
+        let has_stepped = u128::from(self.lag.abs_diff(lag_before)) > CLOCK_TOLERANCE.as_nanos();
         self.has_jumped = (self.has_jumped || has_stepped) && !self.clock.agrees_with(wall);
         wall
     }
@@ -103,9 +103,9 @@ impl Clock {
         (apart > MAX_RESTART_GAP).then(|| {
             format!(
                 "the scheduler's clock is {} {} the retention clock, by which footage expires; if it is really {}, run `stagger clock confirm`, and otherwise correct the machine's clock",
-                spell_duration(apart),
+                format_duration_in_words(apart),
                 if self.lag > 0 { "ahead of" } else { "behind" },
-                stated(now())
+                format_time(now())
             )
         })
     }
@@ -211,7 +211,7 @@ impl State {
                 stream.retention.corrections.push(correction);
                 self.limit_corrections(&mut stream);
                 self.save(stream).await?;
-                self.clock.has_unsettled |= correction.is_in_doubt();
+                self.clock.has_unsettled |= correction.is_disputed();
             }
             self.clock.unsaved.pop();
         }
@@ -242,7 +242,7 @@ impl State {
                 .retention
                 .corrections
                 .iter()
-                .any(|each| each.is_in_doubt())
+                .any(|each| each.is_disputed())
         };
         let streams = Vec::from_iter(
             self.streams

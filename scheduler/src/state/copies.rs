@@ -6,8 +6,8 @@ use std::sync::Arc;
 use stagger_model::{DiskId, NodeId};
 use stagger_proto::v1;
 use stagger_rpc::blobs::SharedBlobDisk;
-use stagger_rpc::channel::Links;
-use stagger_rpc::token::{Digest, Token};
+use stagger_rpc::channel::ChannelPool;
+use stagger_rpc::token::{Token, TokenDigest};
 use tonic::Status;
 
 use super::State;
@@ -48,13 +48,13 @@ impl State {
     }
 
     /// The channels for calling `node` back, if it last reported from `url`.
-    pub(super) fn channels_to(&self, node: NodeId, url: &str) -> Option<Links> {
+    pub(super) fn channels_to(&self, node: NodeId, url: &str) -> Option<ChannelPool> {
         let (_, token) = self
             .node_tokens
             .by_node
             .get(&node)
             .filter(|(known, _)| known == url)?;
-        Some(self.options.links.with_token(token.clone()))
+        Some(self.options.channels.with_token(token.clone()))
     }
 
     /// The URL of the node of a disk in service, and a handle on the disk's blobs.
@@ -85,7 +85,7 @@ impl State {
     }
 
     /// Makes the nodes accept the token with this `digest` for reading the copies.
-    pub async fn allow_recovery(&mut self, digest: Digest) -> Result<(), Status> {
+    pub async fn allow_recovery(&mut self, digest: TokenDigest) -> Result<(), Status> {
         if self.cluster.recovery_digest.as_ref() == Some(&digest) {
             return Ok(());
         }

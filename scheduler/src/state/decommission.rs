@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use stagger_model::layout::placement::{Candidate, deal};
-use stagger_model::layout::substitution::{Cause, Substitution};
+use stagger_model::layout::placement::{Candidate, substitution_targets};
+use stagger_model::layout::substitution::{Substitution, SubstitutionCause};
 use stagger_model::{DiskId, Layout, Redundancy};
 use tokio::time::Instant;
 use tonic::Status;
@@ -64,11 +64,11 @@ impl State {
         disk: DiskId,
     ) -> impl DoubleEndedIterator<Item = &Substitution> {
         self.active_substitutions()
-            .filter(move |each| each.from == disk && each.cause.is_retirement())
+            .filter(move |each| each.from == disk && each.cause.is_decommission())
     }
 
     /// Why `disk` is being decommissioned, if it is.
-    pub(super) fn decommission_cause(&self, disk: DiskId) -> Option<Cause> {
+    pub(super) fn decommission_cause(&self, disk: DiskId) -> Option<SubstitutionCause> {
         self.decommissioning(disk)
             .next_back()
             .map(|each| each.cause)
@@ -78,7 +78,7 @@ impl State {
     /// not continue.
     pub(super) fn last_rebalance_epoch(&self) -> u64 {
         self.active_substitutions()
-            .rfind(|each| matches!(each.cause, Cause::Evened { .. }))
+            .rfind(|each| matches!(each.cause, SubstitutionCause::Rebalanced { .. }))
             .map_or(0, |each| each.number)
     }
 
@@ -88,7 +88,7 @@ impl State {
         &self,
         changes: &mut DiskChanges,
         from: DiskId,
-        cause: Cause,
+        cause: SubstitutionCause,
         to: &[Candidate<'_>],
     ) {
         let targets: Vec<_> = to
@@ -96,7 +96,7 @@ impl State {
             .filter(|each| each.disk != from)
             .copied()
             .collect();
-        let to = deal(&targets);
+        let to = substitution_targets(&targets);
         let wanted: BTreeSet<_> = to
             .iter()
             .chain([&from])
@@ -198,7 +198,7 @@ impl State {
             .map(|each| each.from)
             .collect::<BTreeSet<_>>();
         let is_back = |disk: &&DiskId| {
-            self.decommission_cause(**disk) == Some(Cause::Away)
+            self.decommission_cause(**disk) == Some(SubstitutionCause::Away)
                 && !self.absences.contains_key(disk)
         };
         let is_overdue = |disk: &&DiskId| {
@@ -217,7 +217,12 @@ impl State {
             tracing::warn!(
                 "disk {disk} is still away, so its footage is being rebuilt on the others"
             );
-            self.substitute(&mut changes, disk, Cause::Away, &self.open_disks());
+            self.substitute(
+                &mut changes,
+                disk,
+                SubstitutionCause::Away,
+                &self.open_disks(),
+            );
         } else if let Some((disk, cause)) = decommissioned
             .iter()
             .find_map(|&disk| Some((disk, self.can_move_further(disk)?)))
@@ -263,7 +268,7 @@ impl State {
 
     /// Returns the cause of the decommissioning of `disk` if some of its footage had nowhere to go,
     /// and there are disks that have not been tried.
-    fn can_move_further(&self, disk: DiskId) -> Option<Cause> {
+    fn can_move_further(&self, disk: DiskId) -> Option<SubstitutionCause> {
         let cause = self
             .decommission_cause(disk)
             .filter(|_| self.is_stranded(disk))?;
@@ -288,7 +293,7 @@ mod tests {
         let away = |number, from, to: &[u64]| StoredSubstitution {
             substitution: Substitution {
                 number,
-                cause: Cause::Away,
+                cause: SubstitutionCause::Away,
                 from: DiskId(from),
                 to: to.iter().copied().map(DiskId).collect(),
                 domains: Vec::new(),

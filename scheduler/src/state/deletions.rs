@@ -7,9 +7,9 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use stagger_model::lifecycle::deletion_record::{Deleted, DeletionRecord};
-use stagger_model::types::units::{show_duration, show_size};
+use stagger_model::types::units::{format_duration, format_size};
 use stagger_model::{DiskId, StreamId};
-use stagger_node::manifest::stated;
+use stagger_node::manifest::format_time;
 use stagger_proto::v1;
 use tokio::time::Instant;
 use tonic::Status;
@@ -67,7 +67,7 @@ impl Deletions {
 
     /// Updates a stream's record from the running `totals` that `disk` reports.
     pub fn count(&mut self, stream: StreamId, disk: DiskId, totals: &[v1::Deleted]) {
-        for total in totals.iter().filter_map(v1::Deleted::read) {
+        for total in totals.iter().filter_map(v1::Deleted::to_model) {
             if let Some(new) = self.records.entry(stream).or_default().count(disk, total) {
                 self.plan_saving(stream, new, ROUTINE_DELAY);
             }
@@ -146,9 +146,9 @@ impl State {
         for deleted in std::mem::take(&mut unsaved.unaudited).totals() {
             let detail = format!(
                 "{} of footage ({}), up to {}, {}",
-                show_duration(deleted.length),
-                show_size(deleted.bytes),
-                stated(deleted.until),
+                format_duration(deleted.length),
+                format_size(deleted.bytes),
+                format_time(deleted.until),
                 deleted.reason.phrase()
             );
             self.record_own_action(Action::Deleted, &name, None, detail);

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use stagger_model::footage::export::{Absence, Contents};
-use stagger_model::types::access::{Holder, Right};
+use stagger_model::footage::export::{Absence, ExportContents};
+use stagger_model::types::access::{Right, TokenInfo};
 use stagger_model::{StreamId, StreamName, WallTime};
-use stagger_node::manifest::{Gap, Source, SourceKind, Statement, stated};
-use stagger_proto::ticket::Terms;
+use stagger_node::manifest::{Gap, Source, SourceKind, Statement, format_time};
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1;
 use stagger_rpc::{invalid, now};
 use tonic::Status;
@@ -48,7 +48,7 @@ impl State {
         &self,
         name: &StreamName,
         request: &v1::ShareRequest,
-        holder: &Holder,
+        holder: &TokenInfo,
     ) -> Result<v1::Shared, Status> {
         let from = WallTime(request.from);
         // A download is not audited as a link, so it must not reach into the future.
@@ -72,7 +72,7 @@ impl State {
             check_viewers_link(from, to, expires)?;
         }
         let expires = expires.min(holder.expires.unwrap_or(WallTime::MAX));
-        let claims = Terms {
+        let claims = TicketClaims {
             from,
             to,
             expires,
@@ -89,7 +89,7 @@ impl State {
     pub async fn attest(
         &self,
         request: &v1::AttestRequest,
-        contents: &Contents,
+        contents: &ExportContents,
         exporter: String,
     ) -> Result<String, Status> {
         let stream = self.stream_by_id(StreamId(request.stream))?;
@@ -116,8 +116,8 @@ impl State {
             }
         }
         let gap = |absence: &Absence| Gap {
-            from: stated(absence.from),
-            to: stated(absence.to),
+            from: format_time(absence.from),
+            to: format_time(absence.to),
             reason: absence.cause.to_string(),
         };
         Ok(self.signers()?.manifests.sign(Statement {
@@ -126,19 +126,19 @@ impl State {
             camera: stream.name.to_string(),
             sources,
             exported_by: exporter,
-            asked_from: contents.asked_from.map(stated),
-            asked_to: contents.asked_to.map(stated),
-            from: stated(contents.from),
-            to: stated(contents.to),
+            asked_from: contents.asked_from.map(format_time),
+            asked_to: contents.asked_to.map(format_time),
+            from: format_time(contents.from),
+            to: format_time(contents.to),
             gaps: contents.absences.iter().map(gap).collect(),
             complete: contents.is_complete(),
             unreadable: contents.is_partial,
-            sound_left_out: contents.lacks_sound,
+            sound_left_out: contents.lacks_audio,
             part: contents.is_split().then_some(contents.part),
             continues: contents.change.is_some(),
             bytes: request.bytes,
             sha256: hex::encode(&request.sha256),
-            signed: stated(now()),
+            signed: format_time(now()),
         }))
     }
 }

@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use stagger_model::admission::Rates;
-use stagger_model::lifecycle::allowance::RoomGrant;
-use stagger_model::types::units::show_size;
+use stagger_model::lifecycle::allowance::SpaceGrant;
+use stagger_model::types::units::format_size;
 use stagger_model::{BytesPerSecond, DiskId, StreamId, WallTime};
-use stagger_node::keyring::Bearer;
-use stagger_proto::ticket::Terms;
+use stagger_node::keyring::Principal;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1::{self, Access, Plan};
-use stagger_rpc::{moment, now};
+use stagger_rpc::{monotonic_now, now};
 use tonic::Status;
 
 use super::State;
@@ -26,8 +26,8 @@ const LIVENESS_WINDOW: Duration = Duration::from_secs(6);
 const RATE_MARGIN: f64 = 1.1;
 
 /// Whether the caller is limited to some streams, or acts on behalf of a camera's token.
-fn is_limited(principal: &Bearer) -> bool {
-    !principal.holder.streams.is_empty() || principal.token.acts_for_another()
+fn is_limited(principal: &Principal) -> bool {
+    !principal.token_info.streams.is_empty() || principal.token.acts_for_another()
 }
 
 impl State {
@@ -48,7 +48,7 @@ impl State {
         let stored = bytes as f64 * IMPORT_OVERHEAD * redundancy.width() as f64
             / f64::from(redundancy.data());
         let lacking_on = |&disk: &DiskId| {
-            ((stored * layout.part_on(disk)) as u64).saturating_sub(self.spare_bytes(disk))
+            ((stored * layout.fraction_on(disk)) as u64).saturating_sub(self.spare_bytes(disk))
         };
         let lacking: u64 = BTreeSet::from_iter(layout.ring().iter())
             .into_iter()
@@ -57,8 +57,8 @@ impl State {
         Ok((lacking > 0).then(|| {
             format!(
                 "the import takes {} with redundancy {redundancy}, which is {} more than is free",
-                show_size(stored as u64),
-                show_size(lacking)
+                format_size(stored as u64),
+                format_size(lacking)
             )
         }))
     }
@@ -69,16 +69,16 @@ impl State {
         &self,
         stream: &Stream,
         request: &v1::StartRecordingRequest,
-        principal: &Bearer,
-    ) -> Result<RoomGrant, Status> {
+        principal: &Principal,
+    ) -> Result<SpaceGrant, Status> {
         let cost = self.import_cost(stream, request.expected_bytes)?;
         match (cost, is_limited(principal)) {
-            (None, true) => Ok(RoomGrant::Borrowed),
+            (None, true) => Ok(SpaceGrant::Borrowed),
             (Some(cost), true) => Err(Status::resource_exhausted(format!(
                 "not enough disk space: {cost}, and a token that is limited to streams may not delete the footage of others; ask an admin to import it"
             ))),
-            _ if request.may_delete => Ok(RoomGrant::Confirmed),
-            (None, false) => Ok(RoomGrant::Free),
+            _ if request.may_delete => Ok(SpaceGrant::Confirmed),
+            (None, false) => Ok(SpaceGrant::Free),
             (Some(cost), false) => Err(Status::resource_exhausted(format!(
                 "not enough disk space: {cost}; `stagger import --yes` deletes as much of the oldest footage"
             ))),
@@ -87,17 +87,17 @@ impl State {
 
     /// The space that a fast-scan `layer` may take, which follows from the grant of its parent's
     /// recorder.
-    pub(super) fn room_for_level(&self, layer: &Stream) -> RoomGrant {
+    pub(super) fn room_for_level(&self, layer: &Stream) -> SpaceGrant {
         let speed = layer.level().map_or(1, |level| level.speed());
         match self
             .recording(self.head_of(layer))
-            .map(|lease| lease.claims.room)
+            .map(|lease| lease.claims.space)
         {
-            Some(RoomGrant::AtRate(rate)) => {
-                RoomGrant::AtRate(layer.rate.max(rate).times(1.0 / f64::from(speed)))
+            Some(SpaceGrant::AtRate(rate)) => {
+                SpaceGrant::AtRate(layer.rate.max(rate).times(1.0 / f64::from(speed)))
             }
             Some(room) => room,
-            None => RoomGrant::Borrowed,
+            None => SpaceGrant::Borrowed,
         }
     }
 
@@ -105,9 +105,9 @@ impl State {
     /// one will do.
     pub(super) fn wanted_rate(
         &self,
-        claims: &Terms,
+        claims: &TicketClaims,
         report: &v1::Lease,
-        principal: &Bearer,
+        principal: &Principal,
     ) -> Option<BytesPerSecond> {
         let stream = self
             .streams
@@ -115,7 +115,7 @@ impl State {
             .filter(|_| claims.access == Access::Record)?;
         let is_live_feed = || {
             !is_limited(principal)
-                && claims.admitted + LIVENESS_WINDOW <= now()
+                && claims.admitted_at + LIVENESS_WINDOW <= now()
                 && report
                     .durable_until
                     .is_some_and(|until| WallTime(until) <= now() + LIVENESS_WINDOW)
@@ -125,11 +125,11 @@ impl State {
             .filter(|_| may_follow)
             .map(|Rates { peak, .. }| peak);
         let wanted = peak.filter(|&peak| peak > claims.rate);
-        match (claims.room, wanted) {
-            (RoomGrant::AtRate(rate), Some(peak)) if (peak..peak.times(2.0)).contains(&rate) => {
+        match (claims.space, wanted) {
+            (SpaceGrant::AtRate(rate), Some(peak)) if (peak..peak.times(2.0)).contains(&rate) => {
                 None
             }
-            (RoomGrant::AtRate(rate), None)
+            (SpaceGrant::AtRate(rate), None)
                 if (claims.rate..=claims.rate.times(2.0)).contains(&rate) =>
             {
                 None
@@ -142,22 +142,22 @@ impl State {
     /// Makes a live source's admitted rate follow its measured rate, as far as admission allows.
     pub(super) fn follow_rate(
         &mut self,
-        claims: &mut Terms,
+        claims: &mut TicketClaims,
         report: &v1::Lease,
-        principal: &Bearer,
+        principal: &Principal,
     ) {
         let Some(wanted) = self.wanted_rate(claims, report, principal) else {
             return;
         };
         let is_lower = wanted == claims.rate
-            || matches!(claims.room, RoomGrant::AtRate(rate) if wanted < rate);
+            || matches!(claims.space, SpaceGrant::AtRate(rate) if wanted < rate);
         let fits = |demand| {
             self.ledger
-                .check(&demand, Some(claims.grant), moment())
+                .check(&demand, Some(claims.grant), monotonic_now())
                 .is_ok()
         };
         if is_lower || demand(claims, measured(report)).is_some_and(fits) {
-            claims.room = RoomGrant::AtRate(wanted);
+            claims.space = SpaceGrant::AtRate(wanted);
         }
     }
 
@@ -226,7 +226,7 @@ impl State {
         (shortfall > 0).then(|| {
             format!(
                 "The other disks lack the room to restore redundancy, so about {} of the oldest footage is deleted. `stagger disk replace` deletes none.",
-                show_size(shortfall)
+                format_size(shortfall)
             )
         })
     }
@@ -247,7 +247,7 @@ impl State {
         if bytes == 0 {
             return Plan::default();
         }
-        let size = show_size(bytes);
+        let size = format_size(bytes);
         let mut warnings = vec![format!(
             "The disks are full, so up to {size} of the oldest footage is deleted."
         )];

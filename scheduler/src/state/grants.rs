@@ -2,19 +2,19 @@
 
 use std::time::Duration;
 
-use stagger_model::admission::{Demand, MOST_VISITS, Playback, Visit};
-use stagger_model::lifecycle::allowance::RoomGrant;
-use stagger_model::lifecycle::forecast::USABLE;
+use stagger_model::admission::{Demand, MAX_PLANNED_READS, PlannedRead, Playback};
+use stagger_model::lifecycle::allowance::SpaceGrant;
+use stagger_model::lifecycle::forecast::USABLE_FRACTION;
 use stagger_model::types::access::Right;
-use stagger_model::types::units::show_size;
+use stagger_model::types::units::format_size;
 use stagger_model::{
     BytesPerSecond, GrantId, Layout, Redundancy, StreamId, StreamName, TokenId, WallTime,
 };
-use stagger_node::keyring::Bearer;
-use stagger_proto::ticket::Terms;
+use stagger_node::keyring::Principal;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1::start_recording_request::Stream as StreamSelector;
 use stagger_proto::v1::{self, Access};
-use stagger_rpc::{invalid, moment, now, random_id};
+use stagger_rpc::{invalid, monotonic_now, now, random_id};
 use tonic::Status;
 
 use super::admission::AdmissionMode;
@@ -29,8 +29,8 @@ pub const TICKET_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 const TICKET_MARGIN: Duration = Duration::from_secs(10);
 
 /// The claims of a new grant, with no reservation and no limit on its range.
-pub fn new_claims(stream: StreamId, access: Access, holder: TokenId) -> Terms {
-    Terms {
+pub fn new_claims(stream: StreamId, access: Access, holder: TokenId) -> TicketClaims {
+    TicketClaims {
         grant: GrantId(random_id()),
         stream,
         access,
@@ -42,12 +42,12 @@ pub fn new_claims(stream: StreamId, access: Access, holder: TokenId) -> Terms {
         expires: now() + TICKET_LIFETIME,
         speed: 0.0,
         depth: 1,
-        admitted: now(),
+        admitted_at: now(),
         width: 1,
         epoch: 0,
         levels: Vec::new(),
-        holder,
-        room: RoomGrant::Free,
+        token_id: holder,
+        space: SpaceGrant::Free,
     }
 }
 
@@ -79,12 +79,12 @@ impl State {
     pub async fn start_recording(
         &mut self,
         request: v1::StartRecordingRequest,
-        principal: &Bearer,
+        principal: &Principal,
         mode: AdmissionMode,
     ) -> Result<v1::Grant, Status> {
         let settings = Settings::try_from(request.settings.clone())?;
         self.signers()?;
-        if !principal.holder.role.has(Right::Join)
+        if !principal.token_info.role.has(Right::Join)
             && matches!(request.stream, Some(StreamSelector::Camera(_)))
         {
             return Err(Status::permission_denied(
@@ -113,7 +113,10 @@ impl State {
             },
             StreamSelector::Level(level) => (self.level_layer(level)?, Access::Import),
             StreamSelector::Feed(name) => {
-                let stream = self.feed(&StreamName::or_layer(&name).map_err(invalid)?, settings)?;
+                let stream = self.feed(
+                    &StreamName::parse_with_layer(&name).map_err(invalid)?,
+                    settings,
+                )?;
                 self.check_unclaimed(&stream, Some(request.session))?;
                 let stream = Stream {
                     last_fed: Some(now()),
@@ -127,7 +130,7 @@ impl State {
             ),
         };
         let room = match (access, &stream.source) {
-            (Access::Record, _) => RoomGrant::AtRate(stream.rate),
+            (Access::Record, _) => SpaceGrant::AtRate(stream.rate),
             (_, Source::Clip { .. }) => self.room_for_import(&stream, &request, principal)?,
             _ => self.room_for_level(&stream),
         };
@@ -150,7 +153,7 @@ impl State {
             mode
         };
         let claims = self
-            .grant_recording(stream, access, room, principal.holder.id, mode)
+            .grant_recording(stream, access, room, principal.token_info.id, mode)
             .await
             .inspect_err(|refusal| {
                 if is_camera {
@@ -167,7 +170,7 @@ impl State {
     /// Builds the stream for a new clip of `bytes`. Fails if the name is taken, or the disks could
     /// never hold the clip.
     fn clip(&self, name: &str, settings: Settings, bytes: u64) -> Result<Stream, Status> {
-        let name = StreamName::or_layer(name).map_err(invalid)?;
+        let name = StreamName::parse_with_layer(name).map_err(invalid)?;
         if self.names.contains_key(&name) {
             return Err(Status::already_exists(format!(
                 "\"{name}\" is already a stream; choose another name, or `stagger rm` it"
@@ -188,7 +191,7 @@ impl State {
         &self,
         name: &str,
         mut request: v1::StartRecordingRequest,
-        principal: &Bearer,
+        principal: &Principal,
     ) -> Result<v1::Plan, Status> {
         let stream = self.clip(
             name,
@@ -209,23 +212,23 @@ impl State {
         &mut self,
         mut stream: Stream,
         access: Access,
-        room: RoomGrant,
+        room: SpaceGrant,
         holder: TokenId,
         mode: AdmissionMode,
-    ) -> Result<Terms, Status> {
+    ) -> Result<TicketClaims, Status> {
         if mode != AdmissionMode::Forced {
             self.check_camera_limit(&stream)?;
             self.check_minimum(&stream)?;
         }
-        let claims = Terms {
+        let claims = TicketClaims {
             rate: stream.rate,
-            room,
+            space: room,
             epoch: self.last_rebalance_epoch(),
             levels: self.levels_of(&stream),
             ..new_claims(stream.id, access, holder)
         };
         let claims = match access {
-            Access::Import => Terms {
+            Access::Import => TicketClaims {
                 layout: Some(self.place(&stream, random_id() as u32)?),
                 ..claims
             },
@@ -246,14 +249,14 @@ impl State {
 
     /// Returns new claims for the running recorder of a stream whose settings are about to change;
     /// `None` if it has no recorder.
-    pub(super) fn readmit(&mut self, stream: &Stream) -> Result<Option<Terms>, Status> {
+    pub(super) fn readmit(&mut self, stream: &Stream) -> Result<Option<TicketClaims>, Status> {
         let Some(lease) = self.recording(stream) else {
             return Ok(None);
         };
         let old = lease.claims.clone();
         let claims = self.lay_out(
             stream,
-            &Terms {
+            &TicketClaims {
                 rate: stream.rate,
                 ..old.clone()
             },
@@ -285,7 +288,7 @@ impl State {
         self.signers()?;
         let from = WallTime(request.from);
         let to = WallTime(request.to) + TICKET_MARGIN;
-        let mut claims = Terms {
+        let mut claims = TicketClaims {
             from,
             to,
             ..new_claims(stream.id, access, holder)
@@ -293,8 +296,8 @@ impl State {
         if access == Access::Export {
             return self.grant(&claims);
         }
-        if request.visits.len() > MOST_VISITS {
-            return Err(invalid(format!("list at most {MOST_VISITS} visits")));
+        if request.visits.len() > MAX_PLANNED_READS {
+            return Err(invalid(format!("list at most {MAX_PLANNED_READS} visits")));
         }
         let beyond = request
             .beyond
@@ -316,20 +319,20 @@ impl State {
         let width = data + u32::from(has_standby);
         let visits = visits
             .into_iter()
-            .map(Visit::try_from)
+            .map(PlannedRead::try_from)
             .collect::<Result<_, _>>()
             .map_err(invalid)?;
         let rate = stream.rate.times(f64::from(width) / f64::from(data));
         let asked = Playback {
-            visits,
+            reads: visits,
             speed: request.speed,
             width,
             ..Playback::open_ended(beyond, rate)
         };
-        let former = Terms::verify(&request.replaces, &self.trust.public_key).ok();
+        let former = TicketClaims::verify(&request.replaces, &self.trust.public_key).ok();
         let former = former.filter(|former| {
             former.access == Access::Play
-                && (former.stream, former.holder) == (claims.stream, holder)
+                && (former.stream, former.token_id) == (claims.stream, holder)
         });
         let replacing = former.as_ref().map(|former| former.grant);
 
@@ -341,12 +344,13 @@ impl State {
             claims.rate = playback.peak_rate(self.ledger.policy());
             claims.layout = playback.ring();
         }
-        claims.admitted = former.map_or(claims.admitted, |former| former.admitted);
+        claims.admitted_at = former.map_or(claims.admitted_at, |former| former.admitted_at);
         if let Some(grant) = replacing {
             self.end_lease(grant);
         }
         self.create_lease(claims.clone());
-        self.ledger.reserve(claims.grant, &admitted, moment());
+        self.ledger
+            .reserve(claims.grant, &admitted, monotonic_now());
         self.grant(&claims)
     }
 
@@ -356,21 +360,21 @@ impl State {
         let layout = self.place(stream, 0)?;
         let holds = |disk| {
             self.disks.get(disk).map_or(0.0, |known| {
-                known.capacity_bytes as f64 / layout.part_on(*disk)
+                known.capacity_bytes as f64 / layout.fraction_on(*disk)
             })
         };
         let all = layout.ring().iter().map(holds).fold(f64::MAX, f64::min);
         let redundancy = layout.redundancy();
         let unpromised =
             1.0 - (self.promised_bytes(None) as f64 / self.usable_bytes().max(1) as f64).min(1.0);
-        let room = (all * USABLE * unpromised * f64::from(redundancy.data())
+        let room = (all * USABLE_FRACTION * unpromised * f64::from(redundancy.data())
             / redundancy.width() as f64) as u64;
         if bytes > room {
             return Err(Status::resource_exhausted(format!(
                 "not enough disk space: the file is {}, and the disks hold at most {} with \
                  redundancy {}, beside holds and minimums; add a disk, or import a shorter file",
-                show_size(bytes),
-                show_size(room),
+                format_size(bytes),
+                format_size(room),
                 layout.redundancy()
             )));
         }
@@ -378,7 +382,7 @@ impl State {
     }
 
     /// Signs `claims`, and adds the addresses of their disks.
-    pub(super) fn grant(&self, claims: &Terms) -> Result<v1::Grant, Status> {
+    pub(super) fn grant(&self, claims: &TicketClaims) -> Result<v1::Grant, Status> {
         let ring = claims
             .layout
             .iter()

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use stagger_model::lifecycle::holds::{Hold, add_event};
-use stagger_model::lifecycle::retention_clock::TOLERANCE;
-use stagger_model::types::access::{Holder, Role};
+use stagger_model::lifecycle::retention_clock::CLOCK_TOLERANCE;
+use stagger_model::types::access::{Role, TokenInfo};
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_proto::v1;
 use stagger_rpc::{invalid, now, random_id};
@@ -20,7 +20,7 @@ impl State {
         &mut self,
         name: &StreamName,
         request: v1::AddHoldRequest,
-        holder: &Holder,
+        holder: &TokenInfo,
     ) -> Result<Hold, Status> {
         let mut stream = self.stream(name)?.clone();
         let from = WallTime(request.from);
@@ -30,13 +30,13 @@ impl State {
             .retention
             .holds
             .iter()
-            .filter(|hold| !hold.is_of_events())
+            .filter(|hold| !hold.is_event_hold())
             .count();
         // Either clock may be the wrong one, and a hold must not end early whichever it is.
         let earlier = now().min(self.clock.time());
         let later = now().max(self.clock.time());
         let behind = Some(later.since(now()))
-            .filter(|&behind| behind > TOLERANCE)
+            .filter(|&behind| behind > CLOCK_TOLERANCE)
             .unwrap_or_default();
         let expires = life
             .map(|life| later + life)
@@ -47,19 +47,21 @@ impl State {
             return Err(invalid(
                 "the hold would have expired already; give a later time",
             ));
-        } else if request.reason.chars().count() > Hold::LONGEST_REASON
+        } else if request.reason.chars().count() > Hold::MAX_REASON_CHARS
             || request.reason.contains(char::is_control)
         {
             return Err(invalid(
                 "the reason is too long; write one line of up to 200 characters",
             ));
-        } else if life.is_none() && by_people >= Hold::MOST {
+        } else if life.is_none() && by_people >= Hold::MAX_PER_STREAM {
             return Err(Status::failed_precondition(format!(
                 "\"{name}\" has {} holds, which is the most; release one first",
-                Hold::MOST
+                Hold::MAX_PER_STREAM
             )));
         }
-        let key_frame = request.key_frame.map_or(from - Hold::USUAL_LEAD, WallTime);
+        let key_frame = request
+            .key_frame
+            .map_or(from - Hold::DEFAULT_KEY_FRAME_LEAD, WallTime);
         let hold = Hold {
             id: HoldId(random_id()),
             from,
@@ -124,9 +126,9 @@ impl State {
 
     /// Releases a hold. Its footage may then be deleted, so only an admin may release an admin's
     /// hold.
-    pub async fn release_hold(&mut self, id: HoldId, holder: &Holder) -> Result<(), Status> {
+    pub async fn release_hold(&mut self, id: HoldId, holder: &TokenInfo) -> Result<(), Status> {
         let (_, hold) = self.find_hold(id)?;
-        if holder.role != Role::Admin && !hold.is_operators && !hold.is_of_events() {
+        if holder.role != Role::Admin && !hold.is_operators && !hold.is_event_hold() {
             return Err(Status::permission_denied(format!(
                 "hold {id} is an admin's, so only an admin can release it; ask one"
             )));
@@ -156,7 +158,7 @@ impl State {
         };
         let (name, hold) = self.find_hold(id)?;
         self.remove_hold(id).await?;
-        if !hold.is_of_events() {
+        if !hold.is_event_hold() {
             let detail = format!("it has expired: {}", hold.reason);
             self.record_own_action(Action::Released, &name, Some((hold.from, hold.to)), detail);
         }

@@ -4,10 +4,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use stagger_model::footage::scan::{BUDGET, FASTEST, Level};
+use stagger_model::footage::scan::{LAYER_SIZE_BUDGET, Level, MAX_SPEED};
 use stagger_model::{StreamId, StreamName};
 use stagger_proto::v1::start_recording_request;
-use stagger_rpc::{invalid, moment};
+use stagger_rpc::{invalid, monotonic_now};
 use tonic::Status;
 
 use super::State;
@@ -74,7 +74,7 @@ impl State {
             .unwrap_or_else(|_| Stream::new(name));
         // The layer's rate is that of its blocks, which are played at one a second.
         Ok(Stream {
-            rate: head.rate.times(BUDGET),
+            rate: head.rate.times(LAYER_SIZE_BUDGET),
             ..inherit_from(layer, head)
         })
     }
@@ -93,7 +93,7 @@ impl State {
             return Vec::new();
         }
         let interest = self.interest.get(&stream.id);
-        let scanned = interest.map_or(0.0, |interest| interest.scanned(moment()));
+        let scanned = interest.map_or(0.0, |interest| interest.scanned(monotonic_now()));
         stream.scan.levels(scanned).to_vec()
     }
 
@@ -101,7 +101,7 @@ impl State {
     pub(super) fn count_scan(&mut self, stream: &Stream, speed: f64, time: Duration) {
         if speed > 0.0 {
             let interest = self.interest.entry(self.head_of(stream).id).or_default();
-            interest.add(time.mul_f64(speed.min(FASTEST)), moment());
+            interest.add(time.mul_f64(speed.min(MAX_SPEED)), monotonic_now());
         }
     }
 }

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use stagger_model::admission::{Demand, Playback, Rates, Recording};
 use stagger_model::{BytesPerSecond, GrantId, WallTime};
-use stagger_node::keyring::Bearer;
-use stagger_proto::ticket::Terms;
+use stagger_node::keyring::Principal;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1::renew_reply::change::Change;
 use stagger_proto::v1::{self, Access};
-use stagger_rpc::scheduler_client::HEARTBEAT;
-use stagger_rpc::{moment, now};
+use stagger_rpc::scheduler_client::HEARTBEAT_INTERVAL;
+use stagger_rpc::{monotonic_now, now};
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -29,7 +29,7 @@ pub(super) const DEPOSED: &str = "another recorder has taken the stream over";
 /// A running recording or playback.
 #[derive(Debug)]
 pub struct Lease {
-    pub claims: Terms,
+    pub claims: TicketClaims,
     /// The client's latest report.
     pub report: v1::Lease,
     renewed: Instant,
@@ -49,7 +49,7 @@ impl Lease {
     /// Whether the recorder has a take to register, or has been silent long enough to have begun
     /// one.
     pub fn may_have_unlisted_take(&self) -> bool {
-        self.report.has_unlisted_take || self.renewed.elapsed() > HEARTBEAT * 2
+        self.report.has_unlisted_take || self.renewed.elapsed() > HEARTBEAT_INTERVAL * 2
     }
 }
 
@@ -62,13 +62,13 @@ pub fn measured(report: &v1::Lease) -> Option<Rates> {
 }
 
 /// Whether less than half of the ticket's lifetime is left.
-fn needs_new_expiry(claims: &Terms) -> bool {
+fn needs_new_expiry(claims: &TicketClaims) -> bool {
     claims.expires < now() + TICKET_LIFETIME / 2
 }
 
 /// The demand that follows from a ticket alone, which assumes that a viewer may be anywhere on its
 /// disks. Returns `None` for access that reserves nothing.
-pub fn demand(claims: &Terms, measured: Option<Rates>) -> Option<Demand> {
+pub fn demand(claims: &TicketClaims, measured: Option<Rates>) -> Option<Demand> {
     let layout = claims.layout.clone()?;
     match claims.access {
         Access::Record => Some(Demand::Recording(Recording {
@@ -92,7 +92,7 @@ pub fn demand(claims: &Terms, measured: Option<Rates>) -> Option<Demand> {
 
 impl State {
     /// Reserves what `claims` need, in place of anything that their grant had reserved.
-    pub(super) fn create_lease(&mut self, claims: Terms) {
+    pub(super) fn create_lease(&mut self, claims: TicketClaims) {
         let report = self
             .leases
             .get(&claims.grant)
@@ -124,7 +124,7 @@ impl State {
         if let Some(demand) =
             need(&lease).filter(|new| before.as_ref().and_then(need).as_ref() != Some(new))
         {
-            self.ledger.reserve(grant, &demand, moment());
+            self.ledger.reserve(grant, &demand, monotonic_now());
             if let Some(before) = before {
                 self.slots.remove(&before.claims);
             }
@@ -135,7 +135,7 @@ impl State {
 
     /// Removes a lease, and frees its reservation.
     fn drop_lease(&mut self, grant: GrantId) -> Option<Lease> {
-        self.ledger.release(grant, moment());
+        self.ledger.release(grant, monotonic_now());
         self.leases
             .remove(&grant)
             .inspect(|lease| self.slots.remove(&lease.claims))
@@ -157,7 +157,7 @@ impl State {
             // A recorder's last blocks may have reached only some of their disks.
             if self
                 .drop_lease(grant)
-                .is_some_and(|lease| lease.claims.writes())
+                .is_some_and(|lease| lease.claims.allows_writing())
             {
                 self.repairs_changed();
             }
@@ -167,7 +167,11 @@ impl State {
 
     /// Checks that the caller may use a ticket. Expiry stops only new use: a recording continues,
     /// however long no scheduler was there to renew it.
-    pub(super) fn check_ticket(&self, claims: &Terms, principal: &Bearer) -> Result<(), Status> {
+    pub(super) fn check_ticket(
+        &self,
+        claims: &TicketClaims,
+        principal: &Principal,
+    ) -> Result<(), Status> {
         principal.check_ticket(claims)?;
         let is_recorder = self
             .streams
@@ -176,14 +180,14 @@ impl State {
         if is_recorder || self.leases.contains_key(&claims.grant) {
             Ok(())
         } else {
-            Ok(claims.check_time(now())?)
+            Ok(claims.check_expiry(now())?)
         }
     }
 
     /// The fast path of a renewal: extends the lease if only its progress has changed. Returns
     /// `None` if the full check is needed.
-    fn extend(&mut self, report: &mut v1::Lease, principal: &Bearer) -> Option<()> {
-        let grant = Terms::grant_of(&report.ticket)?;
+    fn extend(&mut self, report: &mut v1::Lease, principal: &Principal) -> Option<()> {
+        let grant = TicketClaims::grant_of(&report.ticket)?;
         let lease = self.leases.get(&grant)?;
         let claims = &lease.claims;
         let stream = self.streams.get(&lease.claims.stream)?;
@@ -191,7 +195,7 @@ impl State {
         let is_same = lease.is_up_to_date
             && lease.report.ticket == report.ticket
             && principal.check_ticket(claims).is_ok()
-            && (!claims.writes() || stream.recorder == Some(grant))
+            && (!claims.allows_writing() || stream.recorder == Some(grant))
             && lease.topology == self.topology
             && lease.reserved_rates?.cover(needed, self.ledger.policy())
             && report.scan_speed == 0.0
@@ -210,10 +214,10 @@ impl State {
     pub fn renew(
         &mut self,
         mut report: v1::Lease,
-        principal: &Bearer,
+        principal: &Principal,
     ) -> Result<Option<v1::renew_reply::Change>, Status> {
         if let Some(lease) =
-            Terms::grant_of(&report.ticket).and_then(|grant| self.leases.get(&grant))
+            TicketClaims::grant_of(&report.ticket).and_then(|grant| self.leases.get(&grant))
             && principal.check_ticket(&lease.claims).is_ok()
         {
             self.record_viewed(lease.claims.stream, &report, principal);
@@ -221,7 +225,7 @@ impl State {
         if self.extend(&mut report, principal).is_some() {
             return Ok(None);
         }
-        let presented = Terms::read(&report.ticket)?;
+        let presented = TicketClaims::decode_unverified(&report.ticket)?;
         self.signers()?;
         let change = |change| {
             Ok(Some(v1::renew_reply::Change {
@@ -230,12 +234,12 @@ impl State {
             }))
         };
         // A renewal may arrive after the release of the same grant.
-        if !presented.writes() && self.ended.contains_key(&presented.grant) {
+        if !presented.allows_writing() && self.ended.contains_key(&presented.grant) {
             return Ok(None);
         }
         let known = self.leases.get(&presented.grant);
         if known.is_none_or(|lease| lease.report.ticket != report.ticket)
-            && let Err(forged) = Terms::verify(&report.ticket, &self.trust.public_key)
+            && let Err(forged) = TicketClaims::verify(&report.ticket, &self.trust.public_key)
         {
             return change(Change::Revoked(forged.message().into()));
         }
@@ -243,7 +247,9 @@ impl State {
             return change(Change::Revoked(refusal.message().into()));
         }
         let stream = match self.stream_by_id(presented.stream) {
-            Ok(stream) if !presented.writes() || stream.recorder == Some(presented.grant) => {
+            Ok(stream)
+                if !presented.allows_writing() || stream.recorder == Some(presented.grant) =>
+            {
                 stream.clone()
             }
             Ok(_) => return change(Change::Revoked(DEPOSED.into())),
@@ -314,10 +320,10 @@ impl State {
     pub async fn release(
         &mut self,
         request: v1::ReleaseRequest,
-        principal: &Bearer,
+        principal: &Principal,
     ) -> Result<(), Status> {
         let report = request.lease.unwrap_or_default();
-        let claims = Terms::verify(&report.ticket, &self.trust.public_key)?;
+        let claims = TicketClaims::verify(&report.ticket, &self.trust.public_key)?;
         self.check_ticket(&claims, principal)?;
         self.record_viewed(claims.stream, &report, principal);
         self.end_lease(claims.grant);
@@ -329,7 +335,7 @@ impl State {
             .any(|&disk| self.decommission_cause(disk).is_some());
         // Repair scans skip the newest blocks of a running recording, which may also lack a copy.
         let was_just_degraded = self.degraded_at.is_some_and(|at| at.elapsed() < LEASE_TTL);
-        if claims.writes()
+        if claims.allows_writing()
             && (is_on_decommissioned || was_just_degraded || !report.disk_problem.is_empty())
         {
             self.repairs_changed();

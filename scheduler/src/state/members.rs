@@ -7,13 +7,13 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use stagger_model::admission::{Capacity, JournalHome};
-use stagger_model::device::profile::Place;
+use stagger_model::admission::{DiskCapacity, JournalRegion};
+use stagger_model::device::profile::DiskPosition;
 use stagger_model::sched::rounds::Backlog;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId, TokenId, WallTime};
 use stagger_proto::v1::{self, DiskState};
 use stagger_rpc::url::node_url;
-use stagger_rpc::{invalid, moment, now, random_id};
+use stagger_rpc::{invalid, monotonic_now, now, random_id};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Status;
@@ -221,19 +221,19 @@ impl State {
             } else {
                 1.0
             };
-            let bank = disk.bank.and_then(v1::Bank::read);
-            let capacity = disk.read_profile().map(|profile| Capacity {
+            let bank = disk.bank.and_then(v1::Bank::into_model);
+            let capacity = disk.read_profile().map(|profile| DiskCapacity {
                 profile,
                 slowdown,
                 node,
                 limits,
                 bank,
-                journal: JournalHome {
-                    end: Place(disk.journal_home_end),
+                journal: JournalRegion {
+                    end: DiskPosition(disk.journal_home_end),
                     bytes: disk.journal_home_bytes,
                 },
             });
-            self.ledger.set_disk(record.id, capacity, moment());
+            self.ledger.set_disk(record.id, capacity, monotonic_now());
             // If the node's clock is too far ahead, its backlog is ignored.
             if let Ok(age) = u64::try_from(
                 now().0.saturating_sub(disk.backlog_at) / 1000 + MAX_CLOCK_SKEW_MICROS,
@@ -369,7 +369,7 @@ impl State {
                 .keys()
                 .filter(|disk| !in_service.contains_key(disk))
             {
-                self.ledger.set_disk(gone, None, moment());
+                self.ledger.set_disk(gone, None, monotonic_now());
                 self.usage.forget(gone);
             }
             self.in_service = in_service;

@@ -46,10 +46,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::admission::Ledger;
-use stagger_model::footage::scan::Interest;
-use stagger_model::types::access::Holder;
+use stagger_model::footage::scan::ScanDemand;
+use stagger_model::types::access::TokenInfo;
 use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName, TokenId, WallTime};
-use stagger_node::keyring::Trust;
+use stagger_node::keyring::AuthConfig;
 use stagger_proto::v1;
 use stagger_rpc::{random, random_id};
 use tokio::sync::watch;
@@ -70,7 +70,7 @@ use crate::catalog::records::{
 };
 use crate::catalog::{Catalog, CatalogError};
 use crate::vault::{Signers, SigningKey, Vault};
-use crate::{Admin, Options};
+use crate::{AdminTokenSource, Options};
 
 /// How long a new leader waits before it trusts its view of the load. Nodes and clients report once
 /// a second, so all have reported by then.
@@ -84,7 +84,7 @@ pub struct State {
     standbys: watch::Receiver<Vec<String>>,
     cluster: Cluster,
     /// The tokens and keys that the nodes are given, derived from `cluster` and `tokens`.
-    trust: Trust,
+    trust: AuthConfig,
     /// The signing keys; `None` until the vault is unlocked.
     signers: Option<Signers>,
     tokens: HashMap<TokenId, StoredToken>,
@@ -156,7 +156,7 @@ pub struct State {
     /// finish.
     confirmed_repair: Option<u64>,
     /// How much each stream has been fast-scanned since this scheduler began to lead.
-    interest: HashMap<StreamId, Interest>,
+    interest: HashMap<StreamId, ScanDemand>,
     archive: archive::Archive,
     /// The latest report from the analytics node.
     analytics: v1::AnalyticsReport,
@@ -179,7 +179,7 @@ impl State {
         catalog: Box<dyn Catalog>,
         options: Options,
         standbys: watch::Receiver<Vec<String>>,
-        admin: &Admin,
+        admin: &AdminTokenSource,
     ) -> Result<Self, CatalogError> {
         if !catalog.list(records::MOVING).await?.is_empty() {
             return Err(CatalogError(
@@ -201,7 +201,11 @@ impl State {
             None => {
                 let token = admin().map_err(|error| CatalogError(error.to_string()))?;
                 let vault = vault.insert(Vault::new());
-                let founder = tokens::stored(Holder::founder(TokenId(random_id())), &token, vault);
+                let founder = tokens::stored(
+                    TokenInfo::initial_admin(TokenId(random_id())),
+                    &token,
+                    vault,
+                );
                 let cluster = Cluster {
                     id: ClusterId(random_id()),
                     signing_key: SigningKey::sealed(&random(), vault),
@@ -324,7 +328,7 @@ impl State {
     }
 
     /// The tokens and keys that the nodes are given.
-    pub fn trust(&self) -> &Trust {
+    pub fn trust(&self) -> &AuthConfig {
         &self.trust
     }
 

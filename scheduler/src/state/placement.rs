@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use stagger_model::layout::placement;
 use stagger_model::layout::placement::Candidate;
-use stagger_model::layout::substitution::Cause;
+use stagger_model::layout::substitution::SubstitutionCause;
 use stagger_model::{BytesPerSecond, DiskId, GrantId, Layout, Redundancy, StreamId};
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1::Access;
-use stagger_rpc::moment;
+use stagger_rpc::monotonic_now;
 use tonic::Status;
 
 use super::State;
@@ -27,7 +27,7 @@ pub struct Slots {
 type RingSlots = HashMap<GrantId, (StreamId, u32)>;
 
 impl Slots {
-    pub fn add(&mut self, claims: &Terms) {
+    pub fn add(&mut self, claims: &TicketClaims) {
         if let Some(layout) = claims
             .layout
             .as_ref()
@@ -40,7 +40,7 @@ impl Slots {
         }
     }
 
-    pub fn remove(&mut self, claims: &Terms) {
+    pub fn remove(&mut self, claims: &TicketClaims) {
         let Some(ring) = claims.layout.as_ref().map(Layout::ring) else {
             return;
         };
@@ -104,7 +104,7 @@ impl State {
         weight: impl Fn(&Candidate) -> f64,
     ) -> Result<Layout, Status> {
         let wanted = stream.redundancy.unwrap_or(Redundancy::MIRROR);
-        let candidates = |is_in_service: bool, cause: Option<Cause>| {
+        let candidates = |is_in_service: bool, cause: Option<SubstitutionCause>| {
             let disks = self.expected_disks().filter(move |disk| {
                 self.is_fit(disk.id) == is_in_service && self.decommission_cause(disk.id) == cause
             });
@@ -114,11 +114,11 @@ impl State {
         let mut absent: Vec<_> = candidates(false, None).collect();
         // A disk that is being decommissioned is better than too few disks.
         if present.len() + absent.len() <= wanted.parity() as usize {
-            absent.extend(candidates(false, Some(Cause::Away)));
-            present.extend(candidates(true, Some(Cause::Away)));
+            absent.extend(candidates(false, Some(SubstitutionCause::Away)));
+            present.extend(candidates(true, Some(SubstitutionCause::Away)));
         }
         if present.is_empty() {
-            present.extend(candidates(true, Some(Cause::Drained)));
+            present.extend(candidates(true, Some(SubstitutionCause::Drained)));
         }
         for disk in &mut present {
             disk.weight = weight(disk);
@@ -135,7 +135,11 @@ impl State {
 
     /// Returns `claims` with a layout for the recorder of `stream`. Disks are weighted by capacity,
     /// or by spare disk time once the slower disks cannot carry their share.
-    pub(super) fn lay_out(&mut self, stream: &Stream, claims: &Terms) -> Result<Terms, Status> {
+    pub(super) fn lay_out(
+        &mut self,
+        stream: &Stream,
+        claims: &TicketClaims,
+    ) -> Result<TicketClaims, Status> {
         let by_space = self.with_layout(claims, self.place(stream, 0)?);
         if self.fits(&by_space, stream) {
             return Ok(by_space);
@@ -150,16 +154,16 @@ impl State {
     }
 
     /// Whether the ledger has capacity for `claims`, in place of the stream's current recorder.
-    fn fits(&mut self, claims: &Terms, stream: &Stream) -> bool {
+    fn fits(&mut self, claims: &TicketClaims, stream: &Stream) -> bool {
         demand(claims, None).is_none_or(|demand| {
             self.ledger
-                .check(&demand, stream.recorder, moment())
+                .check(&demand, stream.recorder, monotonic_now())
                 .is_ok()
         })
     }
 
     /// Returns `claims` with `layout`, and with the least used slot if the layout is new.
-    fn with_layout(&self, claims: &Terms, layout: Layout) -> Terms {
+    fn with_layout(&self, claims: &TicketClaims, layout: Layout) -> TicketClaims {
         if claims.layout.as_ref() == Some(&layout) {
             return claims.clone();
         }
@@ -167,8 +171,8 @@ impl State {
             .slots
             .on(layout.ring()[0])
             .filter(|&(stream, _)| stream != claims.stream);
-        let slot = placement::quietest_slot(&layout, others.map(|(_, slot)| slot));
-        Terms {
+        let slot = placement::least_loaded_slot(&layout, others.map(|(_, slot)| slot));
+        TicketClaims {
             layout: Some(layout),
             slot,
             ..claims.clone()
@@ -176,8 +180,8 @@ impl State {
     }
 
     /// Returns new claims for a running recorder after the disks have changed.
-    pub(super) fn lay_out_again(&mut self, stream: &Stream, claims: &Terms) -> Terms {
-        let claims = Terms {
+    pub(super) fn lay_out_again(&mut self, stream: &Stream, claims: &TicketClaims) -> TicketClaims {
+        let claims = TicketClaims {
             epoch: self.last_rebalance_epoch(),
             ..claims.clone()
         };
@@ -203,6 +207,6 @@ impl State {
         let wanted = stream.redundancy.unwrap_or(Redundancy::MIRROR);
         layout.redundancy().parity() < wanted.parity()
             || !placement::spans_domains(layout, |disk| self.domain_of(disk))
-                && placement::can_span(&self.open_disks(), layout.redundancy())
+                && placement::can_span_domains(&self.open_disks(), layout.redundancy())
     }
 }

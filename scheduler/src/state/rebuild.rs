@@ -6,13 +6,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use stagger_model::footage::coverage::Stretch;
+use stagger_model::footage::coverage::BlockRange;
 use stagger_model::lifecycle::archive::union;
-use stagger_model::lifecycle::retention::Rules;
+use stagger_model::lifecycle::retention::StreamRules;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId, StreamName, Take, TakeId, WallTime};
 use stagger_proto::to_json;
 use stagger_proto::v1::{self, DiskState};
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -46,13 +46,13 @@ pub struct ForeignNode {
 pub struct Inventory {
     pub takes: BTreeMap<TakeId, Take>,
     /// The newest rules of each stream.
-    rules: BTreeMap<StreamId, Rules>,
+    rules: BTreeMap<StreamId, StreamRules>,
     /// The newest arrangement that any disk has.
     arrangement: Option<Arrangement>,
     /// The id of the archive that was scanned, if any.
     pub archive: Option<u64>,
     /// The takes in the archive, each with its archived blocks.
-    pub archived: Vec<(Take, Vec<Stretch>)>,
+    pub archived: Vec<(Take, Vec<BlockRange>)>,
     pub tombstones: BTreeSet<Tombstone>,
     /// The disks that returned their inventories.
     pub answered: BTreeSet<DiskId>,
@@ -64,7 +64,7 @@ pub struct Inventory {
 impl Inventory {
     /// Adds a stream's rules, given as JSON, unless newer ones are known.
     pub fn add_rules(&mut self, json: &str) -> Result<(), Status> {
-        let rules: Rules = serde_json::from_str(json).map_err(newer_format_error)?;
+        let rules: StreamRules = serde_json::from_str(json).map_err(newer_format_error)?;
         if self
             .rules
             .get(&rules.stream)
@@ -218,7 +218,7 @@ impl State {
     }
 
     /// The disks in service, and a gateway with an archive, all to be called through `channels`.
-    pub fn scan_sources(&self, channels: &Links) -> ScanSources {
+    pub fn scan_sources(&self, channels: &ChannelPool) -> ScanSources {
         let disks = self.in_service.iter();
         ScanSources {
             disks: disks
@@ -380,7 +380,11 @@ impl State {
             .values()
             .map(|stream| stream.retention.holds.len())
             .sum();
-        plan.steps.push(format!("Added {streams} streams and {takes} takes. The catalog has {} streams and {holds} holds.", self.streams.len()));
+        let total = self.streams.len();
+        plan.steps.push(format!(
+            "Streams added: {streams}. Recordings added: {takes}. Streams in the catalog: {total}. \
+             Holds: {holds}."
+        ));
         self.rules.changed(None);
         self.repairs_changed();
         Ok(())
@@ -437,7 +441,7 @@ impl State {
                     path: id.to_string(),
                     capacity_bytes: 0,
                     is_forgotten: self.decommission_cause(id).is_some_and(|cause| {
-                        cause != stagger_model::layout::substitution::Cause::Away
+                        cause != stagger_model::layout::substitution::SubstitutionCause::Away
                     }),
                 };
                 self.catalog.commit(vec![disk.put()]).await?;
@@ -455,7 +459,7 @@ impl State {
     ) -> Result<usize, Status> {
         let mut takes: Vec<_> = inventory.takes.values().collect();
         takes.sort_by_key(|take| take.start);
-        let guess = |take: &Take| Rules {
+        let guess = |take: &Take| StreamRules {
             stream: take.stream,
             revision: 0,
             name: take.stream_name.clone(),
@@ -483,7 +487,7 @@ impl State {
         let mut all = Vec::from_iter(all.into_values());
         let mut renamed = BTreeMap::new();
         all.sort_by(|a, b| a.name.cmp(&b.name));
-        for Rules {
+        for StreamRules {
             stream: id,
             revision,
             name,
@@ -509,7 +513,7 @@ impl State {
                 None => Source::Feed,
             };
             if let Some(url) = camera_url.filter(|_| source == Source::Feed) {
-                let url = stagger_model::types::camera_url::hide_paths(&url);
+                let url = stagger_model::types::camera_url::redact_paths(&url);
                 plan.warnings.push(format!("\"{name}\" is not recording, as no disk has its password. Add it again with `stagger camera add`: {url}"));
             }
             let recorder = known.and_then(|known| known.recorder);

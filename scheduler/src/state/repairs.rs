@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use stagger_model::layout::substitution::Cause;
+use stagger_model::layout::substitution::SubstitutionCause;
 use stagger_model::{DiskId, NodeId};
 use stagger_proto::v1;
 use stagger_rpc::random_id;
@@ -108,7 +108,7 @@ impl State {
         let layouts = self
             .leases
             .values()
-            .filter(|lease| lease.claims.writes())
+            .filter(|lease| lease.claims.allows_writing())
             .flat_map(|lease| &lease.claims.layout);
         let is_clear = || {
             self.is_repair_scan_current()
@@ -117,7 +117,7 @@ impl State {
         };
         match self.decommission_cause(disk) {
             None => "",
-            Some(Cause::Drained) if self.in_service.contains_key(&disk) => {
+            Some(SubstitutionCause::Drained) if self.in_service.contains_key(&disk) => {
                 if is_clear() && !self.repairing().any(|each| each.id == disk.0) {
                     "drained"
                 } else {

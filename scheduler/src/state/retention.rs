@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use stagger_model::lifecycle::size_limit::{Share, oversize};
+use stagger_model::lifecycle::size_limit::{SizeShare, size_cutoff};
 use stagger_model::{DiskId, StreamId, WallTime};
 use stagger_proto::v1;
 
@@ -20,7 +20,7 @@ use crate::catalog::records::{Source, Stream};
 pub struct StreamUsage {
     disk: DiskId,
     /// The footage that is not held.
-    pub share: Share,
+    pub share: SizeShare,
     pub held_bytes: u64,
     /// Whether the disk has recently deleted footage within the stream's `--keep-min`.
     pub is_shorted: bool,
@@ -85,7 +85,7 @@ impl Usage {
             ..
         } in streams
         {
-            let share = Share {
+            let share = SizeShare {
                 revision,
                 bytes,
                 oldest: oldest
@@ -184,7 +184,7 @@ impl State {
             };
             if let Some(limit) = stream.retention.keep_bytes
                 && self.usage_of(id).all(|each| each.moves == self.usage.moves)
-                && let Some(until) = oversize(
+                && let Some(until) = size_cutoff(
                     self.usage_of(id).map(|each| &each.share),
                     limit,
                     stream.revision,

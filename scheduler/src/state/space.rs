@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_model::lifecycle::forecast::{Inflow, USABLE, fillable};
+use stagger_model::lifecycle::forecast::{Inflow, USABLE_FRACTION, fillable_bytes};
 use stagger_model::lifecycle::holds::HeldRanges;
-use stagger_model::lifecycle::retention::{CROWDED, Retention};
-use stagger_model::types::units::{show_duration, show_share, show_size};
+use stagger_model::lifecycle::retention::{HOLD_WARNING_FRACTION, Retention};
+use stagger_model::types::units::{format_duration, format_percent, format_size};
 use stagger_model::{BytesPerSecond, Redundancy, StreamId, WallTime};
 use stagger_rpc::{invalid, now};
 use tonic::Status;
@@ -53,7 +53,7 @@ impl State {
         } else {
             kept().map(|disk| disk.capacity_bytes).collect()
         };
-        (fillable(capacities, width) as f64 * USABLE) as u64
+        (fillable_bytes(capacities, width) as f64 * USABLE_FRACTION) as u64
     }
 
     /// The stream's configured redundancy, or else a mirror if there are two disks.
@@ -165,12 +165,12 @@ impl State {
         Err(Status::resource_exhausted(format!(
             "not enough disk space: holding {} of \"{}\" takes {}. The disks have {} for footage, and holds and \
              minimums take {}, which leaves {}{}; hold less, release a hold, lower a --keep-min, or add a disk",
-            show_duration(range.end.since(range.start)),
+            format_duration(range.end.since(range.start)),
             stream.name,
-            show_size(needed),
-            show_size(usable),
-            show_size(promised),
-            show_size(free),
+            format_size(needed),
+            format_size(usable),
+            format_size(promised),
+            format_size(free),
             if is_event {
                 " beside the room that is kept for people's holds"
             } else {
@@ -209,8 +209,8 @@ impl State {
         }
         Err(Status::resource_exhausted(format!(
             "not enough disk space: this hold takes {}, and tokens that are limited to streams may hold {} more of imported clips; ask an admin to place it",
-            show_size(needed),
-            show_size(free)
+            format_size(needed),
+            format_size(free)
         )))
     }
 
@@ -237,8 +237,8 @@ impl State {
         Err(Status::resource_exhausted(format!(
             "not enough disk space: the holds on footage of \"{}\" that is yet to come would take {} more, and {} is left; release one, or add a disk",
             stream.name,
-            show_size(added),
-            show_size(free)
+            format_size(added),
+            format_size(free)
         )))
     }
 
@@ -273,16 +273,16 @@ impl State {
         }
         let inflow = self.inflow(stream, true);
         let needed = inflow.minimum_bytes();
-        let minimum = show_duration(Duration::from_secs(minimum));
+        let minimum = format_duration(Duration::from_secs(minimum));
         let asked = format!(
             "{minimum} at {}, with its redundancy, takes {}",
             stream.rate,
-            show_size(needed)
+            format_size(needed)
         );
         if let Some(limit) = stream.retention.keep_bytes.filter(|&limit| limit < needed) {
             return Err(invalid(format!(
                 "{asked}, which is over its --keep-size of {}; change one of them",
-                show_size(limit)
+                format_size(limit)
             )));
         }
         let before = self
@@ -299,9 +299,9 @@ impl State {
         Err(Status::resource_exhausted(format!(
             "not enough disk space: {asked}. The disks have {} for footage, and holds and other minimums take {}, \
              which leaves room for {}; lower --keep-min or the rate, or add a disk",
-            show_size(usable),
-            show_size(promised),
-            show_duration(inflow.rate.time_for(free))
+            format_size(usable),
+            format_size(promised),
+            format_duration(inflow.rate.time_for(free))
         )))
     }
 
@@ -347,18 +347,18 @@ impl State {
         let fullest = disks
             .map(|disk| disk.held_bytes as f64 / disk.capacity_bytes.max(1) as f64)
             .fold(0.0, f64::max);
-        let share = fullest.max(held as f64 * USABLE / usable.max(1) as f64);
+        let share = fullest.max(held as f64 * USABLE_FRACTION / usable.max(1) as f64);
         let promised = self.promised_bytes(None);
-        if share >= CROWDED {
+        if share >= HOLD_WARNING_FRACTION {
             problems.push(format!(
                 "holds have or will have {} of a disk, which shortens what other footage is kept; release some with `stagger hold rm`, or add a disk",
-                show_share(share.min(1.0))
+                format_percent(share.min(1.0))
             ));
         }
         if promised > usable && promised > held {
             problems.push(format!(
                 "minimums and holds need {}, and the disks have {} for footage; lower a --keep-min, release a hold, or add a disk",
-                show_size(promised), show_size(usable)
+                format_size(promised), format_size(usable)
             ));
         }
         problems

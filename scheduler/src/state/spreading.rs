@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use stagger_model::layout::placement::{can_span, deal};
+use stagger_model::layout::placement::{can_span_domains, substitution_targets};
 use stagger_model::layout::spreading;
-use stagger_model::layout::substitution::{Cause, Substitution};
+use stagger_model::layout::substitution::{Substitution, SubstitutionCause};
 use stagger_model::{Redundancy, WallTime};
 use tonic::Status;
 
@@ -34,7 +34,7 @@ impl State {
         let can_be_spread = |redundancy: &str| {
             redundancy
                 .parse::<Redundancy>()
-                .is_ok_and(|redundancy| can_span(&open, redundancy))
+                .is_ok_and(|redundancy| can_span_domains(&open, redundancy))
         };
         crowded.retain(|redundancy, _| can_be_spread(redundancy));
         let Some(latest) = crowded.into_values().max() else {
@@ -48,19 +48,19 @@ impl State {
                 domains.entry(domain).or_default().push(disk.id);
             }
             is_interim |= match self.decommission_cause(disk.id) {
-                Some(cause) => cause == Cause::Away,
+                Some(cause) => cause == SubstitutionCause::Away,
                 None => !self.in_service.contains_key(&disk.id),
             };
         }
         let wanted = Substitution {
             number: self.epoch + 1,
             // The cutoff is a take's own start time, so no clock affects it.
-            cause: Cause::Spread {
+            cause: SubstitutionCause::Spread {
                 before: WallTime(latest).shifted(1),
                 is_interim,
             },
             from: Substitution::ANY_DISK,
-            to: deal(&open),
+            to: substitution_targets(&open),
             domains: domains.into_values().collect(),
         };
         let open: BTreeSet<_> = open.iter().map(|candidate| candidate.disk).collect();

@@ -1,8 +1,8 @@
 //! Adds, changes and removes streams and cameras.
 
 use stagger_model::footage::scan::Density;
-use stagger_model::layout::substitution::Cause;
-use stagger_model::lifecycle::allowance::RoomGrant;
+use stagger_model::layout::substitution::SubstitutionCause;
+use stagger_model::lifecycle::allowance::SpaceGrant;
 use stagger_model::{BytesPerSecond, NodeId, Redundancy, StreamId, StreamName, TokenId};
 use stagger_proto::v1::{self, Access};
 use stagger_rpc::{invalid, now};
@@ -154,7 +154,7 @@ impl State {
     ) -> Result<Stream, Status> {
         let disks = self
             .expected_disks()
-            .filter(|disk| self.decommission_cause(disk.id) != Some(Cause::Drained))
+            .filter(|disk| self.decommission_cause(disk.id) != Some(SubstitutionCause::Drained))
             .count();
         if let Some(redundancy) = settings.redundancy.filter(|wanted| wanted.width() > disks) {
             return Err(Status::resource_exhausted(format!(
@@ -263,7 +263,7 @@ impl State {
             ..self.feed(name, settings)?
         };
         self.check_unclaimed(&stream, None)?;
-        let room = RoomGrant::AtRate(stream.rate);
+        let room = SpaceGrant::AtRate(stream.rate);
         // This grant reserves the camera's capacity until its gateway takes it over.
         self.grant_recording(stream, Access::Record, room, TokenId(0), mode)
             .await?;

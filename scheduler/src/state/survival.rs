@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use stagger_model::footage::survival::{Location, Survives, of_layout};
+use stagger_model::footage::survival::{DiskLocation, Survives, of_layout};
 use stagger_model::{DiskId, Layout, StreamId};
 use stagger_proto::v1;
 
@@ -15,7 +15,7 @@ use super::State;
 #[derive(Debug, Default)]
 pub struct Survival {
     /// The locations of the disks in service.
-    locations: HashMap<DiskId, Location>,
+    locations: HashMap<DiskId, DiskLocation>,
     /// The lowest tolerance that any node has found for each stream.
     scanned: HashMap<StreamId, Survives>,
     /// Whether a report or a location has changed since `scanned` was computed.
@@ -56,7 +56,7 @@ impl State {
                     .get(&id)
                     .is_some_and(|(node, _)| *node == member.node.id)
                 {
-                    let location = Location {
+                    let location = DiskLocation {
                         domain: member.node.domain.clone(),
                         host: disk.host.clone(),
                         drives: disk.drives.clone(),

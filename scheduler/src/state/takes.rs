@@ -4,14 +4,14 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use stagger_model::layout::substitution::{Cause, relevant};
-use stagger_model::lifecycle::allowance::RoomGrant;
+use stagger_model::layout::substitution::{SubstitutionCause, relevant};
+use stagger_model::lifecycle::allowance::SpaceGrant;
 use stagger_model::types::access::Right;
 use stagger_model::{DiskId, Layout, StreamId, Take, TakeId, TokenId, WallTime};
-use stagger_node::keyring::Bearer;
+use stagger_node::keyring::Principal;
 use stagger_node::manifest;
 use stagger_node::manifest::SourceKind;
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::to_json;
 use stagger_proto::v1::{self, Access};
 use stagger_rpc::invalid;
@@ -30,12 +30,12 @@ impl State {
     pub async fn register_take(
         &mut self,
         request: v1::RegisterTakeRequest,
-        principal: &Bearer,
+        principal: &Principal,
     ) -> Result<(), Status> {
-        let claims = Terms::verify(&request.ticket, &self.trust.public_key)?;
+        let claims = TicketClaims::verify(&request.ticket, &self.trust.public_key)?;
         self.check_ticket(&claims, principal)?;
         let take = Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?;
-        if !claims.writes() || claims.stream != take.stream {
+        if !claims.allows_writing() || claims.stream != take.stream {
             return Err(Status::permission_denied(
                 "the ticket is not for recording this stream",
             ));
@@ -48,7 +48,7 @@ impl State {
         }
         // A ticket from when the stream was a feed must not pass for its camera's.
         let is_gateway =
-            principal.holder.role.has(Right::Join) && !principal.token.acts_for_another();
+            principal.token_info.role.has(Right::Join) && !principal.token.acts_for_another();
         let kind = match stream.source {
             Source::Camera { .. } if is_gateway => SourceKind::Camera,
             Source::Clip { .. } => SourceKind::Import,
@@ -173,7 +173,7 @@ impl State {
     /// `disks`. Of successive takes with the same ring and redundancy, only the first is needed.
     fn located(
         &self,
-        claims: Terms,
+        claims: TicketClaims,
         takes: &[&Take],
         mut disks: BTreeSet<DiskId>,
         is_archived: bool,
@@ -205,15 +205,16 @@ impl State {
         } else {
             Vec::new()
         };
-        let is_commanded = |cause| matches!(cause, Cause::Lost | Cause::Drained);
+        let is_commanded =
+            |cause| matches!(cause, SubstitutionCause::Lost | SubstitutionCause::Drained);
         let is_confirmed = claims.access == Access::Repair
             && (self.is_repair_confirmed()
                 || self
                     .active_substitutions()
                     .any(|each| is_commanded(each.cause)));
-        let confirmed = Terms {
+        let confirmed = TicketClaims {
             epoch,
-            room: RoomGrant::Confirmed,
+            space: SpaceGrant::Confirmed,
             ..claims.clone()
         };
         Ok(v1::Located {
@@ -235,7 +236,10 @@ impl State {
             expired: self.expired(stream).0,
             disks: self.addresses(disks),
             substitutions,
-            ticket: self.signers()?.tickets.sign(&Terms { epoch, ..claims }),
+            ticket: self
+                .signers()?
+                .tickets
+                .sign(&TicketClaims { epoch, ..claims }),
             live_url: live_url.cloned().unwrap_or_default(),
             ..Default::default()
         })
@@ -277,7 +281,7 @@ pub async fn locate(
             .to_take(name.clone(), rings[stored.ring()].clone())
             .map_err(|why| {
                 Status::internal(format!(
-                    "the catalog's take {} is damaged ({why}); restore the catalog",
+                    "the catalog's entry for recording {} is damaged ({why}); restore the catalog",
                     stored.id
                 ))
             })

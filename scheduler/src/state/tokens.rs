@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use stagger_model::types::access::{Holder, Right, Role};
-use stagger_model::types::units::show_duration;
+use stagger_model::types::access::{Right, Role, TokenInfo};
+use stagger_model::types::units::format_duration;
 use stagger_model::{NodeId, StreamName, TokenId};
-use stagger_node::keyring::Bearer;
+use stagger_node::keyring::Principal;
 use stagger_proto::v1;
 use stagger_rpc::token::Token;
 use stagger_rpc::{invalid, now, random_id};
@@ -30,7 +30,7 @@ pub const EXPIRY_NOTICE: Duration = Duration::from_secs(14 * 86_400);
 const EXPIRED_TOKEN_RETENTION: Duration = Duration::from_secs(30 * 86_400);
 
 /// Builds the record of `token`, with the vault key if its role may join the cluster.
-pub fn stored(holder: Holder, token: &Token, vault: &Vault) -> StoredToken {
+pub fn stored(holder: TokenInfo, token: &Token, vault: &Vault) -> StoredToken {
     StoredToken {
         digest: token.digest(),
         vault: holder.role.has(Right::Join).then(|| vault.lock_with(token)),
@@ -53,10 +53,10 @@ fn limit_bytes(stream: &StreamName) -> usize {
 impl State {
     /// Tries to unlock the vault with the caller's token, and notes a weak token. Returns whether
     /// the vault is unlocked.
-    pub fn unlock(&mut self, principal: &Bearer) -> bool {
+    pub fn unlock(&mut self, principal: &Principal) -> bool {
         let locked = self
             .tokens
-            .get(&principal.holder.id)
+            .get(&principal.token_info.id)
             .and_then(|token| token.vault.as_ref());
         self.vault = self
             .vault
@@ -66,7 +66,7 @@ impl State {
             self.signers = self.cluster.signing_key.open(self.vault.as_ref());
         }
         if principal.token.is_weak() {
-            self.weak_token = Some(principal.holder.id);
+            self.weak_token = Some(principal.token_info.id);
         }
         self.vault.is_some()
     }
@@ -87,12 +87,12 @@ impl State {
         ))
     }
 
-    pub fn tokens(&self) -> impl Iterator<Item = &Holder> {
+    pub fn tokens(&self) -> impl Iterator<Item = &TokenInfo> {
         self.tokens.values().map(|token| &token.holder)
     }
 
     /// Creates a token with the rights of `holder`, and returns its secret.
-    pub async fn add_token(&mut self, holder: Holder) -> Result<Token, Status> {
+    pub async fn add_token(&mut self, holder: TokenInfo) -> Result<Token, Status> {
         holder.check(now()).map_err(invalid)?;
         let name = &holder.name;
         let token = Token::generate();
@@ -107,7 +107,7 @@ impl State {
         }
         self.check_limit_bytes(holder.streams.iter().map(limit_bytes).sum())?;
         let new = stored(
-            Holder {
+            TokenInfo {
                 id: TokenId(random_id()),
                 ..holder
             },
@@ -164,7 +164,7 @@ impl State {
         let grants: Vec<_> = self
             .leases
             .values()
-            .filter(|lease| lease.claims.holder == id)
+            .filter(|lease| lease.claims.token_id == id)
             .map(|lease| lease.claims.grant)
             .collect();
         for grant in grants {
@@ -335,7 +335,7 @@ impl State {
 
     /// Reports the tokens that recordings depend on and that expire soon.
     pub(super) fn token_problems(&self) -> impl Iterator<Item = String> {
-        let is_in_use = |holder: &Holder| match holder.role {
+        let is_in_use = |holder: &TokenInfo| match holder.role {
             Role::Camera => holder.streams.iter().any(|name| self.is_recording(name)),
             _ => self
                 .nodes
@@ -348,7 +348,7 @@ impl State {
             .filter(move |holder| holder.has_expired(now + EXPIRY_NOTICE) && is_in_use(holder));
         expiring.filter_map(move |holder| {
             let name = &holder.name;
-            let left = show_duration(holder.expires?.since(now));
+            let left = format_duration(holder.expires?.since(now));
             Some(format!(
                 "the token \"{name}\" expires in {left}, and recording needs it; replace it with one from `stagger token add`"
             ))

@@ -1,7 +1,7 @@
 //! Upgrades a version 1 catalog, by removing the secrets that it stored unencrypted.
 
 use stagger_model::StreamId;
-use stagger_model::types::camera_url::hide_paths;
+use stagger_model::types::camera_url::redact_paths;
 use tonic::Status;
 
 use super::State;
@@ -15,7 +15,7 @@ pub fn hide_camera_paths(streams: &mut [Stream]) -> Vec<StreamId> {
     let mut exposed = Vec::new();
     for stream in streams {
         if let Source::Camera { shown_url, .. } = &mut stream.source {
-            let hidden = hide_paths(shown_url);
+            let hidden = redact_paths(shown_url);
             if std::mem::replace(shown_url, hidden.clone()) != hidden {
                 exposed.push(stream.id);
             }
@@ -37,7 +37,7 @@ impl State {
             for event in
                 load::<AuditEvent>(&*self.catalog, &AuditHour::id_of(category, hour)).await?
             {
-                let detail = hide_paths(&event.detail);
+                let detail = redact_paths(&event.detail);
                 if detail != event.detail {
                     edits.push(AuditEvent { detail, ..event }.put());
                 }

@@ -20,7 +20,7 @@ pub enum TokenCommand {
         /// Name of the person or program that will use the token, as the audit log will show it
         name: String,
         /// Role of the token, which decides what it may do
-        #[arg(long, ignore_case = true, value_parser = PossibleValuesParser::new(Role::ALL.map(Role::word)).try_map(|word| word.parse::<Role>()))]
+        #[arg(long, ignore_case = true, value_parser = PossibleValuesParser::new(Role::ALL.map(Role::as_str)).try_map(|word| word.parse::<Role>()))]
         role: Role,
         /// Limit the token to this stream; may be repeated [default: all streams]
         #[arg(long, value_name = "NAME")]

@@ -3,7 +3,7 @@
 use clap::{Args, Subcommand};
 use stagger_device_manager::DiskSpec;
 use stagger_model::Invalid;
-use stagger_model::bank::{CacheLayout, Sharing};
+use stagger_model::bank::{BankSharing, CacheLayout};
 
 use super::common::Consent;
 
@@ -24,7 +24,7 @@ pub struct Banks {
     /// How bank devices are assigned to disks: with integrated, all devices serve all disks; with
     /// partitioned, they are dealt out to the disks in order
     #[arg(long, default_value = "integrated", value_name = "HOW")]
-    pub bank_sharing: Sharing,
+    pub bank_sharing: BankSharing,
     /// Slow each bank device down to the speed of the G3 MEMS device of the research papers, for
     /// experiments
     #[arg(long)]

@@ -33,12 +33,12 @@ pub struct Site {
     #[arg(long, global = true)]
     pub plaintext: bool,
     #[command(flatten)]
-    pub tls: TlsFiles,
+    pub tls: TlsArgs,
 }
 
 /// The files for TLS between nodes and clients.
 #[derive(Debug, Args)]
-pub struct TlsFiles {
+pub struct TlsArgs {
     /// Certificate of the authority that signed the nodes' certificates [default: tls/ca.pem under
     /// --data, or else the system's authorities]
     #[arg(long, global = true, value_name = "FILE")]

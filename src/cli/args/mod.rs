@@ -29,7 +29,7 @@ pub use self::bank::Bank;
 pub use self::bench::Bench;
 pub use self::camera::Camera;
 pub use self::cluster::{Catalog, Disk, Drain, NodeCommand};
-pub use self::common::{Consent, Encryption, EtcdTls, Format, Range, Site, TlsFiles, Wait};
+pub use self::common::{Consent, Encryption, EtcdTls, Format, Range, Site, TlsArgs, Wait};
 pub use self::node::{Archiving, Disks, Io, Join, Node, Scheduling, StreamDefaults, Webhooks};
 pub use self::plan::Plan;
 pub use self::retention::{Clock, Hold, Retention};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::{Args, ValueEnum};
 use stagger_archive::Location;
 use stagger_device_manager::DiskSpec;
-use stagger_model::admission::Policy;
+use stagger_model::admission::AdmissionPolicy;
 use stagger_model::footage::scan::Density;
 use stagger_model::types::units::{parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Redundancy};
@@ -97,7 +97,7 @@ pub struct Scheduling {
     /// Admission policy: conservative guarantees every deadline; peak and mean admit more streams,
     /// but may miss deadlines
     #[arg(long, default_value = "conservative", value_name = "POLICY")]
-    pub admission: Policy,
+    pub admission: AdmissionPolicy,
     /// Keep the catalog in etcd, which allows standby schedulers; give the URLs of its members,
     /// separated by commas
     #[arg(long, value_name = "URL")]

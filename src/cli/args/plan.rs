@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::Args;
-use stagger_model::admission::Policy;
+use stagger_model::admission::AdmissionPolicy;
 use stagger_model::bank::Skew;
 use stagger_model::types::units::{parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Invalid, Redundancy};
@@ -35,7 +35,7 @@ pub struct Plan {
     pub redundancy: Redundancy,
     /// Admission policy to plan for: conservative, peak or mean
     #[arg(long, default_value = "conservative", value_name = "POLICY")]
-    pub admission: Policy,
+    pub admission: AdmissionPolicy,
     #[command(flatten)]
     pub format: Format,
     #[command(flatten)]

@@ -73,5 +73,5 @@ pub fn parse_rendition(text: &str) -> Result<(String, PathBuf), Invalid> {
     let (label, file) = text.split_once('=').ok_or(Invalid(
         "write a label and a file, as in 360p=small.mp4".into(),
     ))?;
-    StreamName::or_layer(&format!("stream/{label}")).map(|_| (label.into(), file.into()))
+    StreamName::parse_with_layer(&format!("stream/{label}")).map(|_| (label.into(), file.into()))
 }

@@ -19,7 +19,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::tz::TimeZone;
 use stagger_model::WallTime;
 use stagger_model::footage::export::Absence;
-use stagger_model::types::parse::show_time;
+use stagger_model::types::parse::format_time;
 use stagger_presentation_client::Gap;
 
 use self::queue::Queue;
@@ -110,7 +110,7 @@ pub fn is_interactive() -> bool {
 
 /// Formats `time` in this machine's time zone, in a form that `--from` accepts.
 pub fn local_time(time: WallTime) -> String {
-    show_time(time, TimeZone::system())
+    format_time(time, TimeZone::system())
 }
 
 /// Says in one line what footage is missing in `gap`, from when, and why.
@@ -122,7 +122,7 @@ pub fn describe_gap(gap: &Gap) -> String {
 pub fn describe_absence(absence: &Absence) -> String {
     format!(
         "{} missing from {}: {}",
-        absence.subject(),
+        absence.describe_length(),
         local_time(absence.from),
         absence.cause
     )

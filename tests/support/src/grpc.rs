@@ -2,13 +2,13 @@
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use tonic::Status;
 use tower::ServiceExt;
 
 /// Sends one message, and returns the last that comes back.
 pub async fn call(
-    links: &Links,
+    links: &ChannelPool,
     url: &str,
     path: &str,
     headers: &[(&str, &str)],

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 use serde_json::Value;
 use stagger_presentation_client::Client;
-use stagger_rpc::channel::Links;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::channel::ChannelPool;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 use tempfile::TempDir;
 
 use super::{Process, find_disk, gap_reasons, is_at_rest, span_seconds, wait_until};
@@ -83,9 +83,9 @@ impl Site {
         }
     }
 
-    pub fn scheduler(&self) -> SchedulerLink {
-        let links = Links::new(TOKEN.parse().unwrap(), Default::default());
-        SchedulerLink::new(&self.url(), links).unwrap()
+    pub fn scheduler(&self) -> SchedulerChannel {
+        let links = ChannelPool::new(TOKEN.parse().unwrap(), Default::default());
+        SchedulerChannel::new(&self.url(), links).unwrap()
     }
 
     /// Runs `program` in the site's directory, with no environment but the way to its cluster.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use stagger_presentation_client::{Client, Event, Pace, PlayOptions, Position};
 use stagger_proto::v1;
-use stagger_rpc::{ask, lock};
+use stagger_rpc::{call, lock};
 use tokio::time::{Instant, sleep};
 
 use crate::cameras::{FRAME_TIME, SharedHistory, identify};
@@ -30,7 +30,7 @@ pub async fn await_recovery(disks: usize) -> Result<()> {
     let began = Instant::now();
     let mut healthy_since = Instant::now();
     while healthy_since.elapsed() < MIN_HEALTHY_TIME {
-        let status = ask!(scheduler, status, v1::StatusRequest {})
+        let status = call!(scheduler, status, v1::StatusRequest {})
             .await
             .unwrap_or_default();
         let is_reported = |disk: &v1::Disk| {

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use stagger_device_manager::{Access, DeviceManager, DiskSpec, Hardware};
 use stagger_model::BytesPerSecond;
-use stagger_model::admission::Limits;
+use stagger_model::admission::NodeLimits;
 use stagger_model::types::units::{GIB, MIB};
-use stagger_node::join::Applicant;
-use stagger_node::server::{Entrance, Pages};
+use stagger_node::join::JoinConfig;
+use stagger_node::server::{HttpRoutes, ServerContext};
 use stagger_presentation_client::Client;
-use stagger_rpc::channel::Links;
+use stagger_rpc::channel::ChannelPool;
 use stagger_rpc::lock;
-use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::scheduler_client::SchedulerChannel;
 use stagger_rpc::token::Token;
 use stagger_scheduler::catalog::{Catalog, CatalogError, Edit};
 use stagger_scheduler::{Options, Scheduler};
@@ -71,21 +71,24 @@ fn url_of(machine: &str) -> String {
 }
 
 /// A new client for the scheduler's calls, with the admin token.
-pub fn scheduler_client() -> SchedulerLink {
-    SchedulerLink::new(&url_of(SCHEDULER), Links::new(token(), Default::default()))
-        .expect("the URL is valid")
+pub fn scheduler_client() -> SchedulerChannel {
+    SchedulerChannel::new(
+        &url_of(SCHEDULER),
+        ChannelPool::new(token(), Default::default()),
+    )
+    .expect("the URL is valid")
 }
 
 /// A new client for footage, with the admin token.
 pub fn client() -> Client {
-    Client::through(scheduler_client(), String::new())
+    Client::with_scheduler(scheduler_client(), String::new())
 }
 
 /// A new client for footage, with `token`.
 pub fn client_with(token: Token) -> Client {
-    let links = Links::new(token, Default::default());
-    let link = SchedulerLink::new(&url_of(SCHEDULER), links).expect("the URL is valid");
-    Client::through(link, String::new())
+    let links = ChannelPool::new(token, Default::default());
+    let link = SchedulerChannel::new(&url_of(SCHEDULER), links).expect("the URL is valid");
+    Client::with_scheduler(link, String::new())
 }
 
 /// The path that identifies the emulated disk of `machine`.
@@ -96,9 +99,9 @@ pub fn disk_path(root: &Path, machine: &str) -> PathBuf {
 /// The program of the scheduler's machine.
 pub async fn scheduler(catalog: MemoryCatalog, rebuild_after: Duration) -> turmoil::Result {
     env::boot(SCHEDULER);
-    let server_context = Entrance::default();
+    let server_context = ServerContext::default();
     let keyring = server_context.keyring.clone();
-    let links = Links::anonymous(Default::default());
+    let links = ChannelPool::anonymous(Default::default());
     let options = Options {
         url: url_of(SCHEDULER),
         policy: Default::default(),
@@ -109,7 +112,7 @@ pub async fn scheduler(catalog: MemoryCatalog, rebuild_after: Duration) -> turmo
         webhooks: Vec::new(),
         alert_after: None,
         keyring,
-        links,
+        channels: links,
     };
     let scheduler = Scheduler::embedded(catalog, options, Box::new(|| Ok(token()))).await?;
     Ok(server_context
@@ -117,7 +120,7 @@ pub async fn scheduler(catalog: MemoryCatalog, rebuild_after: Duration) -> turmo
             env::listen().await?,
             Routes::new(scheduler.service()),
             Vec::new(),
-            Pages::default(),
+            HttpRoutes::default(),
         )
         .await?)
 }
@@ -125,15 +128,20 @@ pub async fn scheduler(catalog: MemoryCatalog, rebuild_after: Duration) -> turmo
 /// The program of a device manager's machine, which has one emulated disk and also repairs.
 pub async fn device_manager(machine: String, root: PathBuf, disk_bytes: u64) -> turmoil::Result {
     env::boot(&machine);
-    let server_context = Entrance::default();
+    let server_context = ServerContext::default();
     let mut manager = DeviceManager::default();
     let data = root.join(&machine);
     std::fs::create_dir_all(&data)?;
     let keyring = server_context.keyring.clone();
     let routes = Routes::new(manager.service(server_context.keyring.clone()));
-    tokio::spawn(server_context.serve(env::listen().await?, routes, Vec::new(), Pages::default()));
-    let member = Applicant {
-        data,
+    tokio::spawn(server_context.serve(
+        env::listen().await?,
+        routes,
+        Vec::new(),
+        HttpRoutes::default(),
+    ));
+    let member = JoinConfig {
+        data_dir: data,
         url: url_of(&machine),
         domain: None,
         scheduler: scheduler_client(),
@@ -149,7 +157,7 @@ pub async fn device_manager(machine: String, root: PathBuf, disk_bytes: u64) -> 
         ..Hardware::default()
     };
     let node = stagger_model::NodeId(member.node.id);
-    let limits = Limits {
+    let limits = NodeLimits {
         memory_bytes: GIB,
         network: BytesPerSecond(100_000_000),
         bus: None,

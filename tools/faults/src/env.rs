@@ -11,8 +11,8 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
 use rand::{Rng, SeedableRng};
-use stagger_model::{Moment, WallTime};
-use stagger_rpc::env::{EMULATED, Listener, Wire, World};
+use stagger_model::{MonoTime, WallTime};
+use stagger_rpc::env::{EMULATED, Environment, Io, Listener};
 use stagger_rpc::lock;
 use tokio::runtime::{Handle, Id};
 use tokio::time::Instant;
@@ -42,7 +42,7 @@ struct Boot {
     /// When the machine booted, by its runtime's clock.
     instant: Instant,
     /// The machine's monotonic time at `instant`.
-    monotonic: Moment,
+    monotonic: MonoTime,
 }
 
 /// The machine that the calling code runs on.
@@ -94,17 +94,17 @@ fn current_machine() -> Option<Machine> {
 
 struct Emulated;
 
-impl World for Emulated {
+impl Environment for Emulated {
     fn now(&self) -> WallTime {
         current_machine().map_or(START_TIME, |machine| {
             (START_TIME + elapsed()).shifted(machine.ahead)
         })
     }
 
-    fn epoch(&self) -> (Instant, Moment) {
+    fn epoch(&self) -> (Instant, MonoTime) {
         match current_machine() {
             Some(Machine { boot, .. }) => (boot.instant, boot.monotonic),
-            None => (Instant::now(), Moment::ZERO),
+            None => (Instant::now(), MonoTime::ZERO),
         }
     }
 
@@ -112,9 +112,9 @@ impl World for Emulated {
         mad_turmoil::rand::get_rng().fill_bytes(bytes);
     }
 
-    fn dial(&self, address: &str) -> BoxFuture<'static, io::Result<Box<dyn Wire>>> {
+    fn dial(&self, address: &str) -> BoxFuture<'static, io::Result<Box<dyn Io>>> {
         let address = address.to_owned();
-        async move { Ok(Box::new(TcpStream::connect(address).await?) as Box<dyn Wire>) }.boxed()
+        async move { Ok(Box::new(TcpStream::connect(address).await?) as Box<dyn Io>) }.boxed()
     }
 }
 
@@ -122,7 +122,7 @@ impl World for Emulated {
 pub async fn listen() -> io::Result<Listener> {
     let next = async |listener: TcpListener| {
         let (stream, _peer) = listener.accept().await.ok()?;
-        Some((Box::new(stream) as Box<dyn Wire>, listener))
+        Some((Box::new(stream) as Box<dyn Io>, listener))
     };
     let listener = TcpListener::bind(("0.0.0.0", PORT)).await?;
     Ok(Listener::Emulated(

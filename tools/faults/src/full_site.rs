@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use stagger_model::lifecycle::deletion::Reason;
+use stagger_model::lifecycle::deletion::DeletionReason;
 use stagger_model::types::units::MIB;
 use stagger_presentation_client::{BytesPerSecond, Client, ErrorKind, RecordOptions, Source};
 use stagger_proto::v1;
 use stagger_rpc::token::Token;
-use stagger_rpc::{ask, lock, now};
+use stagger_rpc::{call, lock, now};
 use tokio::time::{sleep, timeout};
 
 use crate::cameras::{
@@ -43,7 +43,7 @@ pub struct Baseline {
     /// Length of the footage that was left.
     length: Duration,
     /// What had already been deleted.
-    deleted: BTreeMap<Reason, Deletions>,
+    deleted: BTreeMap<DeletionReason, Deletions>,
 }
 
 /// The total of what a stream has lost for one reason.
@@ -89,7 +89,7 @@ pub async fn fill(disks: usize) -> Result<Baseline> {
         expires: Some((now() + DAY * 5).0),
         ..Default::default()
     };
-    client.hold(hold).await?;
+    client.place_hold(hold).await?;
 
     let mut promised = RecordOptions::default();
     promised.rate = Some(BytesPerSecond(10 * SMALL_FRAME_BYTES));
@@ -119,7 +119,7 @@ pub async fn fill(disks: usize) -> Result<Baseline> {
         deleted: deleted(FILLER).await?,
     };
     ensure!(
-        baseline.deleted.contains_key(&Reason::Import),
+        baseline.deleted.contains_key(&DeletionReason::Import),
         "the disks have not become full"
     );
     Ok(baseline)
@@ -134,7 +134,7 @@ pub async fn add_limited_token() -> Result<Token> {
         streams: vec![FLOOD.into()],
         ..Default::default()
     };
-    Ok(ask!(cluster::scheduler_client(), add_token, limited_token)
+    Ok(call!(cluster::scheduler_client(), add_token, limited_token)
         .await?
         .token
         .parse()?)
@@ -168,7 +168,7 @@ pub async fn compete_for_space(limited_token: Token) -> Result<()> {
         )
         .await;
         loop {
-            let removed = ask!(
+            let removed = call!(
                 cluster::scheduler_client(),
                 remove_stream,
                 v1::StreamRequest { name: name.into() }
@@ -199,7 +199,7 @@ async fn length_of(stream: &str) -> Result<Duration> {
 async fn count_takes() -> Result<u64> {
     let mut takes = 0;
     for name in STREAMS {
-        let located = ask!(
+        let located = call!(
             cluster::scheduler_client(),
             locate,
             v1::StreamRequest { name: name.into() }
@@ -211,8 +211,8 @@ async fn count_takes() -> Result<u64> {
 }
 
 /// Sums a stream's deletion record by reason.
-async fn deleted(stream: &str) -> Result<BTreeMap<Reason, Deletions>> {
-    let status = ask!(
+async fn deleted(stream: &str) -> Result<BTreeMap<DeletionReason, Deletions>> {
+    let status = call!(
         cluster::scheduler_client(),
         describe,
         v1::StreamRequest {
@@ -222,7 +222,7 @@ async fn deleted(stream: &str) -> Result<BTreeMap<Reason, Deletions>> {
     .await?;
     let mut sums = BTreeMap::<_, Deletions>::new();
     for entry in &status.deleted {
-        let entry = entry.read().context("a deletion has no known reason")?;
+        let entry = entry.to_model().context("a deletion has no known reason")?;
         let sum = sums.entry(entry.reason).or_default();
         sum.bytes += entry.bytes;
         sum.length += entry.length;
@@ -239,7 +239,7 @@ pub async fn check_protected() -> Result<()> {
             "{stream} has {found} of its {PROTECTED_FRAMES} frames"
         );
     }
-    let held = ask!(
+    let held = call!(
         cluster::scheduler_client(),
         describe,
         v1::StreamRequest {
@@ -265,7 +265,7 @@ pub async fn check_deletions(
         let before = baseline.deleted.get(&reason).copied().unwrap_or_default();
         match (reason, total.bytes - before.bytes) {
             (_, 0) => {}
-            (Reason::Room, bytes) => room_bytes = bytes,
+            (DeletionReason::Room, bytes) => room_bytes = bytes,
             (reason, bytes) => {
                 bail!(
                     "{bytes} bytes of old footage were deleted {}",

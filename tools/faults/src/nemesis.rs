@@ -456,7 +456,7 @@ impl Run<'_> {
             }
             Fault::Fail(machine) => {
                 if let Some(disk) = self.disk(machine) {
-                    disk.mend();
+                    disk.clear_failure();
                 }
             }
             Fault::WrongClock(machine, days) => env::step_clock(machine, -days * DAY_NANOS),

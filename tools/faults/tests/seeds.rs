@@ -1,4 +1,4 @@
-//! Some dozens of seeds. docs/architecture.md says how to run more.
+//! Some dozens of seeds. docs/internals/architecture.md says how to run more.
 
 use std::process::Command;
 

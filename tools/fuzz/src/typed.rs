@@ -3,8 +3,8 @@
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use stagger_camera::CameraUrl;
-use stagger_model::types::parse::{TypedTime, parse_time, show_time};
-use stagger_model::types::units::{parse_duration, parse_size, show_duration, show_size};
+use stagger_model::types::parse::{ParsedTime, format_time, parse_time};
+use stagger_model::types::units::{format_duration, format_size, parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
 
 /// Takes a text as a time, a name, a quantity and a URL, and checks that times and names survive a
@@ -16,19 +16,19 @@ pub fn typed(input: &[u8]) -> bool {
         .unwrap()
         .to_zoned_datetime(zone.clone());
     let time = parse_time(text, &now);
-    if let Ok(TypedTime::At(WallTime(nanos @ 0..))) = time {
+    if let Ok(ParsedTime::At(WallTime(nanos @ 0..))) = time {
         let second = WallTime(nanos - nanos % 1_000_000_000);
         assert_eq!(
-            parse_time(&show_time(second, zone), &now),
-            Ok(TypedTime::At(second))
+            parse_time(&format_time(second, zone), &now),
+            Ok(ParsedTime::At(second))
         );
     }
     if let Ok(name) = text.parse::<StreamName>() {
         assert_eq!(name.as_str().parse().as_ref(), Ok(&name));
     }
     let shown = [
-        parse_duration(text).ok().map(show_duration),
-        parse_size(text).ok().map(show_size),
+        parse_duration(text).ok().map(format_duration),
+        parse_size(text).ok().map(format_size),
         text.parse::<BytesPerSecond>()
             .ok()
             .map(|rate| rate.to_string()),

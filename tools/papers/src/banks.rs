@@ -4,12 +4,12 @@ use anyhow::Result;
 use stagger_model::BytesPerSecond;
 use stagger_model::admission::{NodeLoad, StreamMix, max_fitting};
 use stagger_model::bank::{Bank, CacheLayout, Skew, Streams, cycles};
-use stagger_model::device::profile::{Profile, Speed};
+use stagger_model::device::profile::{DeviceSpeed, Profile};
 
 use crate::page::{Page, list};
 
 /// The thesis's disk.
-const DISK: Speed = Speed {
+const DISK: DeviceSpeed = DeviceSpeed {
     rate: 300e6,
     latency: 4.3e-3,
 };
@@ -31,7 +31,7 @@ fn streams(count: f64) -> Streams {
 }
 
 /// The speed of the thesis's third-generation MEMS device.
-fn g3() -> Speed {
+fn g3() -> DeviceSpeed {
     Profile::mems_g3().speed()
 }
 
@@ -48,7 +48,7 @@ fn direct(count: f64) -> Option<f64> {
 
 /// The streams that 100 dollars carry, with so many devices of striped cache that each hold 1% of
 /// the footage.
-fn with_cache(disk: Speed, skew: Skew, devices: u32) -> f64 {
+fn with_cache(disk: DeviceSpeed, skew: Skew, devices: u32) -> f64 {
     let hits = skew.hit_rate(f64::from(devices) / 100.0);
     let devices = f64::from(devices);
     let memory = (100.0 - devices * DEVICE_BYTES * MEMS_PRICE) / MEMORY_PRICE;
@@ -153,7 +153,7 @@ pub fn add(page: &mut Page) -> Result<()> {
             Vec::from_iter((1..=9).map(|devices| (f64::from(devices), gain(DISK, skew, devices)))),
         )
     });
-    let swept = Speed {
+    let swept = DeviceSpeed {
         latency: HALF_ROTATION,
         ..DISK
     };

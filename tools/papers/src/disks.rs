@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use stagger_model::BytesPerSecond;
-use stagger_model::admission::{Policy, max_fitting};
-use stagger_model::device::profile::{Place, Profile, Zone};
+use stagger_model::admission::{AdmissionPolicy, max_fitting};
+use stagger_model::device::profile::{DiskPosition, Profile, Zone};
 use stagger_model::plan::report::Report;
-use stagger_model::sched::rounds::{Class, Job, Rounds};
+use stagger_model::sched::rounds::{IoClass, Job, Rounds};
 use stagger_simulator::{Disks, Scenario, Viewers, simulate};
 
 /// A disk with zones of equal size at these `rates`, in bytes a second, and the usual seek curve
@@ -19,7 +19,7 @@ pub fn disk(
     let usual = usual();
     let count = rates.len() as f64;
     let zone = |(rate, number): (f64, u32)| Zone {
-        end: Place(f64::from(number) / count),
+        end: DiskPosition(f64::from(number) / count),
         bytes_per_second: BytesPerSecond(rate as u64),
     };
     let scale = longest_seek_ms / (usual.settle_ms + usual.stroke_ms);
@@ -45,7 +45,7 @@ pub fn falling(outer: f64, inner: f64, zones: u32) -> impl ExactSizeIterator<Ite
 /// How many IOs of `bytes` admission fits into one sweep of so many seconds.
 pub fn admitted(
     profile: &Profile,
-    policy: Policy,
+    policy: AdmissionPolicy,
     rate: BytesPerSecond,
     bytes: f64,
     seconds: f64,
@@ -62,7 +62,7 @@ pub fn time_in_order(profile: &Profile, places: &[f64], bytes: u64) -> f64 {
         .zip(places)
         .map(|(head, &place)| {
             profile
-                .io(Some(place - head), Place(place), bytes)
+                .io(Some(place - head), DiskPosition(place), bytes)
                 .as_secs_f64()
         })
         .sum()
@@ -70,7 +70,7 @@ pub fn time_in_order(profile: &Profile, places: &[f64], bytes: u64) -> f64 {
 
 /// The seconds that IOs of `bytes` take, in the order that the disk's scheduler chooses. Each job
 /// is a class and a position.
-pub fn time_in_rounds(profile: &Profile, jobs: &[(Class, f64)], bytes: u64) -> f64 {
+pub fn time_in_rounds(profile: &Profile, jobs: &[(IoClass, f64)], bytes: u64) -> f64 {
     let mut rounds = Rounds::new(profile.clone(), Duration::ZERO);
     let mut places = Vec::new();
     for (key, &(class, place)) in jobs.iter().enumerate() {
@@ -78,7 +78,7 @@ pub fn time_in_rounds(profile: &Profile, jobs: &[(Class, f64)], bytes: u64) -> f
             key,
             Some(Job {
                 class,
-                place: Place(place),
+                place: DiskPosition(place),
                 bytes,
                 due: Duration::from_secs(4),
             }),

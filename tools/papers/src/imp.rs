@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 use stagger_model::Layout;
-use stagger_model::admission::Policy;
+use stagger_model::admission::AdmissionPolicy;
 use stagger_model::device::profile::Profile;
 use stagger_model::device::zoning::Zoning;
-use stagger_model::footage::scan::{BUDGET, Density, Level};
-use stagger_model::sched::rounds::Class;
+use stagger_model::footage::scan::{Density, LAYER_SIZE_BUDGET, Level};
+use stagger_model::sched::rounds::IoClass;
 
 use crate::disks::{disk, time_in_order, time_in_rounds, usual};
 use crate::page::{Page, gain, list};
@@ -37,7 +37,7 @@ pub fn add(page: &mut Page) -> Result<()> {
         6.0,
     );
     let mut random = fastrand::Rng::with_seed(1);
-    let mut total = |place: &mut dyn FnMut(usize, f64) -> (Class, f64), is_swept: bool| {
+    let mut total = |place: &mut dyn FnMut(usize, f64) -> (IoClass, f64), is_swept: bool| {
         let round = |round| {
             let jobs: Vec<_> = (0..STREAMS).map(|_| place(round, random.f64())).collect();
             let places: Vec<_> = jobs.iter().map(|job| job.1).collect();
@@ -51,8 +51,8 @@ pub fn add(page: &mut Page) -> Result<()> {
     };
     let zones = RATES.len() as f64;
     let in_zone = |class, zone: usize, chance: f64| (class, (zone as f64 + chance) / zones);
-    let slow = total(&mut |_, at| in_zone(Class::Playback, 10, at), true);
-    let fast = total(&mut |_, at| in_zone(Class::Playback, 0, at), true);
+    let slow = total(&mut |_, at| in_zone(IoClass::Playback, 10, at), true);
+    let fast = total(&mut |_, at| in_zone(IoClass::Playback, 0, at), true);
     page.row(
         "Reading in the fastest zone, over the slowest", "Up to 65%", gain(slow / fast),
         "The zones differ by 50%. Theirs is a whole load, with a tree whose heaviest level has a zone to itself",
@@ -66,7 +66,7 @@ pub fn add(page: &mut Page) -> Result<()> {
     let within = |zones: std::ops::Range<usize>| {
         move |_, at: f64| {
             (
-                Class::Playback,
+                IoClass::Playback,
                 (zones.start as f64 + at * zones.len() as f64) / RATES.len() as f64,
             )
         }
@@ -75,7 +75,7 @@ pub fn add(page: &mut Page) -> Result<()> {
     let matched = total(&mut within(share), true);
     page.row("Zones by bit rate, with a quarter as much again in light layers", "The same", gain(anywhere / matched), "Light layers take only the slowest fifth of the disk off the streams. A disk that is kept full must use every zone");
 
-    let scattered = total(&mut |_, at| (Class::Recording, at), true);
+    let scattered = total(&mut |_, at| (IoClass::Recording, at), true);
     let mut zoning = Zoning::new(RATES.len());
     let mut last_round = 0;
     let mut zone = None;
@@ -84,7 +84,7 @@ pub fn add(page: &mut Page) -> Result<()> {
             last_round = round;
             zone = Some(zoning.for_recording(0, zone, 0..RATES.len()));
         }
-        in_zone(Class::Recording, zone.unwrap_or(0), at)
+        in_zone(IoClass::Recording, zone.unwrap_or(0), at)
     };
     let grouped = total(&mut with_group, true);
     page.row(
@@ -96,9 +96,9 @@ pub fn add(page: &mut Page) -> Result<()> {
     let mut mixed = |_, at: f64| {
         (
             if ((at * 1e6) as u64).is_multiple_of(2) {
-                Class::Recording
+                IoClass::Recording
             } else {
-                Class::Playback
+                IoClass::Playback
             },
             at,
         )
@@ -118,7 +118,8 @@ pub fn add(page: &mut Page) -> Result<()> {
 /// The fraction of a disk's time taken by a stream that moves `blocks` blocks a second in runs.
 /// Each block is `size` times [`BYTES`].
 fn load(profile: &Profile, blocks: f64, size: f64) -> f64 {
-    let positioning = Policy::Conservative.positioning(profile, STREAMS as f64) / STREAMS as f64;
+    let positioning =
+        AdmissionPolicy::Conservative.positioning(profile, STREAMS as f64) / STREAMS as f64;
     blocks
         * (positioning / f64::from(Layout::RUN_BLOCKS)
             + size * BYTES as f64 / profile.mean_rate().0 as f64)
@@ -129,8 +130,9 @@ fn load(profile: &Profile, blocks: f64, size: f64) -> f64 {
 fn streams(profile: &Profile, density: Density, writes: f64) -> f64 {
     let levels = density.levels(0.0);
     let plain = load(profile, 1.0, 1.0);
-    let of_level =
-        |speed: f64, level: Level| load(profile, speed / f64::from(level.speed()), BUDGET);
+    let of_level = |speed: f64, level: Level| {
+        load(profile, speed / f64::from(level.speed()), LAYER_SIZE_BUDGET)
+    };
     let write = plain
         + levels
             .iter()

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use stagger_model::admission::{Capacity, Demand, Ledger, Limits, Playback, Policy};
+use stagger_model::admission::{
+    AdmissionPolicy, Demand, DiskCapacity, Ledger, NodeLimits, Playback,
+};
 use stagger_model::device::profile::Profile;
 use stagger_model::sched::prefetch::RunCost;
 use stagger_model::{BytesPerSecond, DiskId, GrantId, Layout, NodeId, Redundancy};
@@ -30,20 +32,20 @@ pub fn lightning() -> Profile {
 /// and viewers choose by Zipf's law.
 fn viewers(disks: u64, is_striped: bool) -> f64 {
     let profile = lightning();
-    let limits = Limits {
+    let limits = NodeLimits {
         memory_bytes: u64::MAX,
         network: BytesPerSecond(u64::MAX),
         bus: None,
     };
     let weight = |video: u64| 1.0 / (video + 1) as f64;
     let trial = |seed| {
-        let mut ledger = Ledger::new(Policy::Conservative);
+        let mut ledger = Ledger::new(AdmissionPolicy::Conservative);
         let mut random = fastrand::Rng::with_seed(seed);
         let now = Duration::ZERO;
         for id in 0..disks {
             ledger.set_disk(
                 DiskId(id),
-                Some(Capacity::new(profile.clone(), NodeId(id), limits)),
+                Some(DiskCapacity::new(profile.clone(), NodeId(id), limits)),
                 now,
             );
         }

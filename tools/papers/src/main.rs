@@ -1,4 +1,4 @@
-//! Repeats the papers' experiments on `stagger_model` and the simulator, and writes docs/papers.md.
+//! Repeats the papers' experiments on `stagger_model` and the simulator, and writes docs/internals/papers.md.
 //!
 //! Each experiment takes its hardware and its load from its paper. Nothing is tuned to match.
 
@@ -42,14 +42,14 @@ fn page() -> Result<Page> {
 }
 
 fn docs() -> &'static Path {
-    Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs"))
+    Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/internals"))
 }
 
 fn main() -> Result<()> {
     std::fs::create_dir_all(docs().join("papers"))?;
     for (name, text) in page()?.into_files() {
         std::fs::write(docs().join(&name), text)?;
-        println!("docs/{name}");
+        println!("docs/internals/{name}");
     }
     Ok(())
 }

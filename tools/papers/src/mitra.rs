@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 use stagger_model::BytesPerSecond;
-use stagger_model::admission::Policy;
-use stagger_model::device::everest::{Section, Space};
-use stagger_model::device::profile::{Place, Profile};
-use stagger_model::sched::timing::OPENING;
+use stagger_model::admission::AdmissionPolicy;
+use stagger_model::device::everest::{BuddyAllocator, Section};
+use stagger_model::device::profile::{DiskPosition, Profile};
+use stagger_model::sched::timing::STARTUP_WINDOW;
 
 use crate::disks::{admitted, crowd, disk, falling};
 use crate::page::{Page, list};
@@ -33,7 +33,7 @@ fn displays(
     u64::from(groups)
         * admitted(
             profile,
-            Policy::Conservative,
+            AdmissionPolicy::Conservative,
             rate,
             bytes / f64::from(fragments),
             bytes / AUDIO / f64::from(groups),
@@ -42,7 +42,7 @@ fn displays(
 
 /// The longest free list after any compaction, while sections come and go at random.
 fn longest_free_list() -> usize {
-    let mut space = Space::new(&[1024], 10);
+    let mut space = BuddyAllocator::new(&[1024], 10);
     let mut taken = Vec::<Section>::new();
     let mut random = fastrand::Rng::with_seed(1);
     let step = |_| {
@@ -87,7 +87,9 @@ pub fn add(page: &mut Page) -> Result<()> {
     let zones: Vec<_> = falling(34.0 * MEGABIT, 18.0 * MEGABIT, 23).collect();
     let all = seagate(zones.iter().copied());
     let halves = seagate([zones[11], zones[22]].into_iter());
-    let sections = Space::new(&[16], 4).allocate_all(13).unwrap_or_default();
+    let sections = BuddyAllocator::new(&[16], 4)
+        .allocate_all(13)
+        .unwrap_or_default();
     page.row(
         "EVEREST's sections for 13 pages",
         "8, 4, 1",
@@ -151,7 +153,7 @@ pub fn add(page: &mut Page) -> Result<()> {
         "Not reproduced",
         &format!(
             "Stagger cannot be run without. By design, an ordinary round needs {:.1} s of notice",
-            OPENING.as_secs_f64()
+            STARTUP_WINDOW.as_secs_f64()
         ),
     );
 
@@ -159,7 +161,7 @@ pub fn add(page: &mut Page) -> Result<()> {
     let grown =
         counts.map(|disks| f64::from(crowd(&all, disks, 40 * disks, AUDIO).viewers.admitted));
     page.row("Displays on 12 disks, over those on one", "14 times", format!("{:.1} times", grown[4] / grown[0]), "Their fixed set of clips shrinks into the outer zones as disks are added. Ours goes round all zones, and viewers who come at random fill some rounds before others");
-    let outer = all.rate_at(Place(2.5 / 23.0));
+    let outer = all.rate_at(DiskPosition(2.5 / 23.0));
     let declustered =
         |fragments: u32| u64::from(12 / fragments) * displays(&all, outer, 384, 1, fragments);
     page.row(

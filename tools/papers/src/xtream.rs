@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use stagger_model::BytesPerSecond;
-use stagger_model::admission::{Policy, max_fitting};
+use stagger_model::admission::{AdmissionPolicy, max_fitting};
 use stagger_model::device::profile::Profile;
-use stagger_model::sched::rounds::Class;
+use stagger_model::sched::rounds::IoClass;
 
 use crate::disks::{admitted, crowd, time_in_rounds};
 use crate::page::{Page, list};
@@ -23,7 +23,7 @@ pub fn add(page: &mut Page) -> Result<()> {
          peaks at 1.5 times its mean.",
     );
     let profile = Profile::hard_disk(BytesPerSecond(31_000_000), BytesPerSecond(21_000_000));
-    let streams = |policy: Policy, peak| {
+    let streams = |policy: AdmissionPolicy, peak| {
         admitted(
             &profile,
             policy,
@@ -37,7 +37,7 @@ pub fn add(page: &mut Page) -> Result<()> {
         let round = |_| {
             time_in_rounds(
                 &profile,
-                &Vec::from_iter((0..count).map(|_| (Class::Playback, random.f64()))),
+                &Vec::from_iter((0..count).map(|_| (IoClass::Playback, random.f64()))),
                 RATE as u64,
             )
         };
@@ -48,10 +48,14 @@ pub fn add(page: &mut Page) -> Result<()> {
     page.row(
         "Admitted at a constant rate: conservative, peak",
         "39, 43",
-        list([Policy::Conservative, Policy::Peak].map(|policy| streams(policy, 1.0))),
+        list([AdmissionPolicy::Conservative, AdmissionPolicy::Peak].map(|policy| streams(policy, 1.0))),
         "The same, but conservative counts a whole rotation and the slowest zone. Peak is no guarantee",
     );
-    let policies = [Policy::Conservative, Policy::Peak, Policy::Mean];
+    let policies = [
+        AdmissionPolicy::Conservative,
+        AdmissionPolicy::Peak,
+        AdmissionPolicy::Mean,
+    ];
     page.row(
         "At a variable rate: conservative, peak, mean",
         "30, 34, 43",

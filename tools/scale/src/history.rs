@@ -7,9 +7,9 @@ use std::collections::HashMap;
 use anyhow::{Context, Result};
 use etcd_client::{Client, GetOptions, Txn, TxnOp};
 use stagger_model::{SessionId, Take, TakeId};
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1;
-use stagger_rpc::{ask, lock, now, random_id};
+use stagger_rpc::{call, lock, now, random_id};
 
 use crate::nodes::Cluster;
 
@@ -31,12 +31,12 @@ pub async fn make(cluster: &Cluster, etcd: &mut Client, days: u32) -> Result<()>
     let tickets = lock(&cluster.recordings).clone();
     let mut templates = HashMap::new();
     for ticket in tickets {
-        let Terms {
+        let TicketClaims {
             stream,
             layout,
             slot,
             ..
-        } = Terms::read(&ticket)?;
+        } = TicketClaims::decode_unverified(&ticket)?;
         let layout = layout.context("a recording has no layout")?;
         if let Some(template) = templates.get(layout.ring()) {
             copy_template(etcd, template, &stream.to_string()).await?;
@@ -47,7 +47,7 @@ pub async fn make(cluster: &Cluster, etcd: &mut Client, days: u32) -> Result<()>
             if day % SESSION_DAYS == 0 {
                 session = random_id() >> 1;
             }
-            let start = now() - Take::LONGEST * (days - day);
+            let start = now() - Take::MAX_DURATION * (days - day);
             let take = Take {
                 id: TakeId(session + u64::from(day)),
                 stream,
@@ -58,14 +58,14 @@ pub async fn make(cluster: &Cluster, etcd: &mut Client, days: u32) -> Result<()>
                 period: Take::PERIOD,
                 session: SessionId(session),
                 generation: session >> 22,
-                first_sequence: u64::from(day % SESSION_DAYS) * 25 * Take::LONGEST.as_secs(),
+                first_sequence: u64::from(day % SESSION_DAYS) * 25 * Take::MAX_DURATION.as_secs(),
             };
             let request = v1::RegisterTakeRequest {
                 ticket: ticket.clone(),
                 take: Some((&take).into()),
                 recorder_time: None,
             };
-            ask!(cluster.scheduler, register_take, request).await?;
+            call!(cluster.scheduler, register_take, request).await?;
         }
         let template = read_template(etcd, stream.to_string()).await?;
         anyhow::ensure!(

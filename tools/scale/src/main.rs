@@ -12,9 +12,9 @@ use anyhow::Result;
 use clap::Parser;
 use futures::{StreamExt, TryStreamExt};
 use stagger_proto::v1;
-use stagger_rpc::channel::Links;
-use stagger_rpc::scheduler_client::SchedulerLink;
-use stagger_rpc::{ask, lock};
+use stagger_rpc::channel::ChannelPool;
+use stagger_rpc::scheduler_client::SchedulerChannel;
+use stagger_rpc::{call, lock};
 use tokio::time::{Instant, sleep};
 
 use crate::nodes::Cluster;
@@ -59,7 +59,8 @@ async fn main() -> Result<()> {
         days,
         seconds,
     } = Flags::parse();
-    let scheduler = SchedulerLink::new(&url, Links::new(token.parse()?, Default::default()))?;
+    let scheduler =
+        SchedulerChannel::new(&url, ChannelPool::new(token.parse()?, Default::default()))?;
     let cluster = Arc::new(Cluster::new(scheduler.clone()));
     let began = Instant::now();
     for node in 0..disks.div_ceil(DISKS_PER_NODE) {
@@ -103,7 +104,7 @@ async fn main() -> Result<()> {
     let rate = cluster.repair_scans.send_replace(None).unwrap_or(0) / seconds;
     println!("the surveys located {rate} streams a second");
     let began = Instant::now();
-    let status = ask!(scheduler, status, v1::StatusRequest {}).await?;
+    let status = call!(scheduler, status, v1::StatusRequest {}).await?;
     println!(
         "status took {:.0?}, and says {} with {} viewers",
         began.elapsed(),

@@ -14,12 +14,12 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use stagger_model::BytesPerSecond;
 use stagger_model::device::profile::Profile;
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1::renew_reply::change::Change;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::{to_json, v1};
-use stagger_rpc::scheduler_client::{HEARTBEAT, SchedulerLink};
-use stagger_rpc::{ask, lock, now, random_id};
+use stagger_rpc::scheduler_client::{HEARTBEAT_INTERVAL, SchedulerChannel};
+use stagger_rpc::{call, lock, now, random_id};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
@@ -36,7 +36,7 @@ const SCRAPE_INTERVAL: Duration = Duration::from_secs(15);
 
 /// The state that the fake nodes share.
 pub struct Cluster {
-    pub scheduler: SchedulerLink,
+    pub scheduler: SchedulerChannel,
     /// The cameras' tickets.
     pub recordings: Mutex<Vec<bytes::Bytes>>,
     /// The ids of the streams on each disk, by the disk's id.
@@ -69,7 +69,7 @@ fn node(id: u64, url: String) -> v1::Node {
 }
 
 impl Cluster {
-    pub fn new(scheduler: SchedulerLink) -> Self {
+    pub fn new(scheduler: SchedulerChannel) -> Self {
         Self {
             scheduler,
             recordings: Mutex::default(),
@@ -81,7 +81,7 @@ impl Cluster {
 
     /// Has a gateway renew `lease` from now on. `gateway` is taken modulo the number of gateways.
     pub fn add_lease(&self, gateway: usize, lease: v1::Lease) -> Result<()> {
-        let grant = Terms::read(&lease.ticket)?.grant.0;
+        let grant = TicketClaims::decode_unverified(&lease.ticket)?.grant.0;
         let mut leases = lock(&self.leases);
         let gateways = leases.len();
         leases[gateway % gateways].insert(grant, lease);
@@ -114,7 +114,7 @@ impl Cluster {
             .iter()
             .map(|_| Instant::now() + LISTING_INTERVAL.mul_f64(fastrand::f64()))
             .collect();
-        sleep(HEARTBEAT.mul_f64(fastrand::f64())).await;
+        sleep(HEARTBEAT_INTERVAL.mul_f64(fastrand::f64())).await;
         spawn(self.clone().repair(scheduler.clone(), id));
         loop {
             // A report lists the streams of at most one disk.
@@ -135,7 +135,7 @@ impl Cluster {
                     streams,
                 });
             }
-            let reply = ask!(scheduler, report_disks, report.clone()).await?;
+            let reply = call!(scheduler, report_disks, report.clone()).await?;
             if let Some(auth) = reply.trust
                 && let Some(node) = &mut report.node
             {
@@ -144,9 +144,9 @@ impl Cluster {
             let has_new_rules = report.rules_version != reply.rules_version;
             report.rules_version = reply.rules_version;
             sleep(if has_new_rules {
-                HEARTBEAT / 8
+                HEARTBEAT_INTERVAL / 8
             } else {
-                HEARTBEAT
+                HEARTBEAT_INTERVAL
             })
             .await;
         }
@@ -170,7 +170,7 @@ impl Cluster {
 
     /// Runs a node's fake repair task: it reports regularly, and locates random streams while scans
     /// are on.
-    async fn repair(self: Arc<Self>, scheduler: SchedulerLink, node: u64) -> Result<()> {
+    async fn repair(self: Arc<Self>, scheduler: SchedulerChannel, node: u64) -> Result<()> {
         let version = watch::Sender::new(0);
         let reporting = async {
             loop {
@@ -181,8 +181,8 @@ impl Cluster {
                     surveyed: known,
                     ..Default::default()
                 };
-                version.send_replace(ask!(scheduler, report_repair, report).await?.version);
-                sleep(HEARTBEAT / 2).await;
+                version.send_replace(call!(scheduler, report_repair, report).await?.version);
+                sleep(HEARTBEAT_INTERVAL / 2).await;
             }
         };
         let scanning = async {
@@ -192,8 +192,10 @@ impl Cluster {
                     .wait_for(Option::is_some)
                     .await?;
                 let ticket = fastrand::choice(&*lock(&self.recordings)).cloned();
-                let stream = Terms::read(&ticket.unwrap_or_default())?.stream.0;
-                ask!(scheduler, start_repair, v1::StartRepairRequest { stream }).await?;
+                let stream = TicketClaims::decode_unverified(&ticket.unwrap_or_default())?
+                    .stream
+                    .0;
+                call!(scheduler, start_repair, v1::StartRepairRequest { stream }).await?;
                 self.repair_scans
                     .send_modify(|count| *count = count.map(|count| count + 1));
             }
@@ -225,7 +227,7 @@ impl Cluster {
         };
         let mut running = HashSet::new();
         loop {
-            let reply = ask!(scheduler, await_cameras, report.clone()).await?;
+            let reply = call!(scheduler, await_cameras, report.clone()).await?;
             if let Some(auth) = reply.trust
                 && let Some(node) = &mut report.node
             {
@@ -246,7 +248,7 @@ impl Cluster {
                     ..Default::default()
                 };
                 let v1::Grant { ticket, disks, .. } =
-                    ask!(scheduler, start_recording, request).await?;
+                    call!(scheduler, start_recording, request).await?;
                 for disk in &disks {
                     lock(&self.streams_by_disk)
                         .entry(disk.disk)
@@ -268,10 +270,14 @@ impl Cluster {
     }
 
     /// Renews one gateway's leases, twice per heartbeat.
-    async fn renew(self: Arc<Self>, scheduler: SchedulerLink, gateway_index: usize) -> Result<()> {
-        sleep(HEARTBEAT.mul_f64(fastrand::f64())).await;
+    async fn renew(
+        self: Arc<Self>,
+        scheduler: SchedulerChannel,
+        gateway_index: usize,
+    ) -> Result<()> {
+        sleep(HEARTBEAT_INTERVAL.mul_f64(fastrand::f64())).await;
         loop {
-            sleep(HEARTBEAT / 2).await;
+            sleep(HEARTBEAT_INTERVAL / 2).await;
             let renewed = |lease: &mut v1::Lease| {
                 // A new peak about once in five minutes.
                 lease.peak_bytes_per_second =
@@ -284,7 +290,7 @@ impl Cluster {
                 .values_mut()
                 .map(renewed)
                 .collect();
-            for change in ask!(scheduler, renew, v1::RenewRequest { leases })
+            for change in call!(scheduler, renew, v1::RenewRequest { leases })
                 .await?
                 .changes
             {
@@ -307,7 +313,7 @@ impl Cluster {
         let scheduler = self.scheduler.unshared();
         loop {
             sleep(SCRAPE_INTERVAL).await;
-            ask!(scheduler, status, v1::StatusRequest {}).await?;
+            call!(scheduler, status, v1::StatusRequest {}).await?;
         }
     }
 }

@@ -7,11 +7,11 @@ use anyhow::{Context, Result};
 use stagger_model::plan::report::Percentiles;
 use stagger_model::sched::timing::Timetable;
 use stagger_model::{BlockNumber, Layout};
-use stagger_proto::ticket::Terms;
+use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1;
 use stagger_proto::v1::start_recording_request::Stream as Named;
-use stagger_rpc::scheduler_client::SchedulerLink;
-use stagger_rpc::{ask, lock, random_id};
+use stagger_rpc::scheduler_client::SchedulerChannel;
+use stagger_rpc::{call, lock, random_id};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use crate::nodes::{Cluster, RATE};
@@ -28,20 +28,21 @@ fn settings() -> Option<v1::StreamSettings> {
     })
 }
 
-pub async fn add_camera(scheduler: &SchedulerLink, name: String) -> Result<()> {
+pub async fn add_camera(scheduler: &SchedulerChannel, name: String) -> Result<()> {
     let request = v1::AddCameraRequest {
         url: format!("rtsp://127.0.0.1/{name}"),
         name,
         settings: settings(),
         wait: false,
     };
-    Ok(ask!(scheduler, add_camera, request).await.map(drop)?)
+    Ok(call!(scheduler, add_camera, request).await.map(drop)?)
 }
 
 /// A request to play an hour of a random camera, with a standby read of each second copy.
 fn viewer(cluster: &Cluster) -> Result<v1::StartPlaybackRequest> {
-    let claims =
-        Terms::read(fastrand::choice(&*lock(&cluster.recordings)).context("there is no camera")?)?;
+    let claims = TicketClaims::decode_unverified(
+        fastrand::choice(&*lock(&cluster.recordings)).context("there is no camera")?,
+    )?;
     let layout = claims.layout.context("a recording has no layout")?;
     let first = fastrand::u64(..80_000);
     let timetable = Timetable {
@@ -139,7 +140,7 @@ pub async fn run(
         };
         let viewers = time("a viewer of an hour", VIEWERS_PER_SECOND, length, || {
             viewer(cluster).map(|request| async move {
-                add_lease(ask!(scheduler, start_playback, request).await?)
+                add_lease(call!(scheduler, start_playback, request).await?)
             })
         });
         let feeds = time(
@@ -152,7 +153,7 @@ pub async fn run(
                     settings: settings(),
                     ..Default::default()
                 };
-                Ok(async move { add_lease(ask!(scheduler, start_recording, request).await?) })
+                Ok(async move { add_lease(call!(scheduler, start_recording, request).await?) })
             },
         );
         let cameras = time(

@@ -9,7 +9,7 @@ use stagger_model::{BlockInfo, GapReason};
 use tokio::sync::oneshot;
 
 use super::{BankDevice, Op, Priority};
-use crate::device::{SECTOR, Scratch, Sectors, padded, write_buffer};
+use crate::device::{SECTOR_BYTES, Scratch, Sectors, padded, write_buffer};
 use crate::format::records::BankSegment;
 use crate::format::{Fragment, next_payload, seal};
 
@@ -115,7 +115,7 @@ impl Allocation {
 
     /// Reads a range of the allocation's bytes, which need not be aligned.
     pub async fn read(self: &Arc<Self>, bytes: Range<u64>) -> Option<Bytes> {
-        let first = bytes.start / SECTOR as u64 * SECTOR as u64;
+        let first = bytes.start / SECTOR_BYTES as u64 * SECTOR_BYTES as u64;
         let (reply, answer) = oneshot::channel();
         let spans = self.spans(first..padded(bytes.end as usize) as u64);
         let op = Op::Read {

@@ -15,18 +15,18 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_model::bank::PATIENCE;
-use stagger_model::device::everest::{Section, Space};
+use stagger_model::bank::BANK_TIMEOUT;
+use stagger_model::device::everest::{BuddyAllocator, Section};
 use stagger_model::device::profile::Profile;
 use stagger_model::types::units::MIB;
-use stagger_model::{DiskId, Moment};
-use stagger_rpc::{lock, moment, random_id};
+use stagger_model::{DiskId, MonoTime};
+use stagger_rpc::{lock, monotonic_now, random_id};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use self::allocation::AllocationKind;
 pub use self::allocation::{Allocation, BankFragment, FragmentSource};
-use crate::device::{Device, SECTOR, Sectors, aligned, overwrite};
+use crate::device::{Device, SECTOR_BYTES, Sectors, aligned_buffer, overwrite};
 use crate::error::Error;
 use crate::format::records::BankSegment;
 use crate::format::superblock::{Geometry, Superblock};
@@ -88,13 +88,13 @@ struct DirectoryEntry {
 /// The mutable state of a [`BankDevice`]. Its lock is never held across IO.
 #[derive(Debug)]
 struct State {
-    space: Space,
+    space: BuddyAllocator,
     /// The number of pages that the cache has allocated.
     cached_pages: u64,
     /// The directory, with `None` for each unused entry.
     directory: Vec<Option<DirectoryEntry>>,
     /// When the IO that is under way began.
-    busy_since: Option<Moment>,
+    busy_since: Option<MonoTime>,
 }
 
 /// An open bank device, shared by its own thread and the workers of the disks that use it.
@@ -116,9 +116,9 @@ pub struct BankDevice {
     pub is_leaving: AtomicBool,
     /// The bytes written since the device was opened.
     written_bytes: AtomicU64,
-    opened: Moment,
+    opened: MonoTime,
     /// When the last whole pass of overwriting began. It is locked during a pass.
-    last_pass: tokio::sync::Mutex<Option<Moment>>,
+    last_pass: tokio::sync::Mutex<Option<MonoTime>>,
 }
 
 impl BankDevice {
@@ -134,8 +134,8 @@ impl BankDevice {
         storage.flush().await?;
         let is_encrypted = superblock.is_encrypted();
         let geometry = superblock.geometry;
-        let mut space = Space::new(&geometry.zone_ends, geometry.top as u8);
-        let length = (2 * geometry.table_half_bytes).min((DIRECTORY_ENTRIES * SECTOR) as u64);
+        let mut space = BuddyAllocator::new(&geometry.zone_ends, geometry.top as u8);
+        let length = (2 * geometry.table_half_bytes).min((DIRECTORY_ENTRIES * SECTOR_BYTES) as u64);
         let entries = storage
             .read_new(geometry.table_half(0).start, length)
             .await?;
@@ -152,7 +152,7 @@ impl BankDevice {
                 allocation: Weak::new(),
             })
         };
-        let directory = entries.chunks(SECTOR).map(entry).collect();
+        let directory = entries.chunks(SECTOR_BYTES).map(entry).collect();
         let (journal_sender, journal) = mpsc::channel(QUEUE_CAPACITY);
         let (streams_sender, streams) = mpsc::channel(QUEUE_CAPACITY);
         let (background_sender, background) = mpsc::channel(QUEUE_CAPACITY);
@@ -173,7 +173,7 @@ impl BankDevice {
             closed: CancellationToken::new(),
             is_leaving: AtomicBool::new(false),
             written_bytes: AtomicU64::new(0),
-            opened: moment(),
+            opened: monotonic_now(),
             last_pass: Default::default(),
         });
         let serving = device
@@ -195,7 +195,7 @@ impl BankDevice {
                 Some(op) = streams.recv() => op,
                 Some(op) = background.recv() => op,
             };
-            self.state().busy_since = Some(moment());
+            self.state().busy_since = Some(monotonic_now());
             self.perform(&storage, op).await;
             self.state().busy_since = None;
         }
@@ -243,13 +243,13 @@ impl BankDevice {
     /// Overwrites every free page with zeros, so that erased footage cannot be read back. Returns
     /// false if the device closed first.
     pub async fn overwrite_free_pages(self: Arc<Self>) -> bool {
-        let asked = moment();
+        let asked = monotonic_now();
         let mut last_pass = self.last_pass.lock().await;
         // The disks that share the device share a pass.
         if last_pass.is_some_and(|began| asked < began) {
             return true;
         }
-        let began = moment();
+        let began = monotonic_now();
         let mut left = Vec::from([Range {
             start: 0,
             end: self.geometry.pages(),
@@ -293,13 +293,13 @@ impl BankDevice {
                 taken.push(piece);
                 continue;
             }
-            let began = moment();
+            let began = monotonic_now();
             let (reply, answer) = oneshot::channel();
             let allocation = Allocation::new(self.clone(), vec![piece], AllocationKind::Buffer);
             self.send(Priority::Background, Op::Overwrite { allocation, reply })
                 .await?;
             answer.await.ok()?;
-            tokio::time::sleep((moment() - began) * OVERWRITE_REST_FACTOR).await;
+            tokio::time::sleep((monotonic_now() - began) * OVERWRITE_REST_FACTOR).await;
         }
         Some(())
     }
@@ -335,7 +335,7 @@ impl BankDevice {
     pub fn stall(&self) -> Duration {
         self.state()
             .busy_since
-            .map(|since| moment().saturating_sub(since))
+            .map(|since| monotonic_now().saturating_sub(since))
             .unwrap_or_default()
     }
 
@@ -346,7 +346,7 @@ impl BankDevice {
 
     /// Whether the device is serving, and is not stalled in an IO.
     pub fn is_responsive(&self) -> bool {
-        self.is_serving() && self.stall() < PATIENCE
+        self.is_serving() && self.stall() < BANK_TIMEOUT
     }
 
     /// The capacity for journal segments and viewers' buffers, in bytes.
@@ -373,7 +373,11 @@ impl BankDevice {
 
     /// The mean write rate since the device was opened, for judging its wear.
     pub fn written_bytes_per_day(&self) -> u64 {
-        let days = moment().saturating_sub(self.opened).as_secs_f64().max(1.0) / 86_400.0;
+        let days = monotonic_now()
+            .saturating_sub(self.opened)
+            .as_secs_f64()
+            .max(1.0)
+            / 86_400.0;
         (self.written_bytes.load(Ordering::Relaxed) as f64 / days) as u64
     }
 
@@ -464,13 +468,13 @@ impl BankDevice {
     }
 
     fn offset_of_entry(&self, entry: usize) -> u64 {
-        self.geometry.table_half(0).start + (entry * SECTOR) as u64
+        self.geometry.table_half(0).start + (entry * SECTOR_BYTES) as u64
     }
 }
 
 async fn read(storage: &impl Device, spans: Vec<Range<u64>>) -> io::Result<Bytes> {
     let length = |span: &Range<u64>| (span.end - span.start) as usize;
-    let mut buffer = aligned(spans.iter().map(length).sum());
+    let mut buffer = aligned_buffer(spans.iter().map(length).sum());
     for span in spans {
         buffer = storage.read(span.start, length(&span), buffer).await?;
     }

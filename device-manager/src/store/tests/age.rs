@@ -10,7 +10,7 @@ use bytes::{Bytes, BytesMut};
 use stagger_model::{BlockInfo, Layout, Redundancy, TakeId};
 
 use super::*;
-use crate::device::{SECTOR, Sectors, write_buffer};
+use crate::device::{SECTOR_BYTES, Sectors, write_buffer};
 use crate::format::MAGIC;
 use crate::format::records::{StoredExtent, StoredStrand};
 
@@ -30,8 +30,12 @@ impl Device for TableOnly {
 
     async fn read(&self, offset: u64, length: usize, mut buffer: BytesMut) -> io::Result<BytesMut> {
         let sectors = self.0.borrow();
-        for at in (offset..offset + length as u64).step_by(SECTOR) {
-            buffer.extend_from_slice(sectors.get(&at).map_or(&[0; SECTOR][..], |sector| sector));
+        for at in (offset..offset + length as u64).step_by(SECTOR_BYTES) {
+            buffer.extend_from_slice(
+                sectors
+                    .get(&at)
+                    .map_or(&[0; SECTOR_BYTES][..], |sector| sector),
+            );
         }
         Ok(buffer)
     }
@@ -42,13 +46,15 @@ impl Device for TableOnly {
         // Only payloads and headers come in several parts. A table page goes on in further
         // sections.
         let is_footage = first.starts_with(MAGIC) && !TABLE_KINDS.contains(&first[7]);
-        for at in (offset..)
-            .step_by(SECTOR)
-            .take(if is_footage { 0 } else { data.len() / SECTOR })
-        {
-            self.0
-                .borrow_mut()
-                .insert(at, data.split_to(SECTOR).parts().next().unwrap().clone());
+        for at in (offset..).step_by(SECTOR_BYTES).take(if is_footage {
+            0
+        } else {
+            data.len() / SECTOR_BYTES
+        }) {
+            self.0.borrow_mut().insert(
+                at,
+                data.split_to(SECTOR_BYTES).parts().next().unwrap().clone(),
+            );
         }
         Ok(())
     }
@@ -196,7 +202,7 @@ fn record(
 fn assert_sound(store: &Store<TableOnly>) {
     let geometry = store.geometry();
     assert!(store.table.weight() as u64 <= geometry.table_half_bytes / 3);
-    assert!(store.table.extra_block_ranges() <= store.sizing().max_stretches());
+    assert!(store.table.extra_block_ranges() <= store.sizing().max_block_ranges());
     assert!(
         store.table.totals().is_empty() || store.is_full(),
         "it has deleted footage, and is not full"
@@ -209,7 +215,7 @@ fn the_worst_camera_needs_one_extent_a_day_and_wastes_little_of_it() {
     let mut store = device.open(1);
     let start = Instant::now();
     let payload_bytes = record(&mut store, &[WORST], 0..DAY, start);
-    assert!(block_on(store.close_idle_extent(start + Take::LONGEST * 2)).unwrap());
+    assert!(block_on(store.close_idle_extent(start + Take::MAX_DURATION * 2)).unwrap());
     block_on(store.commit()).unwrap();
 
     let store = device.open(2);
@@ -278,7 +284,13 @@ fn a_year_of_every_rate_fills_the_disk_by_its_bytes_and_then_deletes_the_oldest(
             .extents_of_stream(StreamId(1))
             .any(|(_, extent)| extent.span().contains(&at(2 * DAY)))
     );
-    assert!(store.table.totals().keys().all(|key| key.1 == Reason::Room));
+    assert!(
+        store
+            .table
+            .totals()
+            .keys()
+            .all(|key| key.1 == DeletionReason::Room)
+    );
 }
 
 /// Recording so many days would take a week, so each take's extent is a copy of one that was
@@ -289,7 +301,7 @@ fn the_worst_camera_alone_fills_the_disk_by_its_bytes() {
     let mut recorded = TableOnly::formatted().open(1);
     let start = Instant::now();
     record(&mut recorded, &[WORST], 0..DAY, start);
-    assert!(block_on(recorded.close_idle_extent(start + Take::LONGEST * 2)).unwrap());
+    assert!(block_on(recorded.close_idle_extent(start + Take::MAX_DURATION * 2)).unwrap());
     let (id, day) = recorded.table.by_age().next().unwrap();
     let crate::store::extent::Index::At(index_at) = day.index else {
         panic!("it is open")

@@ -59,7 +59,7 @@ async fn fill(device: impl Device) -> usize {
         for first in (0..86_400).step_by(blocks as usize).map(BlockNumber) {
             let pages = store.space.allocate(height, count % 8).unwrap().pages();
             let span = first..first + blocks;
-            let block_range = Stretch {
+            let block_range = BlockRange {
                 from: strand.take.time_of(span.start),
                 to: strand.take.time_of(span.end),
                 blocks: span,

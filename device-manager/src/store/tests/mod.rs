@@ -14,11 +14,11 @@ mod year;
 use std::collections::BTreeMap;
 
 use futures::executor::block_on;
-use stagger_model::footage::coverage::{Held, Stretch};
-use stagger_model::lifecycle::allowance::RoomGrant;
-use stagger_model::lifecycle::deletion::{Claimant, Limits, Reason};
+use stagger_model::footage::coverage::{BlockRange, StrandInventory};
+use stagger_model::lifecycle::allowance::SpaceGrant;
+use stagger_model::lifecycle::deletion::{Claimant, DeletionReason, ExpiryLimits};
 use stagger_model::lifecycle::holds::Hold;
-use stagger_model::lifecycle::retention::{Retention, Rules};
+use stagger_model::lifecycle::retention::{Retention, StreamRules};
 use stagger_model::types::units::{KIB, MIB};
 use stagger_model::{BlockNumber, BytesPerSecond, GapReason, HoldId, StreamId, Take, WallTime};
 
@@ -29,7 +29,7 @@ use crate::device::emulated::Emulated;
 use crate::format::{Fragment, write_empty_disk};
 
 /// For tests that are not about what a recording may displace.
-pub const ANY_RATE: RoomGrant = RoomGrant::AtRate(BytesPerSecond(1 << 40));
+pub const ANY_RATE: SpaceGrant = SpaceGrant::AtRate(BytesPerSecond(1 << 40));
 
 fn at(seconds: u64) -> WallTime {
     WallTime(0) + std::time::Duration::from_secs(seconds)
@@ -52,7 +52,7 @@ fn hold(from: WallTime, to: WallTime) -> Hold {
 
 fn apply_rules(store: &mut Store<impl Device>, revision: u64, streams: &[(u64, Retention)]) {
     let rules = |(id, retention): &(u64, Retention)| {
-        Arc::new(Rules {
+        Arc::new(StreamRules {
             stream: StreamId(*id),
             revision,
             name: "door".parse().unwrap(),
@@ -73,13 +73,13 @@ fn apply_rules(store: &mut Store<impl Device>, revision: u64, streams: &[(u64, R
 fn by_age(stream: u64) -> Expiry {
     Expiry {
         stream: StreamId(stream),
-        limits: Limits::default(),
+        limits: ExpiryLimits::default(),
         cuts: Vec::new(),
     }
 }
 
 /// Every page of a stream's listing.
-fn holdings(store: &mut Store<impl Device>, stream: u64) -> Vec<Held> {
+fn holdings(store: &mut Store<impl Device>, stream: u64) -> Vec<StrandInventory> {
     let mut all = Vec::new();
     let mut next = Some(StrandId(0));
     while let Some(first) = next {
@@ -98,7 +98,7 @@ fn holdings(store: &mut Store<impl Device>, stream: u64) -> Vec<Held> {
 }
 
 /// The bytes that the store has deleted of a stream, for each reason.
-fn deleted(store: &Store<impl Device>, stream: u64) -> Vec<(Reason, u64)> {
+fn deleted(store: &Store<impl Device>, stream: u64) -> Vec<(DeletionReason, u64)> {
     let totals = store
         .table
         .totals()
@@ -117,7 +117,7 @@ fn due_run(store: &Store<impl Device>, now: Instant) -> Option<RunId> {
 }
 
 fn close_all(store: &mut Store<Emulated>) {
-    let later = Instant::now() + Take::LONGEST;
+    let later = Instant::now() + Take::MAX_DURATION;
     while block_on(store.close_idle_extent(later)).unwrap() {}
     block_on(store.commit()).unwrap();
 }
@@ -153,7 +153,7 @@ fn read(
 fn listed(store: &mut Store<Emulated>, strand: u64) -> Vec<(u64, u64)> {
     let block_ranges = holdings(store, strand)
         .into_iter()
-        .flat_map(|held| held.stretches);
+        .flat_map(|held| held.ranges);
     block_ranges
         .map(|block_range| (block_range.blocks.start.0, block_range.blocks.end.0))
         .collect()

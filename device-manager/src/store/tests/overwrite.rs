@@ -45,7 +45,8 @@ fn a_pass_between_the_steps_of_other_work_overwrites_all_of_an_erased_stream_and
                 if block_on(store.continue_write(under_way, 4096, now)).unwrap() {
                     cursor = None;
                 }
-            } else if let Some(run) = due_run(&store, now + Take::LONGEST).filter(|_| random.bool())
+            } else if let Some(run) =
+                due_run(&store, now + Take::MAX_DURATION).filter(|_| random.bool())
             {
                 cursor = Some(block_on(store.begin_write(run)).unwrap());
             } else if recorded < 40 {

@@ -131,7 +131,7 @@ fn an_import_a_repair_staging_and_a_blob_delete_nothing_and_recording_then_takes
     assert!(
         deleted(&store, 1)
             .iter()
-            .all(|total| total.0 == Reason::Room)
+            .all(|total| total.0 == DeletionReason::Room)
     );
 }
 
@@ -193,7 +193,11 @@ fn what_a_person_has_confirmed_displaces_as_much_as_it_takes_and_is_on_record() 
         .deleted;
     assert_eq!(
         Vec::from_iter(totals.iter().map(|total| total.reason)),
-        [Reason::Room, Reason::Import, Reason::Repair]
+        [
+            DeletionReason::Room,
+            DeletionReason::Import,
+            DeletionReason::Repair
+        ]
     );
     let seconds: u64 = totals.iter().map(|total| total.length.as_secs()).sum();
     assert_eq!(seconds, 1600 - kept(&mut store, 1));
@@ -269,7 +273,7 @@ fn a_fast_source_waits_on_a_full_disk_and_a_camera_above_its_rate_displaces_only
     assert!(
         deleted(&store, 3)
             .iter()
-            .all(|total| total.0 == Reason::Excess)
+            .all(|total| total.0 == DeletionReason::Excess)
     );
 }
 
@@ -386,7 +390,7 @@ fn the_copy_of_an_imported_block_is_not_deleted_before_the_blocks_that_precede_i
         generation: 86_400_000,
         ..Take::clone(&strand(1).take)
     };
-    store.set_time(take.admitted());
+    store.set_time(take.admitted_at());
     let clip = Arc::new(Strand::new(take.into(), 0, &[]).unwrap());
     import(&mut store, &clip, 0..400, LENGTH);
     close_all(&mut store);

@@ -24,7 +24,7 @@ fn a_hold_outlasts_a_power_cut_a_full_disk_an_empty_catalog_and_an_old_one() {
         import(&mut store, &strand(2), run * 4..run * 4 + 4, 9000);
     }
     store.set_time(at(1000));
-    let limits = Limits {
+    let limits = ExpiryLimits {
         oversize: WallTime::MAX,
         ..Default::default()
     };

@@ -176,7 +176,7 @@ fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_has_dele
     let mut store = open(&device);
     let old = strand(1);
     store.set_time(at(1000));
-    let ahead = strand_from(2, at(1000) + Take::LONGEST);
+    let ahead = strand_from(2, at(1000) + Take::MAX_DURATION);
     import(&mut store, &ahead, 0..8, 9000);
     let recent = strand_from(3, at(1000));
     for strand in [&recent, &old] {
@@ -209,10 +209,10 @@ fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_has_dele
 fn a_strand_is_dropped_only_as_it_was_seen() {
     let mut store = open(&formatted(small_geometry()));
     import(&mut store, &strand(1), 0..4, 100);
-    let before = holdings(&mut store, 1).remove(0).stretches;
+    let before = holdings(&mut store, 1).remove(0).ranges;
     import(&mut store, &strand(1), 4..5, 100);
     assert!(!block_on(store.drop_strand(strand(1).id, &before)).unwrap());
-    let now = holdings(&mut store, 1).remove(0).stretches;
+    let now = holdings(&mut store, 1).remove(0).ranges;
     assert!(block_on(store.drop_strand(strand(1).id, &now)).unwrap());
     assert_eq!(deleted(&store, 1), [], "a strand that has moved is no loss");
     assert_eq!(listed(&mut store, 1), []);

@@ -111,7 +111,7 @@ fn a_power_cut_at_any_write_of_a_table_page_loses_nothing_and_brings_nothing_bac
                 store.drain(Instant::now()).await?;
                 steps += 1;
                 store
-                    .close_idle_extent(Instant::now() + Take::LONGEST)
+                    .close_idle_extent(Instant::now() + Take::MAX_DURATION)
                     .await?;
             }
             store.commit().await

@@ -57,7 +57,7 @@ impl PutQueue {
 
 #[cfg(test)]
 mod tests {
-    use stagger_model::Moment;
+    use stagger_model::MonoTime;
     use tokio::sync::oneshot;
 
     use super::*;
@@ -69,7 +69,7 @@ mod tests {
         Put {
             strand,
             fragments,
-            arrived_at: Moment::ZERO,
+            arrived_at: MonoTime::ZERO,
             reply: oneshot::channel().0,
         }
     }

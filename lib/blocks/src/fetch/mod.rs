@@ -17,8 +17,8 @@ use std::future::poll_fn;
 use std::task::Poll;
 use std::time::Duration;
 
-use stagger_model::footage::coverage::Source;
-use stagger_model::sched::timing::LEAD;
+use stagger_model::footage::coverage::FragmentLocation;
+use stagger_model::sched::timing::READ_LEAD;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, GapReason};
 use stagger_proto::v1::{self, Access, pushed};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -52,7 +52,7 @@ pub struct Fetch {
     /// How far the reader has allowed the disks to go.
     credit: Credit,
     /// The open push from each strand that is being read.
-    pushes: HashMap<Source, Push>,
+    pushes: HashMap<FragmentLocation, Push>,
     /// The disks that have failed during this segment.
     failed_disks: HashSet<DiskId>,
     /// The disks that were late, and were overtaken by a hedge. They are tried last.
@@ -152,7 +152,7 @@ impl Fetch {
         self.failed_disks.clear();
         let name = self.context.lease_state.borrow().stream_name.clone();
         let locating = StreamIndex::locate(&self.context.cluster, &name);
-        let Ok(Ok(mut index)) = timeout(LEAD, locating).await else {
+        let Ok(Ok(mut index)) = timeout(READ_LEAD, locating).await else {
             return;
         };
         index
@@ -245,7 +245,7 @@ impl Fetch {
             // By then the disk has missed its deadline, and another still has time for a first
             // read.
             Access::Play => (
-                now + due.saturating_sub(LEAD * 3 / 4).max(HEDGE_DELAY),
+                now + due.saturating_sub(READ_LEAD * 3 / 4).max(HEDGE_DELAY),
                 now + due + STALL_TIMEOUT,
             ),
             Access::Export => (now + self.context.export_hedge.delay(), now + NEVER),
@@ -255,7 +255,12 @@ impl Fetch {
 
     /// Closes the `unused` pushes, which `block` did not need after all, and avoids the disks of
     /// those that were `overdue`.
-    fn drop_unused_pushes(&mut self, block: BlockNumber, unused: &[Source], overdue: &[Source]) {
+    fn drop_unused_pushes(
+        &mut self,
+        block: BlockNumber,
+        unused: &[FragmentLocation],
+        overdue: &[FragmentLocation],
+    ) {
         for source in unused {
             self.pushes.remove(source);
             if overdue.contains(source) {
@@ -279,17 +284,17 @@ impl Fetch {
     /// shed the playback.
     fn failure(&mut self, block: BlockNumber, is_damaged: bool) -> Result<GapReason, Error> {
         let holdings = &self.segment.stored.holdings;
-        let is_offline = |source: Source| self.failed_disks.contains(&source.disk);
+        let is_offline = |source: FragmentLocation| self.failed_disks.contains(&source.disk);
         match self.shed.take() {
             Some(why) => Err(why.into()),
             None if holdings.sources(block).any(is_offline) => Ok(GapReason::DiskOffline),
             None if is_damaged => Ok(GapReason::Damaged),
-            None => Ok(holdings.why_absent(block)),
+            None => Ok(holdings.gap_reason(block)),
         }
     }
 
     /// The strands that hold fragments of `block`, in the order in which to try them.
-    fn sources(&self, block: BlockNumber) -> Vec<Source> {
+    fn sources(&self, block: BlockNumber) -> Vec<FragmentLocation> {
         let all = self.segment.stored.holdings.sources(block);
         let mut sources: Vec<_> = all
             .filter(|source| !self.failed_disks.contains(&source.disk))
@@ -299,7 +304,7 @@ impl Fetch {
         });
         // A second copy of a fragment adds nothing, unless the first fails.
         let mut seen = 0_u64;
-        let is_new = |source: &Source| {
+        let is_new = |source: &FragmentLocation| {
             let bit = 1 << source.fragment;
             let is_new = seen & bit == 0;
             seen |= bit;
@@ -319,7 +324,7 @@ impl Fetch {
     fn check(
         &mut self,
         block: BlockNumber,
-        source: Source,
+        source: FragmentLocation,
         outcome: Result<pushed::Outcome, CallError>,
     ) -> Result<Fetched, Error> {
         let error = match outcome {
@@ -357,7 +362,7 @@ impl Fetch {
 
     /// Has `source` send `block` and the rest of its run, on the push that is open if that can be
     /// reused.
-    fn push(&mut self, block: BlockNumber, source: Source) {
+    fn push(&mut self, block: BlockNumber, source: FragmentLocation) {
         let layout = &self.segment.stored.take.layout;
         let end = layout.run_of(block).end;
         let credit = Credit {
@@ -367,7 +372,7 @@ impl Fetch {
         let current = self
             .pushes
             .remove(&source)
-            .filter(|push| push.can_reach(block..end, layout.turn_blocks()));
+            .filter(|push| push.can_reach(block..end, layout.lap_blocks()));
         let push = current.unwrap_or_else(|| {
             let blocks = block..self.segment.block_range.blocks.end;
             Push::open(&self.context, source, blocks, self.due(block), credit)

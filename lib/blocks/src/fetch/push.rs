@@ -8,9 +8,9 @@ use std::task::{Context, Poll, ready};
 
 use futures::{FutureExt, StreamExt};
 use stagger_model::BlockNumber;
-use stagger_model::footage::coverage::Source;
+use stagger_model::footage::coverage::FragmentLocation;
 use stagger_proto::v1::{self, pushed};
-use stagger_rpc::quic::Replies;
+use stagger_rpc::quic::PushReplies;
 use tokio::sync::watch;
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::task::AbortOnDropHandle;
@@ -34,15 +34,15 @@ pub struct Push {
     /// The first block that the disk has not answered for.
     next: BlockNumber,
     /// The task that makes the call, until the disk has answered it.
-    opening: Option<AbortOnDropHandle<Result<Replies, CallError>>>,
-    replies: Option<Replies>,
+    opening: Option<AbortOnDropHandle<Result<PushReplies, CallError>>>,
+    replies: Option<PushReplies>,
 }
 
 impl Push {
     /// Starts a call for `blocks`, the first of which is `due` in that many seconds.
     pub fn open(
         context: &FetchContext,
-        source: Source,
+        source: FragmentLocation,
         blocks: Range<BlockNumber>,
         due: f64,
         credit: Credit,
@@ -66,7 +66,7 @@ impl Push {
         let cluster = context.cluster.clone();
         let transport = context.transport;
         let opening = tokio::spawn(async move {
-            let links = cluster.scheduler().links();
+            let links = cluster.scheduler().pool();
             let url = cluster.url_of(source.disk)?;
             let replies = match transport {
                 Transport::Grpc => links.push(&url, requests).await?,

@@ -1,7 +1,7 @@
 //! The unit of a read plan: unbroken footage of one take, with the times at which its blocks are
 //! due.
 
-use stagger_model::footage::coverage::Stretch;
+use stagger_model::footage::coverage::BlockRange;
 use stagger_model::sched::timing::Timetable;
 use stagger_model::{BlockNumber, WallTime};
 
@@ -12,7 +12,7 @@ use crate::index::StoredTake;
 pub struct PlanSegment {
     pub stored: StoredTake,
     /// The blocks to read, and their times.
-    pub block_range: Stretch,
+    pub block_range: BlockRange,
     /// When each block is due, counted from the start of the plan.
     pub timetable: Timetable,
     /// Set if playback enters the segment at a key frame: the last in its first block by this time.
@@ -23,7 +23,7 @@ impl PlanSegment {
     /// When `block` begins to play, in seconds from the start of the plan.
     pub fn due(&self, block: BlockNumber) -> f64 {
         self.timetable.first
-            + self.timetable.step * block.back(self.block_range.blocks.start.0).0 as f64
+            + self.timetable.step * block.saturating_sub(self.block_range.blocks.start.0).0 as f64
     }
 
     /// When the footage at `time` plays, in seconds from the start of the plan.

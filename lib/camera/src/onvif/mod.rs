@@ -7,7 +7,7 @@ mod soap;
 pub mod xml;
 
 pub use self::discovery::{Device, discover};
-pub use self::ptz::Mount;
+pub use self::ptz::PtzClient;
 use self::soap::Soap;
 use self::xml::{Element, escape};
 use crate::camera_url::Scheme;
@@ -15,7 +15,7 @@ use crate::error::excerpt;
 use crate::{CameraError, CameraUrl};
 
 /// The usual path of a camera's device service.
-pub const USUAL_PATH: &str = "/onvif/device_service";
+pub const DEFAULT_PATH: &str = "/onvif/device_service";
 const DEVICE: &str = "http://www.onvif.org/ver10/device/wsdl";
 const MEDIA_V1: &str = "http://www.onvif.org/ver10/media/wsdl";
 /// Only this version of the media service can describe H.265.
@@ -187,7 +187,7 @@ impl Media {
 fn device_path(address: &CameraUrl) -> &str {
     Some(address.location().path())
         .filter(|path| path.len() > 1)
-        .unwrap_or(USUAL_PATH)
+        .unwrap_or(DEFAULT_PATH)
 }
 
 /// Turns a refusal into an empty reply, for a request that a camera need not support.

@@ -10,7 +10,7 @@ const SPACES: &str = "http://www.onvif.org/ver10/tptz";
 
 /// A client for one camera's pan, tilt and zoom (PTZ) service. Its caller owns it. It keeps no
 /// connection open, so a failed request affects no other.
-pub struct Mount {
+pub struct PtzClient {
     soap: Soap,
     /// Path of the PTZ service.
     path: String,
@@ -18,7 +18,7 @@ pub struct Mount {
     profile: String,
 }
 
-impl Mount {
+impl PtzClient {
     /// Finds the camera's PTZ service. Fails if it has none.
     pub async fn open(address: &CameraUrl) -> Result<Self, CameraError> {
         let (Media { mut soap, .. }, profiles) = Media::open(address).await?;
@@ -45,7 +45,7 @@ impl Mount {
     }
 
     /// Moves to an absolute position. Pan and tilt run from -1 to 1, and zoom from 0 to 1.
-    pub async fn turn_to(&mut self, [pan, tilt, zoom]: [f64; 3]) -> Result<(), CameraError> {
+    pub async fn move_to(&mut self, [pan, tilt, zoom]: [f64; 3]) -> Result<(), CameraError> {
         let request = format!(
             "<ProfileToken>{}</ProfileToken><Position>\
              <PanTilt xmlns=\"{SCHEMA}\" x=\"{pan:.4}\" y=\"{tilt:.4}\" space=\"{SPACES}/PanTiltSpaces/PositionGenericSpace\"/>\

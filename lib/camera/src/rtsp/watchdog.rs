@@ -99,7 +99,7 @@ mod tests {
             watchdog.on_frame(Instant::now());
         }
         let start = Instant::now();
-        assert!(poll_fn(|cx| watchdog.poll_stall(cx)).await.is_silence());
+        assert!(poll_fn(|cx| watchdog.poll_stall(cx)).await.is_stalled());
         start.elapsed().as_secs()
     }
 

@@ -185,7 +185,7 @@ impl Sender {
     }
 
     /// The synchronization source (SSRC) in this sender's packets.
-    pub fn source(&self) -> u32 {
+    pub fn ssrc(&self) -> u32 {
         self.ssrc
     }
 

@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use super::round::{SteadyReads, Writes};
 use super::sharing::SharedBanks;
-use super::{Capacity, Demand, Playback, Policy, Recording, Visit};
+use super::{AdmissionPolicy, Demand, DiskCapacity, PlannedRead, Playback, Recording};
 use crate::bank::{NodeUsage, recording_memory_bytes};
-use crate::sched::prefetch::{ReadCoalescer, pieces};
-use crate::sched::timing::{FIRST_READ, OPENING, ROUND, Timetable, deadline_round, round_at};
-use crate::{BlockNumber, BytesPerSecond, DiskId, Moment, Take};
+use crate::sched::prefetch::{ReadCoalescer, split_run};
+use crate::sched::timing::{
+    FIRST_READ_WINDOW, ROUND, STARTUP_WINDOW, Timetable, deadline_round, round_at,
+};
+use crate::{BlockNumber, BytesPerSecond, DiskId, MonoTime, Take};
 
 /// A read that must finish before `round` begins. Viewers that need an equal read share it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -67,10 +69,10 @@ impl Booking {
     /// Prices `demand`. `capacity` returns `None` for a disk that is out of service.
     pub fn new<'a>(
         demand: &Demand,
-        capacity: impl Fn(DiskId) -> Option<&'a Capacity>,
+        capacity: impl Fn(DiskId) -> Option<&'a DiskCapacity>,
         banks: &SharedBanks,
-        policy: Policy,
-        now: Moment,
+        policy: AdmissionPolicy,
+        now: MonoTime,
     ) -> Self {
         match demand {
             Demand::Recording(recording) => Self::recording(recording, banks, policy),
@@ -99,15 +101,15 @@ impl Booking {
             rates,
         }: &Recording,
         banks: &SharedBanks,
-        policy: Policy,
+        policy: AdmissionPolicy,
     ) -> Self {
         let redundancy = layout.redundancy();
-        let lap_rounds = layout.turn_blocks();
+        let lap_rounds = layout.lap_blocks();
         let rate = policy
             .pick(rates.mean, rates.peak)
             .times(1.0 / f64::from(redundancy.data()));
         let empty = |&disk: &DiskId| {
-            let part = redundancy.width() as f64 * layout.part_on(disk);
+            let part = redundancy.width() as f64 * layout.fraction_on(disk);
             let incoming = rate.times(part);
             let usage = NodeUsage {
                 memory_bytes: recording_memory_bytes(incoming),
@@ -158,19 +160,19 @@ impl Booking {
     /// Prices a playback. Planned reads on disks that are out of service are left out.
     fn playback<'a>(
         playback: &Playback,
-        capacity: impl Fn(DiskId) -> Option<&'a Capacity>,
-        policy: Policy,
-        now: Moment,
+        capacity: impl Fn(DiskId) -> Option<&'a DiskCapacity>,
+        policy: AdmissionPolicy,
+        now: MonoTime,
     ) -> Self {
         let mut shares = BTreeMap::<DiskId, DiskShare>::new();
         let mut coalescers = HashMap::new();
         let mut uncached = HashSet::new();
         for planned in playback
-            .visits
+            .reads
             .iter()
             .flat_map(|planned| split_read(planned, playback))
         {
-            let Some(Capacity { profile, bank, .. }) = capacity(planned.disk) else {
+            let Some(DiskCapacity { profile, bank, .. }) = capacity(planned.disk) else {
                 continue;
             };
             let is_cached = planned.is_cached && bank.is_some();
@@ -182,7 +184,7 @@ impl Booking {
             let bytes = policy.pick(planned.mean_bytes, planned.peak_bytes);
             let transfer = policy.rate(profile, planned.place).time_for(bytes);
             let share = shares.entry(planned.disk).or_default();
-            if planned.due >= OPENING {
+            if planned.due >= STARTUP_WINDOW {
                 share.reads.push(Read {
                     round: deadline_round(now + due),
                     run: planned.run,
@@ -196,7 +198,7 @@ impl Booking {
                 // One seek to the run, and one back to whatever it interrupts.
                 share.startup_seconds += (profile.access() * 2 + transfer).as_secs_f64();
                 let lasts = (Take::PERIOD * planned.blocks.max(1)).div_f64(playback.speed);
-                let by = (planned.due + lasts).max(FIRST_READ);
+                let by = (planned.due + lasts).max(FIRST_READ_WINDOW);
                 share.startup_pace = share
                     .startup_pace
                     .max(share.startup_seconds / by.as_secs_f64());
@@ -205,13 +207,13 @@ impl Booking {
         let rate = playback.peak_rate(policy);
         if let Some(layout) = &playback.beyond {
             let last_due = playback
-                .visits
+                .reads
                 .last()
                 .map_or(Duration::ZERO, |last| last.due);
             let from = round_at(now + last_due);
             let ios = playback.speed * f64::from(playback.width) / f64::from(layout.run_blocks());
             for &disk in layout.ring().iter() {
-                let part = layout.part_on(disk);
+                let part = layout.fraction_on(disk);
                 let steady = SteadyReads {
                     from,
                     ios: ios * part,
@@ -243,7 +245,7 @@ impl Booking {
 
 /// Splits a planned read into the half runs that the disk will read, if the playback's depth asks
 /// for that.
-fn split_read(planned: &Visit, playback: &Playback) -> impl Iterator<Item = Visit> {
+fn split_read(planned: &PlannedRead, playback: &Playback) -> impl Iterator<Item = PlannedRead> {
     let planned = *planned;
     let step = Take::PERIOD.as_secs_f64() / playback.speed;
     // A viewer may start as late as the end of its first block.
@@ -254,12 +256,12 @@ fn split_read(planned: &Visit, playback: &Playback) -> impl Iterator<Item = Visi
     };
     let timetable = Timetable { first, step };
     let blocks = u64::from(planned.blocks.max(1));
-    pieces(0..blocks, timetable, playback.depth).map(move |piece| {
+    split_run(0..blocks, timetable, playback.depth).map(move |piece| {
         let part = |bytes: u64| bytes * (piece.end - piece.start) / blocks;
         let mean_bytes = part(planned.mean_bytes);
         let peak_bytes = part(planned.peak_bytes);
         let run = planned.run ^ piece.start;
-        Visit {
+        PlannedRead {
             due: timetable.due(piece.start),
             mean_bytes,
             peak_bytes,

@@ -10,13 +10,13 @@ use super::booking::DiskShare;
 use super::round::{
     CostModel, Progress, RoundDemand, RoundLoad, RoundReads, SteadyReads, WINDOW, Writes, supply,
 };
-use super::{Capacity, Policy, Refusal};
+use super::{AdmissionPolicy, DiskCapacity, Refusal};
 use crate::bank::NodeUsage;
 use crate::sched::rounds::Backlog;
 use crate::sched::timing::{
-    FIRST_READ, JOURNAL_INTERVAL, LEAD, ROUND, WRITE_PATIENCE, round_at, start_of,
+    FIRST_READ_WINDOW, JOURNAL_INTERVAL, READ_LEAD, ROUND, RUN_WRITE_TIMEOUT, round_at, start_of,
 };
-use crate::{DiskId, Layout, Moment};
+use crate::{DiskId, Layout, MonoTime};
 
 /// A disk that has time for its heaviest round has caught up with any backlog after about this many
 /// rounds.
@@ -33,7 +33,7 @@ pub const CYCLE: usize = Layout::RUN_BLOCKS as usize;
 /// A recently booked read, which the disk's reports may not include yet.
 #[derive(Clone, Copy, Debug)]
 struct RecentRead {
-    booked: Moment,
+    booked: MonoTime,
     /// The round before which the read must finish.
     round: u64,
     /// Worst-case disk time for the read.
@@ -43,7 +43,7 @@ struct RecentRead {
 /// The work that is booked on one disk, round by round.
 #[derive(Clone, Debug)]
 pub struct Calendar {
-    now: Moment,
+    now: MonoTime,
     /// For each length of lap, in rounds, the summed writes in each round of the recordings with
     /// that lap.
     writes: BTreeMap<usize, Vec<Writes>>,
@@ -57,7 +57,7 @@ pub struct Calendar {
 }
 
 impl Calendar {
-    pub fn new(now: Moment) -> Self {
+    pub fn new(now: MonoTime) -> Self {
         Self {
             now,
             writes: BTreeMap::new(),
@@ -70,7 +70,7 @@ impl Calendar {
     }
 
     /// The time that the calendar has been advanced to.
-    pub fn now(&self) -> Moment {
+    pub fn now(&self) -> MonoTime {
         self.now
     }
 
@@ -178,7 +178,12 @@ impl Calendar {
 
     /// Simulates the disk's work up to `now`, and drops the rounds that are over. Progress is reset
     /// if the disk is out of service, or if a minute or more has passed.
-    pub fn advance(&mut self, now: Moment, capacity: Option<&Capacity>, policy: Policy) {
+    pub fn advance(
+        &mut self,
+        now: MonoTime,
+        capacity: Option<&DiskCapacity>,
+        policy: AdmissionPolicy,
+    ) {
         if now <= self.now {
             return;
         }
@@ -202,7 +207,7 @@ impl Calendar {
                     }
                 }
                 // A disk that is overbooked sheds load by itself, so old debt says nothing.
-                self.progress.writes = self.progress.writes.min(WRITE_PATIENCE.as_secs_f64());
+                self.progress.writes = self.progress.writes.min(RUN_WRITE_TIMEOUT.as_secs_f64());
             }
         }
         self.now = now;
@@ -223,7 +228,7 @@ impl Calendar {
     }
 
     /// Adds a share that has been admitted.
-    pub fn book(&mut self, share: &DiskShare, capacity: Option<&Capacity>) {
+    pub fn book(&mut self, share: &DiskShare, capacity: Option<&DiskCapacity>) {
         let positioning = capacity
             .map(|disk| disk.profile.seek(1.0) + disk.profile.rotation())
             .unwrap_or_default();
@@ -244,8 +249,8 @@ impl Calendar {
         &mut self,
         backlog: &Backlog,
         age: Duration,
-        capacity: &Capacity,
-        policy: Policy,
+        capacity: &DiskCapacity,
+        policy: AdmissionPolicy,
     ) {
         let loads = self.loads(0, CostModel::new(capacity, policy));
         // The disk may have been given the reads of the last round only after it reported.
@@ -253,7 +258,7 @@ impl Calendar {
         let last = round_at(self.now) + WINDOW as u64 - 1;
         let left = (first..=last).map(|before| {
             let reported = if before < last {
-                backlog.due_within(start_of(before + 1) + LEAD + age - self.now)
+                backlog.due_within(start_of(before + 1) + READ_LEAD + age - self.now)
             } else {
                 backlog.total()
             };
@@ -350,13 +355,13 @@ impl Calendar {
     }
 
     /// The fraction of the disk's real time that the busiest cycle ahead takes.
-    pub fn busiest_cycle(&self, capacity: &Capacity, policy: Policy) -> f64 {
+    pub fn busiest_cycle(&self, capacity: &DiskCapacity, policy: AdmissionPolicy) -> f64 {
         let (_, seconds) = self.find_busiest(CostModel::new(capacity, policy));
         seconds / CYCLE as f64 * capacity.slowdown
     }
 
     /// The busiest cycle ahead, as a fraction of the time that admitted streams may use.
-    pub fn fullness(&self, capacity: &Capacity, policy: Policy) -> f64 {
+    pub fn fullness(&self, capacity: &DiskCapacity, policy: AdmissionPolicy) -> f64 {
         self.busiest_cycle(capacity, policy) / (supply(capacity) * capacity.slowdown)
     }
 
@@ -368,7 +373,7 @@ impl Calendar {
         let is_in_time = |rounds: &[RoundLoad]| {
             progress.work(rounds, supply, std::mem::replace(&mut part, 1.0));
             rounds[0].is_journalled(supply)
-                && progress.writes <= (supply - rounds[0].journal) * WRITE_PATIENCE.as_secs_f64()
+                && progress.writes <= (supply - rounds[0].journal) * RUN_WRITE_TIMEOUT.as_secs_f64()
                 && progress.end_round(&rounds[0])
         };
         loads
@@ -401,8 +406,8 @@ impl Calendar {
         disk: DiskId,
         replaced: Option<&DiskShare>,
         share: &DiskShare,
-        capacity: &Capacity,
-        policy: Policy,
+        capacity: &DiskCapacity,
+        policy: AdmissionPolicy,
     ) -> Result<(), Refusal> {
         self.with_change(replaced, None, |calendar| {
             calendar.check_beside(disk, share, capacity, policy)
@@ -415,8 +420,8 @@ impl Calendar {
         &mut self,
         disk: DiskId,
         share: &DiskShare,
-        capacity: &Capacity,
-        policy: Policy,
+        capacity: &DiskCapacity,
+        policy: AdmissionPolicy,
     ) -> Result<(), Refusal> {
         let supply = supply(capacity);
         let costs = CostModel::new(capacity, policy);
@@ -447,7 +452,8 @@ impl Calendar {
             .fold(0.0, f64::max);
         let for_reads = supply - journal;
         // The journal is written in bursts, and one may come just before the first read.
-        let lump = journal * capacity.slowdown * JOURNAL_INTERVAL.div_duration_f64(FIRST_READ);
+        let lump =
+            journal * capacity.slowdown * JOURNAL_INTERVAL.div_duration_f64(FIRST_READ_WINDOW);
         let pace = for_reads.max(0.0) * (1.0 - lump).max(0.0);
         if share.startup_pace > pace {
             let asked = share.startup_pace * capacity.slowdown;

@@ -3,15 +3,15 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::policy::Policy;
-use crate::device::profile::Place;
-use crate::sched::timing::{REACH, WATERMARKS};
+use super::policy::AdmissionPolicy;
+use crate::device::profile::DiskPosition;
+use crate::sched::timing::{REQUEST_AHEAD, WATERMARKS};
 use crate::{BytesPerSecond, DiskId, Layout, Redundancy, Take};
 
 /// How far ahead a viewer's runs are booked one by one.
-pub const HORIZON: Duration = Duration::from_secs(3600);
+pub const BOOKING_HORIZON: Duration = Duration::from_secs(3600);
 /// Maximum number of a viewer's runs that are booked one by one.
-pub const MOST_VISITS: usize = 2048;
+pub const MAX_PLANNED_READS: usize = 2048;
 
 /// A stream's mean and peak rates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,7 +37,7 @@ impl Rates {
     }
 
     /// Whether a booking for these rates is enough for the `newer` rates, and wastes at most 5%.
-    pub fn cover(self, newer: Self, policy: Policy) -> bool {
+    pub fn cover(self, newer: Self, policy: AdmissionPolicy) -> bool {
         let [booked, needed] = [self, newer].map(|rates| policy.pick(rates.mean, rates.peak));
         (booked.times(0.95)..=booked).contains(&needed)
     }
@@ -77,7 +77,7 @@ pub struct Recording {
 
 /// One run that a viewer will read.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Visit {
+pub struct PlannedRead {
     pub disk: DiskId,
     /// The time from now until the viewer needs the run.
     pub due: Duration,
@@ -88,7 +88,7 @@ pub struct Visit {
     /// The size of the read at the stream's peak rate.
     pub peak_bytes: u64,
     /// The run's position on its disk, if the disk has reported it.
-    pub place: Option<Place>,
+    pub place: Option<DiskPosition>,
     /// Identifies the blocks, so that viewers who read the same ones can share the read.
     pub run: u64,
     /// The run's lap round its take's ring.
@@ -104,7 +104,7 @@ pub struct Visit {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Playback {
     /// The planned reads, in order of time.
-    pub visits: Vec<Visit>,
+    pub reads: Vec<PlannedRead>,
     /// If the playback goes on after its planned reads, the layout that it then reads evenly, at
     /// unknown positions.
     pub beyond: Option<Layout>,
@@ -123,7 +123,7 @@ impl Playback {
     /// includes its speed.
     pub fn open_ended(beyond: Option<Layout>, rate: BytesPerSecond) -> Self {
         Self {
-            visits: Vec::new(),
+            reads: Vec::new(),
             beyond,
             rate,
             speed: 1.0,
@@ -133,7 +133,7 @@ impl Playback {
     }
 
     fn planned_disks(&self) -> BTreeSet<DiskId> {
-        self.visits.iter().map(|read| read.disk).collect()
+        self.reads.iter().map(|read| read.disk).collect()
     }
 
     /// The layout for the viewer's ticket: the disks over which its load is about even.
@@ -149,8 +149,8 @@ impl Playback {
     }
 
     /// The size of the largest run, on all the run's disks together.
-    pub(super) fn run_bytes(&self, policy: Policy) -> u64 {
-        let visits = self.visits.iter().map(|read| {
+    pub(super) fn run_bytes(&self, policy: AdmissionPolicy) -> u64 {
+        let visits = self.reads.iter().map(|read| {
             // A range may begin or end inside a run, and comes no slower for that.
             let whole = u64::from(self.width * Layout::RUN_BLOCKS);
             policy.pick(read.mean_bytes, read.peak_bytes) * whole / u64::from(read.blocks.max(1))
@@ -166,23 +166,23 @@ impl Playback {
     }
 
     /// The rate of the largest run at the playback's speed.
-    pub fn peak_rate(&self, policy: Policy) -> BytesPerSecond {
+    pub fn peak_rate(&self, policy: AdmissionPolicy) -> BytesPerSecond {
         BytesPerSecond::of(self.run_bytes(policy), Take::PERIOD * Layout::RUN_BLOCKS)
             .times(self.speed)
     }
 
     /// Bytes of memory on all disks together, for the runs being sent and those that are read
     /// ahead.
-    pub(super) fn memory_bytes(&self, depth: u32, policy: Policy) -> u64 {
+    pub(super) fn memory_bytes(&self, depth: u32, policy: AdmissionPolicy) -> u64 {
         let runs =
             1 + u64::from(depth.saturating_sub(1)) * self.planned_disks().len().max(1) as u64;
         self.peak_rate(policy)
-            .bytes_in(REACH - WATERMARKS.start)
+            .bytes_in(REQUEST_AHEAD - WATERMARKS.start)
             .saturating_add(self.run_bytes(policy).saturating_mul(runs))
     }
 
     /// Whether any run lies directly after the previous one, so that prefetching could save a seek.
     pub(super) fn can_prefetch(&self) -> bool {
-        self.visits.iter().any(|read| read.adjoins)
+        self.reads.iter().any(|read| read.adjoins)
     }
 }

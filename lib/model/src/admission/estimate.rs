@@ -3,9 +3,9 @@
 use super::booking::DiskShare;
 use super::calendar::{CYCLE, Calendar};
 use super::round::{CostModel, SteadyReads, Writes, supply};
-use super::{Capacity, Playback, Policy, max_fitting};
+use super::{AdmissionPolicy, DiskCapacity, Playback, max_fitting};
 use crate::bank::{NodeUsage, Streams, recording_memory_bytes};
-use crate::{BytesPerSecond, Layout, Moment, Take};
+use crate::{BytesPerSecond, Layout, MonoTime, Take};
 
 /// The streams on one disk, as counts and rates. Each fragment counts as a stream, and counts may
 /// be fractional.
@@ -47,7 +47,7 @@ impl StreamMix {
         let watching = |streams| {
             let (outgoing, streams) = part(streams);
             let memory_bytes =
-                Playback::open_ended(None, outgoing).memory_bytes(1, Policy::Conservative);
+                Playback::open_ended(None, outgoing).memory_bytes(1, AdmissionPolicy::Conservative);
             NodeUsage {
                 memory_bytes,
                 outgoing,
@@ -97,9 +97,9 @@ impl StreamMix {
 
     /// The fraction of a disk's time for admitted streams that this mix takes. Viewers' footage is
     /// taken to be spread over all zones.
-    pub fn disk_time(&self, capacity: &Capacity, policy: Policy) -> f64 {
+    pub fn disk_time(&self, capacity: &DiskCapacity, policy: AdmissionPolicy) -> f64 {
         let profile = &capacity.profile;
-        let mut calendar = Calendar::new(Moment::ZERO);
+        let mut calendar = Calendar::new(MonoTime::ZERO);
         let pace = policy.rate(profile, None).0 as f64 / profile.mean_rate().0 as f64;
         calendar.add(&self.share(pace));
         calendar.fullness(capacity, policy)
@@ -112,8 +112,8 @@ pub fn disk_headroom(
     calendar: &Calendar,
     rate: BytesPerSecond,
     bypassing: f64,
-    capacity: &Capacity,
-    policy: Policy,
+    capacity: &DiskCapacity,
+    policy: AdmissionPolicy,
 ) -> (u64, u64) {
     let costs = CostModel::new(capacity, policy);
     let supply = supply(capacity);

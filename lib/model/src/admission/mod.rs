@@ -20,12 +20,14 @@ mod refusal;
 mod round;
 mod sharing;
 
-pub use self::capacity::{Capacity, JournalHome};
-pub use self::demand::{Demand, HORIZON, MOST_VISITS, Playback, Rates, Recording, Visit};
+pub use self::capacity::{DiskCapacity, JournalRegion};
+pub use self::demand::{
+    BOOKING_HORIZON, Demand, MAX_PLANNED_READS, PlannedRead, Playback, Rates, Recording,
+};
 pub use self::estimate::StreamMix;
 pub use self::ledger::Ledger;
-pub use self::node::{Limits, NodeLoad};
-pub use self::policy::Policy;
+pub use self::node::{NodeLimits, NodeLoad};
+pub use self::policy::AdmissionPolicy;
 pub use self::refusal::Refusal;
 
 /// The largest count below 2^20 that `fits`, by binary search; 0 if none does. Every count below

@@ -6,7 +6,7 @@ use crate::{BytesPerSecond, NodeId};
 
 /// The resources that a node has for streams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
+pub struct NodeLimits {
     pub memory_bytes: u64,
     /// Network bandwidth in each direction.
     pub network: BytesPerSecond,
@@ -110,13 +110,13 @@ impl NodeLoad {
     }
 
     /// Whether [`Self::check`] would pass if nothing went through a bank.
-    pub fn fits_without_banks(&self, before: &Self, node: NodeId, limits: Limits) -> bool {
+    pub fn fits_without_banks(&self, before: &Self, node: NodeId, limits: NodeLimits) -> bool {
         let bare = |loads: &Self| Self::from_iter(loads.0.iter().map(|&(_, usage)| (None, usage)));
         bare(self).check(&bare(before), node, limits).is_ok()
     }
 
     /// Refuses if any resource is over its limit and has grown since `before`.
-    pub fn check(&self, before: &Self, node: NodeId, limits: Limits) -> Result<(), Refusal> {
+    pub fn check(&self, before: &Self, node: NodeId, limits: NodeLimits) -> Result<(), Refusal> {
         let short = |limit: u64, before: u64, now: u64| {
             (now > limit && now > before).then(|| (now - before, limit.saturating_sub(before)))
         };

@@ -5,13 +5,13 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::device::profile::{Place, Profile};
+use crate::device::profile::{DiskPosition, Profile};
 use crate::{BytesPerSecond, Invalid};
 
 /// How pessimistic admission is: the three policies of XTREAM.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
-pub enum Policy {
+pub enum AdmissionPolicy {
     /// Assumes the disk at its worst and streams at their peaks. Only this policy is a guarantee.
     #[default]
     Conservative,
@@ -21,7 +21,7 @@ pub enum Policy {
     Mean,
 }
 
-impl Policy {
+impl AdmissionPolicy {
     const NAMES: [(Self, &str); 3] = [
         (Self::Conservative, "conservative"),
         (Self::Peak, "peak"),
@@ -40,7 +40,7 @@ impl Policy {
 
     /// The disk's rate at `place`. If that is unknown, the slowest or the mean rate, as this policy
     /// assumes.
-    pub fn rate(self, profile: &Profile, place: Option<Place>) -> BytesPerSecond {
+    pub fn rate(self, profile: &Profile, place: Option<DiskPosition>) -> BytesPerSecond {
         match (place, self) {
             (Some(place), _) => profile.rate_at(place),
             (None, Self::Conservative) => profile.slowest(),
@@ -59,7 +59,7 @@ impl Policy {
     }
 }
 
-impl FromStr for Policy {
+impl FromStr for AdmissionPolicy {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
@@ -74,20 +74,20 @@ impl FromStr for Policy {
     }
 }
 
-impl fmt::Display for Policy {
+impl fmt::Display for AdmissionPolicy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (_, name) = Self::NAMES[*self as usize];
         f.write_str(name)
     }
 }
 
-impl From<Policy> for String {
-    fn from(policy: Policy) -> Self {
+impl From<AdmissionPolicy> for String {
+    fn from(policy: AdmissionPolicy) -> Self {
         policy.to_string()
     }
 }
 
-impl TryFrom<String> for Policy {
+impl TryFrom<String> for AdmissionPolicy {
     type Error = Invalid;
 
     fn try_from(text: String) -> Result<Self, Invalid> {

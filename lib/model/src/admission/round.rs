@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::ops::Add;
 use std::time::Duration;
 
-use super::{Capacity, Policy};
+use super::{AdmissionPolicy, DiskCapacity};
 use crate::device::profile::Profile;
 use crate::sched::rounds::GUARANTEED_SHARES;
 use crate::sched::timing::{
@@ -31,7 +31,7 @@ pub fn admitted_share() -> f64 {
 
 /// The seconds of work, at the profile's speed, that admitted streams may ask of this disk in each
 /// second.
-pub fn supply(capacity: &Capacity) -> f64 {
+pub fn supply(capacity: &DiskCapacity) -> f64 {
     admitted_share() / capacity.slowdown
 }
 
@@ -194,7 +194,7 @@ impl From<Writes> for RoundDemand {
 #[derive(Clone, Copy, Debug)]
 pub struct CostModel<'a> {
     profile: &'a Profile,
-    policy: Policy,
+    policy: AdmissionPolicy,
     has_bank: bool,
     /// Bytes a second at an unknown position, as the policy assumes.
     rate: f64,
@@ -210,13 +210,13 @@ pub struct CostModel<'a> {
 
 impl<'a> CostModel<'a> {
     pub fn new(
-        Capacity {
+        DiskCapacity {
             profile,
             bank,
             journal,
             ..
-        }: &'a Capacity,
-        policy: Policy,
+        }: &'a DiskCapacity,
+        policy: AdmissionPolicy,
     ) -> Self {
         let rate = policy.rate(profile, None).0 as f64;
         let access = profile.access().as_secs_f64();

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::Capacity;
+use super::DiskCapacity;
 use crate::bank::journal_set;
 use crate::{BlockNumber, DiskId, Layout, NodeId};
 
@@ -21,7 +21,7 @@ pub struct SharedBanks(HashMap<DiskId, SharedBank>);
 
 impl SharedBanks {
     /// Notes the bank of a disk in service, and returns whether that has changed.
-    pub fn set(&mut self, disk: DiskId, capacity: &Capacity) -> bool {
+    pub fn set(&mut self, disk: DiskId, capacity: &DiskCapacity) -> bool {
         let node = capacity.node;
         match capacity.bank {
             Some(bank) => {

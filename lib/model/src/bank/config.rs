@@ -17,7 +17,7 @@ pub enum CacheLayout {
 
 /// Which of a node's disks a device serves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Sharing {
+pub enum BankSharing {
     /// All devices form one bank, which serves all of the node's disks.
     #[default]
     Integrated,
@@ -53,9 +53,9 @@ macro_rules! words {
 }
 
 words!(CacheLayout: Striped "striped", Replicated "replicated");
-words!(Sharing: Integrated "integrated", Partitioned "partitioned");
+words!(BankSharing: Integrated "integrated", Partitioned "partitioned");
 
-impl Sharing {
+impl BankSharing {
     /// The number of the bank that the disk or device at `index` belongs to. Partitioned disks
     /// share a bank only if there are fewer `devices` than `disks`.
     pub fn group(self, index: usize, disks: usize, devices: usize) -> usize {
@@ -73,7 +73,7 @@ mod tests {
     #[test]
     fn partitioned_devices_are_dealt_out_and_no_disk_goes_without() {
         let groups = |disks, devices| {
-            [0, 1, 2, 3].map(|index| Sharing::Partitioned.group(index, disks, devices))
+            [0, 1, 2, 3].map(|index| BankSharing::Partitioned.group(index, disks, devices))
         };
         assert_eq!(
             [groups(4, 4), groups(2, 4), groups(4, 3)],

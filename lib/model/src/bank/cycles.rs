@@ -5,7 +5,7 @@
 //! cycle.
 
 use super::config::CacheLayout;
-use crate::device::profile::Speed;
+use crate::device::profile::DeviceSpeed;
 
 /// A number of streams with a common mean rate.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -25,14 +25,19 @@ impl Streams {
 }
 
 /// Theorem 1: the cycle for reading `streams` straight from `device` into memory.
-pub fn direct(device: Speed, streams: Streams) -> Option<f64> {
+pub fn direct(device: DeviceSpeed, streams: Streams) -> Option<f64> {
     let spare = device.rate - streams.total();
     (spare > 0.0).then(|| streams.count * device.latency * device.rate / spare)
 }
 
 /// Theorem 2: the cycle for reading `streams` through a buffer of `devices` equal devices, which
 /// the disk fills once every `disk_cycle` seconds.
-pub fn buffered(device: Speed, devices: f64, streams: Streams, disk_cycle: f64) -> Option<f64> {
+pub fn buffered(
+    device: DeviceSpeed,
+    devices: f64,
+    streams: Streams,
+    disk_cycle: f64,
+) -> Option<f64> {
     let Streams { count, rate } = streams;
     let spare = devices * device.rate - 2.0 * (count + devices - 1.0) * rate;
     let per_stream = device.latency * device.rate / spare;
@@ -42,21 +47,26 @@ pub fn buffered(device: Speed, devices: f64, streams: Streams, disk_cycle: f64) 
 }
 
 /// Theorems 3 and 4: the cycle for reading `streams` from a cache on `devices` equal devices.
-pub fn cached(device: Speed, devices: f64, layout: CacheLayout, streams: Streams) -> Option<f64> {
+pub fn cached(
+    device: DeviceSpeed,
+    devices: f64,
+    layout: CacheLayout,
+    streams: Streams,
+) -> Option<f64> {
     let rate = device.rate * devices;
     match layout {
-        CacheLayout::Striped => direct(Speed { rate, ..device }, streams),
+        CacheLayout::Striped => direct(DeviceSpeed { rate, ..device }, streams),
         CacheLayout::Replicated => {
             let latency = device.latency / devices;
             let count = streams.count + devices - 1.0;
-            direct(Speed { rate, latency }, Streams { count, ..streams })
+            direct(DeviceSpeed { rate, latency }, Streams { count, ..streams })
         }
     }
 }
 
 /// The longest cycle of `disk` that fits a buffer of `buffer_bytes`, or `None` if the disk cannot
 /// keep up in that cycle: conditions 5.6 and 5.7 of theorem 2.
-pub fn longest_disk_cycle(disk: Speed, streams: Streams, buffer_bytes: f64) -> Option<f64> {
+pub fn longest_disk_cycle(disk: DeviceSpeed, streams: Streams, buffer_bytes: f64) -> Option<f64> {
     let longest = buffer_bytes / (2.0 * streams.total());
     (direct(disk, streams)? <= longest).then_some(longest)
 }
@@ -66,7 +76,7 @@ mod tests {
     use super::*;
     use crate::device::profile::Profile;
 
-    const DISK: Speed = Speed {
+    const DISK: DeviceSpeed = DeviceSpeed {
         rate: 300e6,
         latency: 4.3e-3,
     };

@@ -13,25 +13,25 @@ mod usage;
 
 use std::time::Duration;
 
-pub use self::config::{CacheLayout, Sharing};
+pub use self::config::{BankSharing, CacheLayout};
 pub use self::cycles::Streams;
 pub use self::journal::{bypassing_fraction, journal_set};
-pub use self::occupancy::{Occupancy, least_used, load};
+pub use self::occupancy::{Occupancy, least_used, stream_load};
 pub use self::popularity::{MAX_CACHED_BLOCKS, Popularity};
 pub use self::skew::Skew;
 pub use self::usage::NodeUsage;
 pub(crate) use self::usage::recording_memory_bytes;
-use crate::device::profile::{Profile, Speed};
-use crate::sched::timing::{COMMIT_INTERVAL, WRITE_PATIENCE};
+use crate::device::profile::{DeviceSpeed, Profile};
+use crate::sched::timing::{COMMIT_INTERVAL, RUN_WRITE_TIMEOUT};
 use crate::types::units::MIB;
 use crate::{Layout, Take};
 
 /// How often a disk that is recording writes its journal, when that is on a bank.
 pub const JOURNAL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a disk waits for its bank before it does the IO itself.
-pub const PATIENCE: Duration = Duration::from_millis(600);
+pub const BANK_TIMEOUT: Duration = Duration::from_millis(600);
 /// Bytes of soon-to-be-written runs that a disk reads back from its bank in advance.
-pub const FETCHED_BYTES: u64 = 12 * MIB;
+pub const READ_BACK_BYTES: u64 = 12 * MIB;
 /// The fraction of a device's rate that admitted streams may use. The rest fills the cache.
 const MAX_ADMITTED_FRACTION: f64 = 0.9;
 
@@ -43,7 +43,7 @@ pub struct Bank {
     /// The number of devices.
     pub devices: u32,
     /// The lowest rate and the highest latency among the devices.
-    pub speed: Speed,
+    pub speed: DeviceSpeed,
     /// The longest flush time among the devices.
     pub flush: Duration,
     /// Buffer space of all devices together.
@@ -69,7 +69,7 @@ impl Bank {
         };
         devices.map(one).reduce(|all, next| Self {
             devices: all.devices + 1,
-            speed: Speed {
+            speed: DeviceSpeed {
                 rate: all.speed.rate.min(next.speed.rate),
                 latency: all.speed.latency.max(next.speed.latency),
             },
@@ -103,7 +103,7 @@ impl Bank {
             0.0
         };
         let rate = self.speed.rate * (MAX_ADMITTED_FRACTION - flushes);
-        let beside = |traffic: f64| Speed {
+        let beside = |traffic: f64| DeviceSpeed {
             rate: rate - traffic / devices,
             ..self.speed
         };
@@ -127,7 +127,7 @@ impl Bank {
         usage
             .memory_bytes
             .saturating_sub(usage.cached_memory_bytes)
-            .saturating_add(usage.incoming.bytes_in(COMMIT_INTERVAL + WRITE_PATIENCE))
+            .saturating_add(usage.incoming.bytes_in(COMMIT_INTERVAL + RUN_WRITE_TIMEOUT))
     }
 
     /// Bytes of memory that `usage` still needs with a bank: two short cycles, and never more than

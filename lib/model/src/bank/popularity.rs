@@ -10,7 +10,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
 use std::time::Duration;
 
-use crate::Moment;
+use crate::MonoTime;
 
 /// Each read adds 1 to a block's heat, which halves in this time.
 const HALF_LIFE: Duration = Duration::from_secs(3600);
@@ -35,12 +35,12 @@ type Score = i64;
 const PER_HALVING: f64 = 1e6;
 
 /// The score of a block that has this `heat` at `now`.
-fn score(heat: f64, now: Moment) -> Score {
+fn score(heat: f64, now: MonoTime) -> Score {
     ((heat.log2() + now.div_duration_f64(HALF_LIFE)) * PER_HALVING) as Score
 }
 
 /// The heat at `now` of a block with this `score`.
-fn heat(score: Score, now: Moment) -> f64 {
+fn heat(score: Score, now: MonoTime) -> f64 {
     (score as f64 / PER_HALVING - now.div_duration_f64(HALF_LIFE)).exp2()
 }
 
@@ -81,7 +81,7 @@ impl<K> Default for Popularity<K> {
 
 impl<K: Copy + Ord + Hash> Popularity<K> {
     /// Counts a read of a block, for a cache of `capacity` bytes.
-    pub fn read(&mut self, key: K, bytes: u64, capacity: u64, now: Moment) {
+    pub fn read(&mut self, key: K, bytes: u64, capacity: u64, now: MonoTime) {
         let is_hit = self.is_chosen(key);
         let keep = 1.0 - 1.0 / RECENT_READS;
         self.hits = self.hits * keep + f64::from(u8::from(is_hit));
@@ -117,7 +117,7 @@ impl<K: Copy + Ord + Hash> Popularity<K> {
     }
 
     /// Forgets the blocks that nobody has read for hours.
-    pub fn cool(&mut self, now: Moment) {
+    pub fn cool(&mut self, now: MonoTime) {
         let is_cold = |&&(first, _): &&(Score, K)| first < score(COLD, now);
         while let Some(&(_, key)) = self
             .chosen

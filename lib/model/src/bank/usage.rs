@@ -2,12 +2,12 @@
 
 use std::ops::{Add, Sub};
 
-use crate::sched::timing::WRITE_PATIENCE;
+use crate::sched::timing::RUN_WRITE_TIMEOUT;
 use crate::{BytesPerSecond, Layout, Take};
 
 /// Bytes of memory that one copy of a recording at `rate` needs: a run, until it is written.
 pub(crate) fn recording_memory_bytes(rate: BytesPerSecond) -> u64 {
-    rate.bytes_in(Take::PERIOD * Layout::RUN_BLOCKS + WRITE_PATIENCE)
+    rate.bytes_in(Take::PERIOD * Layout::RUN_BLOCKS + RUN_WRITE_TIMEOUT)
 }
 
 /// What streams use of a node. The figures do not assume a bank, since one may come or go.

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use crate::BytesPerSecond;
-use crate::device::profile::{Place, Profile, Throughput, Zone};
+use crate::device::profile::{DiskPosition, Profile, Throughput, Zone};
 
 /// An access faster than this involved no seek or rotation.
 pub const MIN_MECHANICAL_ACCESS: Duration = Duration::from_millis(2);
@@ -16,7 +16,7 @@ pub const MIN_MECHANICAL_ACCESS: Duration = Duration::from_millis(2);
 #[derive(Clone, Debug, Default)]
 pub struct Timings {
     /// Sequential transfer rates, by position from the start of the disk.
-    pub rates: Vec<(Place, BytesPerSecond)>,
+    pub rates: Vec<(DiskPosition, BytesPerSecond)>,
     /// Small reads, each with the fraction of the disk that it crossed.
     pub accesses: Vec<(f64, Duration)>,
     /// Times of small writes at random positions, each including its flush.
@@ -45,7 +45,7 @@ fn ms(time: Duration) -> f64 {
 
 impl Timings {
     /// Fits a profile to the measurements. `zone_ends` are the ends of the logical zones.
-    pub fn profile(&self, zone_ends: &[Place]) -> Profile {
+    pub fn profile(&self, zone_ends: &[DiskPosition]) -> Profile {
         let times = || self.accesses.iter().map(|&(_, time)| time);
         // Use the median, since the drive's cache may answer up to half of the reads.
         let rotates = percentile(times(), 0.5) > MIN_MECHANICAL_ACCESS;
@@ -61,7 +61,7 @@ impl Timings {
         };
         let typical = percentile(self.rates.iter().map(|&(_, rate)| rate), 0.5);
         let whole = Zone {
-            end: Place(1.0),
+            end: DiskPosition(1.0),
             bytes_per_second: typical,
         };
         let mut zones = if zones.is_empty() { vec![whole] } else { zones };
@@ -86,7 +86,7 @@ impl Timings {
 
     /// Indexes of the rate samples that a stall of the host may have spoilt. Real rates neither
     /// rise towards a disk's end nor fall abruptly.
-    pub fn doubtful_rates(&self) -> Vec<usize> {
+    pub fn suspect_rates(&self) -> Vec<usize> {
         let rate = |index: usize| self.rates[index].1;
         let is_suspect = |&index: &usize| {
             if index + 1 < self.rates.len() {
@@ -100,23 +100,23 @@ impl Timings {
 
     /// Gives each zone the slowest rate among its own samples and the first sample past it. A zone
     /// with neither gets the slowest rate of the disk.
-    fn zones(&self, ends: &[Place]) -> Vec<Zone> {
-        let slowest = |from: Place, to: Place| {
+    fn zones(&self, ends: &[DiskPosition]) -> Vec<Zone> {
+        let slowest = |from: DiskPosition, to: DiskPosition| {
             let past = self
                 .rates
                 .iter()
-                .map(|&(Place(position), _)| position)
+                .map(|&(DiskPosition(position), _)| position)
                 .filter(|&place| to.0 <= place)
                 .fold(1.0, f64::min);
             self.rates
                 .iter()
-                .filter(|(Place(position), _)| (from.0..=past).contains(position))
+                .filter(|(DiskPosition(position), _)| (from.0..=past).contains(position))
                 .map(|&(_, rate)| rate)
                 .min()
         };
-        let starts = [Place(0.0)].into_iter().chain(ends.iter().copied());
+        let starts = [DiskPosition(0.0)].into_iter().chain(ends.iter().copied());
         let zone = |(start, &end)| {
-            let rate = slowest(start, end).or(slowest(Place(0.0), Place(1.0)))?;
+            let rate = slowest(start, end).or(slowest(DiskPosition(0.0), DiskPosition(1.0)))?;
             Some(Zone {
                 end,
                 bytes_per_second: rate,
@@ -171,7 +171,7 @@ mod tests {
                 _ => (distance, time),
             }
         };
-        let places = (0..16).map(|index| Place((f64::from(index) + 0.5) / 16.0));
+        let places = (0..16).map(|index| DiskPosition((f64::from(index) + 0.5) / 16.0));
         Timings {
             rates: places.map(|place| (place, real.rate_at(place))).collect(),
             accesses: (0..2000).map(access).collect(),
@@ -212,7 +212,7 @@ mod tests {
             rotation_ms: 0.0,
             ..disk()
         };
-        let found = timings(&real).profile(&[Place(0.5), Place(1.0)]);
+        let found = timings(&real).profile(&[DiskPosition(0.5), DiskPosition(1.0)]);
         assert_eq!(
             (found.zones.len(), found.stroke_ms, found.rotation_ms),
             (1, 0.0, 0.0)

@@ -6,7 +6,7 @@
 //! free sections of one height that are not buddies can be merged too, by moving whatever is in
 //! the buddy of one into the other: compaction, which bounds each list to one section.
 //!
-//! Each disk's store, and each device of a bank, owns one [`Space`]. The free lists are not stored:
+//! Each disk's store, and each device of a bank, owns one [`BuddyAllocator`]. The free lists are not stored:
 //! they are rebuilt by claiming the pages that are in use. An allocation that does not fit changes
 //! nothing.
 
@@ -65,14 +65,14 @@ struct ZoneFreeLists {
 
 /// The buddy allocator for the space of one disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Space {
+pub struct BuddyAllocator {
     zones: Vec<ZoneFreeLists>,
     /// Height of the largest section.
     top: u8,
     free_pages: u64,
 }
 
-impl Space {
+impl BuddyAllocator {
     /// An empty disk whose zones end at `zone_ends`, and whose sections are at most `top` high.
     pub fn new(zone_ends: &[u64], top: u8) -> Self {
         let starts = [0].into_iter().chain(zone_ends.iter().copied());

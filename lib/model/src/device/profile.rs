@@ -8,13 +8,13 @@ use crate::{BytesPerSecond, Invalid};
 
 /// A position on a disk, as a fraction: 0 at its start, and 1 at its end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
-pub struct Place(pub f64);
+pub struct DiskPosition(pub f64);
 
 /// Physical zones taken as one, at the rate of the slowest of them.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Zone {
     /// Where the zone ends. It begins at the end of the zone before it.
-    pub end: Place,
+    pub end: DiskPosition,
     pub bytes_per_second: BytesPerSecond,
 }
 
@@ -27,7 +27,7 @@ pub struct Throughput {
 
 /// What only a thorough profile measures.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Detail {
+pub struct ProfileDetail {
     /// Whether a sector that was just read is returned again without waiting for the platter.
     pub read_cache: bool,
     /// Whether the sector after one that was just read is returned without waiting, even after a
@@ -63,12 +63,12 @@ pub struct Profile {
     #[serde(default)]
     pub by_size: Vec<Throughput>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub detail: Option<Detail>,
+    pub detail: Option<ProfileDetail>,
 }
 
 /// A device reduced to the two figures that the bank's theorems use.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Speed {
+pub struct DeviceSpeed {
     /// Transfer rate, in bytes a second.
     pub rate: f64,
     /// Seconds that each IO costs before it transfers.
@@ -86,7 +86,7 @@ impl Profile {
             let fall = (outer.0 as f64 - inner.0 as f64) * f64::from(zone) / 7.0;
             let bytes_per_second = BytesPerSecond((outer.0 as f64 - fall) as u64);
             Zone {
-                end: Place(f64::from(zone + 1) / 8.0),
+                end: DiskPosition(f64::from(zone + 1) / 8.0),
                 bytes_per_second,
             }
         };
@@ -107,7 +107,7 @@ impl Profile {
     /// A device with no moving parts.
     pub fn flash(rate: BytesPerSecond, access_ms: f64, flush_ms: f64) -> Self {
         let zones = vec![Zone {
-            end: Place(1.0),
+            end: DiskPosition(1.0),
             bytes_per_second: rate,
         }];
         let by_size = Vec::new();
@@ -132,8 +132,8 @@ impl Profile {
     }
 
     /// The device's worst-case rate and latency, which is how the papers count a device of a bank.
-    pub fn speed(&self) -> Speed {
-        Speed {
+    pub fn speed(&self) -> DeviceSpeed {
+        DeviceSpeed {
             rate: self.slowest().0 as f64,
             latency: (self.seek(1.0) + self.rotation()).as_secs_f64(),
         }
@@ -165,7 +165,7 @@ impl Profile {
     }
 
     /// The transfer rate of the zone that contains `place`.
-    pub fn rate_at(&self, place: Place) -> BytesPerSecond {
+    pub fn rate_at(&self, place: DiskPosition) -> BytesPerSecond {
         let zone = self
             .zones
             .iter()
@@ -217,7 +217,7 @@ impl Profile {
 
     /// The mean time of an IO of `bytes` at `place`. `distance` is the fraction of the disk to seek
     /// over, or `None` if the IO follows straight on from the last.
-    pub fn io(&self, distance: Option<f64>, place: Place, bytes: u64) -> Duration {
+    pub fn io(&self, distance: Option<f64>, place: DiskPosition, bytes: u64) -> Duration {
         let positioning = distance.map(|distance| self.seek(distance) + self.rotation() / 2);
         positioning.unwrap_or_default() + self.rate_at(place).time_for(bytes)
     }
@@ -257,7 +257,7 @@ pub(crate) mod tests {
             (disk.sweep(26.0) * 1e3).round() as u64,
             15 + 25 * 3640 / 1000
         );
-        assert_eq!(disk.rate_at(Place(0.99)), disk.slowest());
+        assert_eq!(disk.rate_at(DiskPosition(0.99)), disk.slowest());
         assert!((160..170).contains(&(disk.mean_rate().0 / 1_000_000)));
     }
 

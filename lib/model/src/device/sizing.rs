@@ -42,7 +42,7 @@ impl Sizing {
 
     /// Bytes kept for the journal at the start of the disk, where it is fastest. They are part of
     /// the reserve.
-    pub fn journal_home_bytes(self) -> u64 {
+    pub fn journal_region_bytes(self) -> u64 {
         self.reserve_bytes() / 2 / self.journal_segment_bytes() * self.journal_segment_bytes()
     }
 
@@ -64,7 +64,7 @@ impl Sizing {
 
     /// Maximum block ranges that the table keeps in memory, beyond two for each extent. An extent
     /// that would exceed this keeps its ranges with its index.
-    pub fn max_stretches(self) -> usize {
+    pub fn max_block_ranges(self) -> usize {
         (self.0 / (32 * MIB)) as usize
     }
 

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::layout::home::Home;
-use crate::layout::substitution::{Cause, Substitution, homes};
+use crate::layout::substitution::{Substitution, SubstitutionCause, homes};
 use crate::{BlockInfo, BlockNumber, DiskId, GapReason, Strand, StrandId, Take, WallTime};
 
 /// Consecutive blocks with no gap between them. When a disk reports a range, it holds every block
 /// of the range that is in its strand, so a month of striped footage is still one range.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stretch {
+pub struct BlockRange {
     pub blocks: Range<BlockNumber>,
     /// Start of the first block's footage.
     pub from: WallTime,
@@ -23,7 +23,7 @@ pub struct Stretch {
     pub gap: Option<GapReason>,
 }
 
-impl From<&BlockInfo> for Stretch {
+impl From<&BlockInfo> for BlockRange {
     fn from(block: &BlockInfo) -> Self {
         Self {
             blocks: block.number..block.number + 1,
@@ -35,7 +35,7 @@ impl From<&BlockInfo> for Stretch {
 }
 
 /// Sorts the block ranges of one strand, and merges those that follow on or overlap.
-pub fn join(mut stretches: Vec<Stretch>, strand: &Strand) -> Vec<Stretch> {
+pub fn join(mut stretches: Vec<BlockRange>, strand: &Strand) -> Vec<BlockRange> {
     stretches.sort_by_key(|range| range.blocks.start);
     stretches.dedup_by(|next, last| {
         let follows = next.blocks.start < last.blocks.end
@@ -51,22 +51,22 @@ pub fn join(mut stretches: Vec<Stretch>, strand: &Strand) -> Vec<Stretch> {
 
 /// What one disk reports that it holds of one strand.
 #[derive(Clone, Debug)]
-pub struct Held {
+pub struct StrandInventory {
     pub disk: DiskId,
     pub strand: Arc<Strand>,
     /// The blocks that the disk holds, in order.
-    pub stretches: Vec<Stretch>,
+    pub ranges: Vec<BlockRange>,
     /// The blocks within those ranges that are known to be corrupt.
     pub damaged: Vec<BlockNumber>,
 }
 
-impl Held {
+impl StrandInventory {
     /// The range that contains `block`, which must be a block of the strand.
-    pub(crate) fn range_at(&self, block: BlockNumber) -> Option<&Stretch> {
+    pub(crate) fn range_at(&self, block: BlockNumber) -> Option<&BlockRange> {
         let at = self
-            .stretches
+            .ranges
             .partition_point(|range| range.blocks.end <= block);
-        self.stretches
+        self.ranges
             .get(at)
             .filter(|range| range.blocks.contains(&block))
     }
@@ -74,7 +74,7 @@ impl Held {
 
 /// Where one fragment of a block can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Source {
+pub struct FragmentLocation {
     pub fragment: usize,
     pub disk: DiskId,
     pub strand: StrandId,
@@ -83,7 +83,7 @@ pub struct Source {
 /// What the disks hold of one take. Readers use this and not the layout, so they need not know how
 /// far a repair has got.
 #[derive(Clone, Debug)]
-pub struct Holdings {
+pub struct TakeInventory {
     pub take: Arc<Take>,
     /// Where each strand should be, after substitutions.
     pub homes: Vec<Home>,
@@ -94,22 +94,22 @@ pub struct Holdings {
     /// Disks that answered the query.
     answered: Arc<HashSet<DiskId>>,
     /// The disks' reports, indexed by the strand's place in the ring.
-    by_place: Vec<Vec<Held>>,
+    by_place: Vec<Vec<StrandInventory>>,
 }
 
-impl Holdings {
+impl TakeInventory {
     /// Combines the `reports` from the disks that `answered`.
     pub fn new(
         take: Arc<Take>,
         substitutions: &[Substitution],
         answered: Arc<HashSet<DiskId>>,
-        reports: Vec<Held>,
+        reports: Vec<StrandInventory>,
     ) -> Self {
         let mut by_place = vec![Vec::new(); take.layout.ring().len()];
         for report in reports {
             by_place[report.strand.place()].push(report);
         }
-        let [lost, away] = [Cause::Lost, Cause::Away].map(|cause| {
+        let [lost, away] = [SubstitutionCause::Lost, SubstitutionCause::Away].map(|cause| {
             substitutions
                 .iter()
                 .filter(|each| each.cause == cause)
@@ -127,7 +127,7 @@ impl Holdings {
     }
 
     /// Every report: one for each strand on each disk that answered.
-    pub fn held(&self) -> impl Iterator<Item = &Held> {
+    pub fn strands(&self) -> impl Iterator<Item = &StrandInventory> {
         self.by_place.iter().flatten()
     }
 
@@ -137,8 +137,8 @@ impl Holdings {
 
     /// Where the fragments of `block` can be read, in order of fragment. A fragment that is being
     /// moved appears twice.
-    pub fn sources(&self, block: BlockNumber) -> impl Iterator<Item = Source> {
-        let source = |(fragment, report, _): (_, &Held, _)| Source {
+    pub fn sources(&self, block: BlockNumber) -> impl Iterator<Item = FragmentLocation> {
+        let source = |(fragment, report, _): (_, &StrandInventory, _)| FragmentLocation {
             fragment,
             disk: report.disk,
             strand: report.strand.id,
@@ -148,7 +148,10 @@ impl Holdings {
 
     /// Each copy of a fragment of `block`: the fragment's index, the disk's report, and the range
     /// that contains the block.
-    fn copies(&self, block: BlockNumber) -> impl Iterator<Item = (usize, &Held, &Stretch)> {
+    fn copies(
+        &self,
+        block: BlockNumber,
+    ) -> impl Iterator<Item = (usize, &StrandInventory, &BlockRange)> {
         (0..self.take.layout.redundancy().width()).flat_map(move |fragment| {
             let all = self.by_place[self.take.layout.place_of(block, fragment)].iter();
             all.filter(move |report| report.strand.fragment_of(block).is_some())
@@ -162,12 +165,12 @@ impl Holdings {
     }
 
     /// Whether corruption has left too few fragments of `block` on the disks that answered.
-    pub fn is_ruined(&self, block: BlockNumber) -> bool {
+    pub fn is_corrupt(&self, block: BlockNumber) -> bool {
         self.count_where(block, |report| !report.damaged.contains(&block))
             < self.take.layout.redundancy().data()
     }
 
-    fn count_where(&self, block: BlockNumber, counts: impl Fn(&Held) -> bool) -> u32 {
+    fn count_where(&self, block: BlockNumber, counts: impl Fn(&StrandInventory) -> bool) -> u32 {
         let holders = self.copies(block).filter(|(_, report, _)| counts(report));
         holders
             .fold(0_u64, |set, (fragment, ..)| set | 1 << fragment)
@@ -191,7 +194,7 @@ impl Holdings {
     }
 
     /// Whether offline disks would make some runs unreadable, whether or not those runs exist.
-    pub fn is_partly_hidden(&self) -> bool {
+    pub fn is_partly_offline(&self) -> bool {
         let layout = &self.take.layout;
         let mut runs =
             layout.runs(BlockNumber(0)..BlockNumber(self.homes[0].strand.period_blocks()));
@@ -201,16 +204,16 @@ impl Holdings {
 
     /// The blocks that can be read, in order. Each range but the first has a reason for the gap
     /// before it.
-    pub fn readable(&self) -> Vec<Stretch> {
+    pub fn readable(&self) -> Vec<BlockRange> {
         let take = &self.take;
-        let stretches = self.held().flat_map(|report| &report.stretches);
+        let stretches = self.strands().flat_map(|report| &report.ranges);
         let mut edges: Vec<_> = stretches
             .flat_map(|s| [s.blocks.start, s.blocks.end])
             .collect();
         edges.sort_unstable();
         edges.dedup();
 
-        let mut readable = Vec::<Stretch>::new();
+        let mut readable = Vec::<BlockRange>::new();
         // Between two edges no disk changes its answer.
         for run in edges
             .windows(2)
@@ -219,7 +222,7 @@ impl Holdings {
             let report = || self.copies(run.start).map(|(.., range)| range);
             let starting = report().find(|range| range.blocks.start == run.start);
             let ending = self
-                .copies(run.end.back(1))
+                .copies(run.end.saturating_sub(1))
                 .map(|(.., range)| range)
                 .find(|range| range.blocks.end == run.end);
             let from = starting.map_or_else(|| take.time_of(run.start), |range| range.from);
@@ -230,14 +233,14 @@ impl Holdings {
                 .last()
                 .map_or(take.first_block, |last| last.blocks.end);
             if previous_end < run.start {
-                gap = gap.or(Some(self.why_absent(run.start.back(1))));
+                gap = gap.or(Some(self.gap_reason(run.start.saturating_sub(1))));
             }
             match readable.last_mut() {
                 Some(last) if gap.is_none() => {
                     last.blocks.end = run.end;
                     last.to = to;
                 }
-                _ => readable.push(Stretch {
+                _ => readable.push(BlockRange {
                     blocks: run,
                     from,
                     to,
@@ -254,8 +257,10 @@ impl Holdings {
         let layout = &self.take.layout;
         let is_there =
             |run: &Range<BlockNumber>| self.count(run.start) >= layout.redundancy().data();
-        let is_split = self.held().any(|report| !report.strand.laps().is_empty());
-        let period = layout.turn_blocks() * if is_split { Strand::LAPS.into() } else { 1 };
+        let is_split = self
+            .strands()
+            .any(|report| !report.strand.laps().is_empty());
+        let period = layout.lap_blocks() * if is_split { Strand::LAPS.into() } else { 1 };
         let sample = blocks.start..blocks.end.min(blocks.start + period);
         if layout.runs(sample).all(|run| is_there(&run)) {
             vec![blocks]
@@ -272,7 +277,7 @@ impl Holdings {
     }
 
     /// Why `block` cannot be read, when the recorder stored no reason.
-    pub fn why_absent(&self, block: BlockNumber) -> GapReason {
+    pub fn gap_reason(&self, block: BlockNumber) -> GapReason {
         let layout = &self.take.layout;
         let redundancy = self.take.layout.redundancy();
         let is_lost = |disk: &DiskId| self.lost.contains(disk) && !self.has_answered(*disk);
@@ -301,23 +306,23 @@ mod tests {
         stored: impl Fn(DiskId, u64) -> bool,
         gap_at: u64,
         away: u64,
-    ) -> Holdings {
+    ) -> TakeInventory {
         let take = Arc::new(take.clone());
         let on = |Home { disk, strand }| {
             let report = (0..64)
                 .map(BlockNumber)
                 .filter(|&n| strand.fragment_of(n).is_some() && stored(disk, n.0));
-            let range = |n: BlockNumber| Stretch {
+            let range = |n: BlockNumber| BlockRange {
                 blocks: n..n + 1,
                 from: take.time_of(n),
                 to: take.time_of(n + 1),
                 gap: (n.0 == gap_at).then_some(GapReason::CameraSilent),
             };
             let stretches = join(report.map(range).collect(), &strand);
-            Held {
+            StrandInventory {
                 disk,
                 strand,
-                stretches,
+                ranges: stretches,
                 damaged: Vec::new(),
             }
         };
@@ -326,7 +331,7 @@ mod tests {
             .map(on)
             .filter(|report| report.disk.0 != away)
             .collect();
-        Holdings::new(
+        TakeInventory::new(
             take.clone(),
             &[],
             Arc::new(report.iter().map(|report| report.disk).collect()),
@@ -334,7 +339,7 @@ mod tests {
         )
     }
 
-    fn outline(stretches: &[Stretch]) -> Vec<(u64, u64, Option<GapReason>)> {
+    fn outline(stretches: &[BlockRange]) -> Vec<(u64, u64, Option<GapReason>)> {
         stretches
             .iter()
             .map(|s| (s.blocks.start.0, s.blocks.end.0, s.gap))
@@ -345,7 +350,7 @@ mod tests {
     fn unbroken_footage_is_one_range_on_each_disk_and_one_in_all() {
         let take = take(5, Redundancy::MIRROR);
         let inventory = inventory(&take, |_, _| true, 99, 99);
-        assert!(inventory.held().all(|report| report.stretches.len() == 1));
+        assert!(inventory.strands().all(|report| report.ranges.len() == 1));
         assert_eq!(outline(&inventory.readable()), [(0, 64, None)]);
     }
 
@@ -365,7 +370,7 @@ mod tests {
             (22, 30, Some(GapReason::Missing)),
         ];
         assert_eq!(outline(&inventory.readable()), expected);
-        assert!(inventory.is_partly_hidden());
+        assert!(inventory.is_partly_offline());
         inventory.lost.push(DiskId(3));
         assert_eq!(inventory.readable()[2].gap, Some(GapReason::DiskLost));
     }

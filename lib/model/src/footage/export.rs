@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::footage::timeline::{Gap, Span, Timeline};
-use crate::types::units::show_duration;
+use crate::types::units::format_duration;
 use crate::{GapReason, TakeId, WallTime};
 
 /// Footage may fall short of either end of a range by this much, about one frame, and still count
@@ -18,7 +18,7 @@ const START_TOLERANCE: Duration = Duration::from_secs(1);
 
 /// Why an exported file lacks part of the requested range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Cause {
+pub enum AbsenceCause {
     /// The stream has a gap there.
     Gap(GapReason),
     /// The time is before the stream's earliest footage.
@@ -29,7 +29,7 @@ pub enum Cause {
     NoKeyFrame,
 }
 
-impl fmt::Display for Cause {
+impl fmt::Display for AbsenceCause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Gap(reason) => reason.fmt(f),
@@ -45,7 +45,7 @@ impl fmt::Display for Cause {
 pub struct Absence {
     pub from: WallTime,
     pub to: WallTime,
-    pub cause: Cause,
+    pub cause: AbsenceCause,
 }
 
 impl From<Gap> for Absence {
@@ -53,7 +53,7 @@ impl From<Gap> for Absence {
         Self {
             from: gap.from,
             to: gap.to,
-            cause: Cause::Gap(gap.reason),
+            cause: AbsenceCause::Gap(gap.reason),
         }
     }
 }
@@ -61,14 +61,14 @@ impl From<Gap> for Absence {
 impl Absence {
     /// Whether the footage exists, and could not be read.
     pub fn is_unreadable(&self) -> bool {
-        matches!(self.cause, Cause::Gap(reason) if reason.is_unreadable())
+        matches!(self.cause, AbsenceCause::Gap(reason) if reason.is_unreadable())
     }
 
     /// The length of the absence as the subject and verb of a sentence, such as "3s is".
-    pub fn subject(&self) -> String {
+    pub fn describe_length(&self) -> String {
         match self.to.since(self.from) {
             length if length.as_millis() < 10 => "frames are".into(),
-            length => format!("{} is", show_duration(length)),
+            length => format!("{} is", format_duration(length)),
         }
     }
 
@@ -78,7 +78,7 @@ impl Absence {
         let absence = Self {
             from: stored,
             to: shown,
-            cause: Cause::NoKeyFrame,
+            cause: AbsenceCause::NoKeyFrame,
         };
         (stored + START_TOLERANCE < shown).then_some(absence)
     }
@@ -86,12 +86,12 @@ impl Absence {
 
 /// What a range lacks before its first footage and after its last. An open end lacks nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Ends {
+pub struct MissingEnds {
     pub before: Option<Absence>,
     pub after: Option<Absence>,
 }
 
-impl Ends {
+impl MissingEnds {
     /// Finds what `range` lacks at each end of the footage in `timeline`.
     pub fn of(timeline: &Timeline, range: Span) -> Self {
         let spans = timeline.spans.iter();
@@ -106,16 +106,16 @@ impl Ends {
                 .iter()
                 .find(|gap| gap.from <= from && to <= gap.to);
             let cause = match gap {
-                Some(gap) => Cause::Gap(gap.reason),
-                None if timeline.incomplete => Cause::Gap(GapReason::DiskOffline),
+                Some(gap) => AbsenceCause::Gap(gap.reason),
+                None if timeline.incomplete => AbsenceCause::Gap(GapReason::DiskOffline),
                 None => beyond,
             };
             (from + END_TOLERANCE < to).then_some(Absence { from, to, cause })
         };
         Self {
-            before: absence(range.from, first.from, Cause::BeforeFootage)
+            before: absence(range.from, first.from, AbsenceCause::BeforeFootage)
                 .filter(|_| range.from != WallTime::MIN),
-            after: absence(last.to, range.to, Cause::AfterFootage)
+            after: absence(last.to, range.to, AbsenceCause::AfterFootage)
                 .filter(|_| range.to != WallTime::MAX),
         }
     }
@@ -123,7 +123,7 @@ impl Ends {
 
 /// What one file of an export holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Contents {
+pub struct ExportContents {
     /// Start of the requested range; `None` if it was open.
     pub asked_from: Option<WallTime>,
     /// End of the requested range; `None` if it was open.
@@ -140,7 +140,7 @@ pub struct Contents {
     pub is_partial: bool,
     /// The stream has audio, which was left out on request.
     #[serde(rename = "lacks_sound")]
-    pub lacks_sound: bool,
+    pub lacks_audio: bool,
     /// The file's number within its export, from 1. Each change of codec begins another file.
     pub part: u32,
     /// What the stream changes to, if the export goes on in a further file.
@@ -151,7 +151,7 @@ pub struct Contents {
     pub warnings: Vec<String>,
 }
 
-impl Contents {
+impl ExportContents {
     /// Whether the export has other files.
     pub fn is_split(&self) -> bool {
         self.part > 1 || self.change.is_some()
@@ -159,7 +159,7 @@ impl Contents {
 
     /// Whether the file has all that was asked for.
     pub fn is_complete(&self) -> bool {
-        self.absences.is_empty() && !self.is_partial && !self.lacks_sound && !self.is_split()
+        self.absences.is_empty() && !self.is_partial && !self.lacks_audio && !self.is_split()
     }
 }
 
@@ -172,7 +172,7 @@ mod tests {
         from: WallTime,
         to: WallTime,
         incomplete: bool,
-    ) -> [Option<(WallTime, WallTime, Cause)>; 2] {
+    ) -> [Option<(WallTime, WallTime, AbsenceCause)>; 2] {
         let span = |from, to| Span {
             from: at(from),
             to: at(to),
@@ -187,13 +187,13 @@ mod tests {
             incomplete,
             ..Timeline::default()
         };
-        let Ends { before, after } = Ends::of(&timeline, Span { from, to });
+        let MissingEnds { before, after } = MissingEnds::of(&timeline, Span { from, to });
         [before, after].map(|end| end.map(|end| (end.from, end.to, end.cause)))
     }
 
     #[test]
     fn a_range_that_begins_or_ends_in_a_gap_lacks_that_part_for_the_gaps_reason() {
-        let silent = Cause::Gap(GapReason::CameraSilent);
+        let silent = AbsenceCause::Gap(GapReason::CameraSilent);
         assert_eq!(
             ends(at(17), at(29), false),
             [None, Some((at(20), at(29), silent))]
@@ -207,13 +207,13 @@ mod tests {
     #[test]
     fn a_range_beyond_the_footage_lacks_its_ends_unless_they_are_open() {
         let expected = [
-            Some((at(5), at(10), Cause::BeforeFootage)),
-            Some((at(40), at(45), Cause::AfterFootage)),
+            Some((at(5), at(10), AbsenceCause::BeforeFootage)),
+            Some((at(40), at(45), AbsenceCause::AfterFootage)),
         ];
         assert_eq!(ends(at(5), at(45), false), expected);
         assert_eq!(ends(at(10), at(40), false), [None, None]);
         assert_eq!(ends(WallTime::MIN, WallTime::MAX, false), [None, None]);
-        let offline = Cause::Gap(GapReason::DiskOffline);
+        let offline = AbsenceCause::Gap(GapReason::DiskOffline);
         assert_eq!(
             ends(at(5), at(40), true),
             [Some((at(5), at(10), offline)), None]

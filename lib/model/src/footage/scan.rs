@@ -11,16 +11,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Invalid, Moment, Take, WallTime};
+use crate::{Invalid, MonoTime, Take, WallTime};
 
 /// Maximum playback speed, as a multiple of real time.
-pub const FASTEST: f64 = 64.0;
+pub const MAX_SPEED: f64 = 64.0;
 /// Maximum forward speed at which a viewer gets every frame.
 pub const MAX_FULL_FRAME_SPEED: f64 = 2.0;
 /// Maximum frames a second in a scan. More would be a blur.
 const MAX_FRAMES_PER_SECOND: f64 = 8.0;
 /// Maximum size of a scan layer's block, as a multiple of the size of its stream's blocks.
-pub const BUDGET: f64 = 1.25;
+pub const LAYER_SIZE_BUDGET: f64 = 1.25;
 /// A level serves speeds from its own speed divided by this factor. It then costs at most 1.5 times
 /// normal play, up to where the next level begins.
 const LEVEL_SPEED_RATIO: f64 = 1.7;
@@ -127,19 +127,19 @@ impl fmt::Display for Density {
 
 /// How much of a stream has been scanned recently, as an exponentially decaying sum.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Interest {
+pub struct ScanDemand {
     /// Seconds of footage scanned, decayed up to `at`.
     seconds: f64,
-    at: Moment,
+    at: MonoTime,
 }
 
-impl Interest {
+impl ScanDemand {
     /// Time constant of the decay: long enough that scanning each night's footage keeps the next
     /// night's layers.
     const DECAY_TIME: Duration = Duration::from_secs(2 * 24 * 3600);
 
     /// Records that `footage` has been scanned.
-    pub fn add(&mut self, footage: Duration, now: Moment) {
+    pub fn add(&mut self, footage: Duration, now: MonoTime) {
         *self = Self {
             seconds: self.decayed(now) + footage.as_secs_f64(),
             at: now,
@@ -147,12 +147,12 @@ impl Interest {
     }
 
     /// Seconds of footage scanned for each second recorded.
-    pub fn scanned(self, now: Moment) -> f64 {
+    pub fn scanned(self, now: MonoTime) -> f64 {
         self.decayed(now) / Self::DECAY_TIME.as_secs_f64()
     }
 
     /// The sum in seconds, decayed up to `now`.
-    fn decayed(self, now: Moment) -> f64 {
+    fn decayed(self, now: MonoTime) -> f64 {
         self.seconds
             * (-now
                 .saturating_sub(self.at)
@@ -162,14 +162,14 @@ impl Interest {
 }
 
 /// Minimum distance in footage time between the frames of a scan at `speed`.
-pub fn spacing(speed: f64) -> Duration {
+pub fn frame_spacing(speed: f64) -> Duration {
     // Slightly less, or jitter would drop key frames that come at exactly this interval.
     Duration::from_secs_f64(speed.abs() / MAX_FRAMES_PER_SECOND * 0.95)
 }
 
 /// A part of a scan that is read from one source: a scan layer, or the stream itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Piece {
+pub struct ScanSegment {
     pub span: Range<WallTime>,
     /// Whether the part is read from the scan layer.
     pub is_layered: bool,
@@ -180,7 +180,11 @@ pub struct Piece {
 ///
 /// A part that would play in under half a second at `speed` joins its neighbour, because each part
 /// is admitted separately.
-pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f64) -> Vec<Piece> {
+pub fn scan_segments(
+    footage: &[Range<WallTime>],
+    layered: &[Range<WallTime>],
+    speed: f64,
+) -> Vec<ScanSegment> {
     let min_length = Duration::from_secs_f64(speed / 2.0);
     let mut spans: Vec<_> = footage
         .iter()
@@ -208,7 +212,7 @@ pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f
                 continue;
             }
             if from + min_length < layer.start {
-                pieces.push(Piece {
+                pieces.push(ScanSegment {
                     span: from..layer.start,
                     is_layered: false,
                 });
@@ -219,13 +223,13 @@ pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f
             } else {
                 layer.end
             };
-            pieces.push(Piece {
+            pieces.push(ScanSegment {
                 span: from..to,
                 is_layered: true,
             });
             from = to;
         }
-        pieces.extend((from < end).then_some(Piece {
+        pieces.extend((from < end).then_some(ScanSegment {
             span: from..end,
             is_layered: false,
         }));
@@ -236,7 +240,7 @@ pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f
 /// Selects the key frames for a level. It budgets by bytes, since in a still scene one key frame
 /// may be most of a second's data.
 #[derive(Clone, Copy, Debug)]
-pub struct Sampler {
+pub struct KeyFrameSampler {
     speed: f64,
     /// Bytes kept in excess of the budget so far.
     debt: f64,
@@ -244,7 +248,7 @@ pub struct Sampler {
     last: Option<WallTime>,
 }
 
-impl Sampler {
+impl KeyFrameSampler {
     pub fn new(level: Level) -> Self {
         Self {
             speed: level.0.into(),
@@ -256,10 +260,10 @@ impl Sampler {
     /// Whether to keep a frame of `bytes`. Call this for every frame; `key` is the frame's time if
     /// it is a video key frame.
     pub fn keeps(&mut self, bytes: usize, key: Option<WallTime>) -> bool {
-        self.debt -= bytes as f64 * BUDGET / self.speed;
+        self.debt -= bytes as f64 * LAYER_SIZE_BUDGET / self.speed;
         let is_apart = |time: WallTime| {
             self.last
-                .is_none_or(|last| time < last || time.since(last) >= spacing(self.speed))
+                .is_none_or(|last| time < last || time.since(last) >= frame_spacing(self.speed))
         };
         let is_kept = self.debt <= 0.0 && key.is_some_and(is_apart);
         if is_kept {
@@ -277,7 +281,7 @@ mod tests {
 
     /// Returns the bytes in ten minutes of video, and the bytes and frames that `level` keeps.
     fn sample(level: Level, group: u64, key: usize, other: usize) -> (f64, f64, f64) {
-        let mut sampler = Sampler::new(level);
+        let mut sampler = KeyFrameSampler::new(level);
         let mut sums = (0.0, 0.0, 0.0);
         for frame in 0..15_000 {
             let time = (frame % group == 0).then_some(WallTime(frame as i64 * 40_000_000));
@@ -301,14 +305,17 @@ mod tests {
         ];
         for speed in (24..=640).map(|tenths| f64::from(tenths) / 10.0) {
             let level = Level::serving(-speed, Level::ALL).unwrap();
-            assert!(speed / f64::from(level.0) * BUDGET <= 1.5, "{speed}");
+            assert!(
+                speed / f64::from(level.0) * LAYER_SIZE_BUDGET <= 1.5,
+                "{speed}"
+            );
         }
         for (level, (group, key, other)) in Level::ALL.iter().flat_map(|&l| videos.map(|f| (l, f)))
         {
             let (all, kept, frames) = sample(level, group, key, other);
             let speed = f64::from(level.0);
             assert!(
-                kept - key as f64 <= all / speed * BUDGET,
+                kept - key as f64 <= all / speed * LAYER_SIZE_BUDGET,
                 "{level:?} {group}"
             );
             assert!(frames * speed / 600.0 <= 8.5, "{level:?} {group}");
@@ -324,7 +331,7 @@ mod tests {
                     .map(|span| WallTime(span.0 * 1_000_000_000)..WallTime(span.1 * 1_000_000_000)),
             )
         };
-        let found = pieces(
+        let found = scan_segments(
             &spans(&[(0, 100), (103, 400), (900, 1000)]),
             &spans(&[(2, 200), (300, 997)]),
             16.0,
@@ -334,7 +341,7 @@ mod tests {
             .zip([true, false, true, true]);
         assert_eq!(
             found,
-            Vec::from_iter(expected.map(|(span, is_layered)| Piece { span, is_layered }))
+            Vec::from_iter(expected.map(|(span, is_layered)| ScanSegment { span, is_layered }))
         );
     }
 
@@ -357,15 +364,15 @@ mod tests {
 
     #[test]
     fn scanning_a_night_brings_levels_for_the_next_and_they_go_when_nobody_looks() {
-        let mut interest = Interest::default();
+        let mut interest = ScanDemand::default();
         let hour = Duration::from_secs(3600);
         let levels =
-            |interest: Interest, at| Density::Auto.levels(interest.scanned(hour * at)).len();
-        interest.add(hour, Moment::ZERO);
+            |interest: ScanDemand, at| Density::Auto.levels(interest.scanned(hour * at)).len();
+        interest.add(hour, MonoTime::ZERO);
         assert_eq!(levels(interest, 0), 0);
-        interest.add(hour * 7, Moment::ZERO);
+        interest.add(hour * 7, MonoTime::ZERO);
         assert_eq!([0, 24, 72].map(|at| levels(interest, at)), [2, 2, 0]);
-        interest.add(hour * 24, Moment::ZERO);
+        interest.add(hour * 24, MonoTime::ZERO);
         assert_eq!(levels(interest, 0), 5);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::footage::coverage::Stretch;
+use crate::footage::coverage::BlockRange;
 use crate::{GapReason, Take, WallTime};
 
 /// The points at which other takes replace a take.
@@ -54,7 +54,7 @@ pub fn by_resending<'a>(takes: impl Iterator<Item = (&'a Take, &'a mut Supersede
 /// Marks the end of a lost gateway's session, where another gateway's footage begins. Each take
 /// comes with its first block range.
 pub fn by_takeover<'a>(
-    takes: impl Iterator<Item = (&'a Take, Option<&'a Stretch>, &'a mut Superseded)>,
+    takes: impl Iterator<Item = (&'a Take, Option<&'a BlockRange>, &'a mut Superseded)>,
 ) {
     let takes = Vec::from_iter(takes);
     let mut takeover = None::<(WallTime, &Take)>;
@@ -97,7 +97,7 @@ mod tests {
             };
             let from = start.shifted(1);
             let to = start.shifted(9);
-            let first = Stretch {
+            let first = BlockRange {
                 blocks: BlockNumber(0)..BlockNumber(1),
                 from,
                 to,

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
-use crate::footage::coverage::Holdings;
+use crate::footage::coverage::TakeInventory;
 use crate::{BlockNumber, DiskId, Layout, Strand};
 
 /// Full disks delete the oldest footage one after another, so some footage always lacks a copy.
@@ -20,7 +20,7 @@ pub enum Survives {
 
 impl Survives {
     /// The text that status shows, such as "a disk".
-    pub fn words(self) -> &'static str {
+    pub fn as_str(self) -> &'static str {
         match self {
             Self::Nothing => "nothing",
             Self::Disk => "a disk",
@@ -31,7 +31,7 @@ impl Survives {
 
 /// What a disk in service depends on. Disks that share any of these names are lost together.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Location {
+pub struct DiskLocation {
     /// The failure domain of its node.
     pub domain: String,
     /// The running kernel that its node is on, or empty if that is not known.
@@ -50,7 +50,7 @@ enum FailureUnit<'a> {
 }
 
 /// A fragment's index within its block, a disk that has the fragment, and that disk's location.
-type Placed<'a> = (usize, DiskId, &'a Location);
+type Placed<'a> = (usize, DiskId, &'a DiskLocation);
 
 /// The hardware whose loss would lose this copy of a fragment.
 fn failure_units<'a>(
@@ -103,13 +103,13 @@ fn of_block(fragments: &[Placed<'_>], data: u32) -> Survives {
 }
 
 /// What footage written now with `layout` would survive. `locations` lists the disks in service.
-pub fn of_layout(layout: &Layout, locations: &HashMap<DiskId, Location>) -> Survives {
+pub fn of_layout(layout: &Layout, locations: &HashMap<DiskId, DiskLocation>) -> Survives {
     let of_run = |run: Range<BlockNumber>| {
         let disks = layout.disks_of(run.start).enumerate();
         let placed = disks.filter_map(|(at, disk)| Some((at, disk, locations.get(&disk)?)));
         of_block(&Vec::from_iter(placed), layout.redundancy().data())
     };
-    let lap = BlockNumber(0)..BlockNumber(layout.turn_blocks());
+    let lap = BlockNumber(0)..BlockNumber(layout.lap_blocks());
     layout
         .runs(lap)
         .map(of_run)
@@ -120,7 +120,7 @@ pub fn of_layout(layout: &Layout, locations: &HashMap<DiskId, Location>) -> Surv
 /// Accumulates what the stored takes of one stream survive.
 #[derive(Debug)]
 pub struct Assessment<'a> {
-    locations: &'a HashMap<DiskId, Location>,
+    locations: &'a HashMap<DiskId, DiskLocation>,
     /// The worst result among blocks that have all their fragments, or lack some only because a
     /// disk is offline.
     intact: Option<Survives>,
@@ -137,7 +137,7 @@ pub struct Assessment<'a> {
 
 impl<'a> Assessment<'a> {
     /// Starts an assessment. `locations` lists the disks in service.
-    pub fn new(locations: &'a HashMap<DiskId, Location>) -> Self {
+    pub fn new(locations: &'a HashMap<DiskId, DiskLocation>) -> Self {
         Self {
             locations,
             intact: None,
@@ -149,18 +149,18 @@ impl<'a> Assessment<'a> {
     }
 
     /// Adds the blocks of a take that come before `end`.
-    pub fn add(&mut self, inventory: &Holdings, end: BlockNumber) {
+    pub fn add(&mut self, inventory: &TakeInventory, end: BlockNumber) {
         let layout = &inventory.take.layout;
-        let stretches = inventory.held().flat_map(|report| &report.stretches);
+        let stretches = inventory.strands().flat_map(|report| &report.ranges);
         let mut edges: Vec<_> = stretches
             .flat_map(|range| [range.blocks.start.min(end), range.blocks.end.min(end)])
             .collect();
         edges.sort_unstable();
         edges.dedup();
         let is_split = inventory
-            .held()
+            .strands()
             .any(|report| !report.strand.laps().is_empty());
-        let period = layout.turn_blocks() * if is_split { Strand::LAPS.into() } else { 1 };
+        let period = layout.lap_blocks() * if is_split { Strand::LAPS.into() } else { 1 };
         // Between two edges no disk changes its answer, and placement repeats after a period.
         for edge in edges.windows(2) {
             let length = edge[1].0 - edge[0].0;
@@ -176,7 +176,7 @@ impl<'a> Assessment<'a> {
     }
 
     /// Adds `count` blocks that are placed like `block`.
-    fn add_run(&mut self, inventory: &Holdings, block: BlockNumber, count: u64) {
+    fn add_run(&mut self, inventory: &TakeInventory, block: BlockNumber, count: u64) {
         let redundancy = inventory.take.layout.redundancy();
         let fragments = inventory.count(block);
         if fragments < redundancy.data() {
@@ -220,7 +220,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::footage::coverage::{Held, Stretch};
+    use crate::footage::coverage::{BlockRange, StrandInventory};
     use crate::layout::home::Home;
     use crate::layout::substitution::homes;
     use crate::layout::take::tests::take;
@@ -228,8 +228,8 @@ mod tests {
 
     /// Each word has a letter for a disk's domain, one for its host, and one for each of its
     /// drives.
-    fn locations(disks: &str) -> HashMap<DiskId, Location> {
-        let location = |word: &str| Location {
+    fn locations(disks: &str) -> HashMap<DiskId, DiskLocation> {
+        let location = |word: &str| DiskLocation {
             domain: word[..1].into(),
             host: word[1..2].into(),
             drives: word[2..].chars().map(String::from).collect(),
@@ -243,7 +243,7 @@ mod tests {
     #[test]
     fn copies_that_share_a_drive_a_host_or_a_domain_are_lost_together() {
         let mirror = take(2, Redundancy::MIRROR).layout;
-        let survives = |disks| of_layout(&mirror, &locations(disks)).words();
+        let survives = |disks| of_layout(&mirror, &locations(disks)).as_str();
         assert_eq!(survives("aa1 bb2"), "a machine");
         assert_eq!(survives("aa1 ba2"), "a disk");
         assert_eq!(survives("aa1 ab2"), "a disk");
@@ -252,7 +252,7 @@ mod tests {
         assert_eq!(survives("aa1"), "nothing");
 
         let parity = take(6, Redundancy::new(4, 2).unwrap()).layout;
-        let survives = |disks| of_layout(&parity, &locations(disks)).words();
+        let survives = |disks| of_layout(&parity, &locations(disks)).as_str();
         assert_eq!(survives("aa1 aa1 bb2 bb3 cc4 cc5"), "a machine");
         assert_eq!(survives("aa1 aa2 bb3 bb4 cc5"), "a disk");
         assert_eq!(survives("aa1 aa1 aa1 bb2 cc3 dd4"), "nothing");
@@ -265,16 +265,16 @@ mod tests {
         let report = |Home { disk, strand }| {
             let first = if disk == DiskId(0) { 0 } else { first? };
             let blocks = BlockNumber(first)..BlockNumber(1000);
-            let range = Stretch {
+            let range = BlockRange {
                 blocks,
                 from: WallTime(0),
                 to: WallTime(0),
                 gap: None,
             };
-            Some(Held {
+            Some(StrandInventory {
                 disk,
                 strand,
-                stretches: vec![range],
+                ranges: vec![range],
                 damaged: Vec::new(),
             })
         };
@@ -283,7 +283,7 @@ mod tests {
         let locations = locations("aa1 bb2");
         let mut assessment = Assessment::new(&locations);
         assessment.add(
-            &Holdings::new(take, &[], answered, report),
+            &TakeInventory::new(take, &[], answered, report),
             BlockNumber::LIMIT,
         );
         assessment.survives(lacks_copies)

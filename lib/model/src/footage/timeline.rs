@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use crate::footage::coverage::Stretch;
+use crate::footage::coverage::BlockRange;
 use crate::{GapReason, Take, WallTime};
 
 /// Footage that resumes within this time counts as continuous.
-pub const SEAM: Duration = Duration::from_secs(2);
+pub const JOIN_TOLERANCE: Duration = Duration::from_secs(2);
 
 /// A period of unbroken footage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,15 +86,15 @@ impl Timeline {
 pub struct TakeFootage<'a> {
     pub take: &'a Take,
     /// Blocks that can be read, from the disks or the archive.
-    pub readable: &'a [Stretch],
+    pub readable: &'a [BlockRange],
     /// Blocks that the archive has.
-    pub archived: &'a [Stretch],
+    pub archived: &'a [BlockRange],
     /// Blocks that the disks have, not counting staged copies.
-    pub on_disks: &'a [Stretch],
+    pub on_disks: &'a [BlockRange],
 }
 
 /// Builds a stream's timeline from its `takes`. See [`Timeline::incomplete`] for `incomplete`.
-pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
+pub fn from_takes(takes: &[TakeFootage], incomplete: bool) -> Timeline {
     let archived = joined(takes.iter().flat_map(|each| each.archived));
     let on_disks = joined(takes.iter().flat_map(|each| each.on_disks));
     let mut timeline = Timeline {
@@ -108,7 +108,7 @@ pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
         .flat_map(|each| each.readable.iter().map(move |range| (each.take, range)))
         .collect();
     stretches.sort_by_key(|(_, range)| range.from);
-    let lost = why_absent(incomplete);
+    let lost = default_gap_reason(incomplete);
     let mut blocks_end = WallTime::MIN;
     for (take, range) in stretches {
         let before = blocks_end;
@@ -122,7 +122,7 @@ pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
             let is_loss = |reason| {
                 reason == GapReason::PacketsLost
                     && last.to < range.to
-                    && last.to < range.from + SEAM
+                    && last.to < range.from + JOIN_TOLERANCE
             };
             let gap = gap_between(last.to, range, lost).or(lacks_a_block.then_some(lost));
             match gap.filter(|&reason| last.to < range.from || is_loss(reason)) {
@@ -135,7 +135,7 @@ pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
                     });
                 }
                 None => {
-                    if range.from + SEAM < last.to
+                    if range.from + JOIN_TOLERANCE < last.to
                         && range.gap.is_some_and(|gap| gap != GapReason::GatewayLost)
                     {
                         let twice = Span {
@@ -158,7 +158,7 @@ pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
 }
 
 /// The spans of time that these block ranges cover, sorted and merged.
-fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
+fn joined<'a>(stretches: impl Iterator<Item = &'a BlockRange>) -> Vec<Span> {
     let mut spans: Vec<_> = stretches
         .map(|range| Span {
             from: range.from,
@@ -167,7 +167,7 @@ fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
         .collect();
     spans.sort_by_key(|span| span.from);
     spans.dedup_by(|next, last| {
-        let follows = next.from <= last.to + SEAM;
+        let follows = next.from <= last.to + JOIN_TOLERANCE;
         if follows {
             last.to = last.to.max(next.to);
         }
@@ -178,7 +178,7 @@ fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
 
 /// The reason for a gap that has no stored reason. `hidden` says that an offline disk may have the
 /// footage.
-pub fn why_absent(hidden: bool) -> GapReason {
+pub fn default_gap_reason(hidden: bool) -> GapReason {
     if hidden {
         GapReason::DiskOffline
     } else {
@@ -188,8 +188,9 @@ pub fn why_absent(hidden: bool) -> GapReason {
 
 /// Why `next` does not follow on from footage that ends at `end`; `None` if it does. If `next` has
 /// no stored reason but begins too late, the reason is `lost`.
-pub fn gap_between(end: WallTime, next: &Stretch, lost: GapReason) -> Option<GapReason> {
-    next.gap.or((end + SEAM < next.from).then_some(lost))
+pub fn gap_between(end: WallTime, next: &BlockRange, lost: GapReason) -> Option<GapReason> {
+    next.gap
+        .or((end + JOIN_TOLERANCE < next.from).then_some(lost))
 }
 
 #[cfg(test)]
@@ -209,7 +210,7 @@ mod tests {
                     start: from,
                     ..take(1, Redundancy::NONE)
                 },
-                [Stretch {
+                [BlockRange {
                     blocks,
                     from,
                     to,
@@ -224,7 +225,7 @@ mod tests {
             on_disks: readable,
         });
         let millis = |time: WallTime| time.0 / 1_000_000;
-        of(&takes, incomplete)
+        from_takes(&takes, incomplete)
             .gaps
             .iter()
             .map(|gap| (millis(gap.from), millis(gap.to), gap.reason))

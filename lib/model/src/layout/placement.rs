@@ -146,9 +146,9 @@ pub fn place_without(
 
 /// The slot that the `taken` slots share least: first by its time within a cycle, and then by the
 /// disk that it is on.
-pub fn quietest_slot(layout: &Layout, taken: impl Iterator<Item = u32>) -> u32 {
+pub fn least_loaded_slot(layout: &Layout, taken: impl Iterator<Item = u32>) -> u32 {
     let cycle = layout.run_blocks() as usize;
-    let lap = layout.turn_blocks() as usize;
+    let lap = layout.lap_blocks() as usize;
     let mut by_time = vec![0; cycle];
     let mut by_slot = vec![0; lap];
     for slot in taken {
@@ -176,7 +176,7 @@ pub fn spans_domains<'a>(layout: &Layout, domain_of: impl Fn(DiskId) -> Option<&
 
 /// Whether a take laid over `candidates` with the full `redundancy` would survive the loss of a
 /// domain.
-pub fn can_span(candidates: &[Candidate<'_>], redundancy: Redundancy) -> bool {
+pub fn can_span_domains(candidates: &[Candidate<'_>], redundancy: Redundancy) -> bool {
     let domains = by_domain(&Vec::from_iter(candidates));
     if redundancy.parity() == 0 || candidates.len() < redundancy.width() {
         return false;
@@ -200,7 +200,7 @@ pub fn can_span(candidates: &[Candidate<'_>], redundancy: Redundancy) -> bool {
 
 /// The target list for a substitution: each of `disks` repeated in proportion to its weight, and
 /// evenly interleaved.
-pub fn deal(disks: &[Candidate<'_>]) -> Vec<DiskId> {
+pub fn substitution_targets(disks: &[Candidate<'_>]) -> Vec<DiskId> {
     let disks = least_loaded(disks, 1);
     let mut dealt = weighted_ring(&by_domain(&disks), 1).unwrap_or_default();
     // Even the smallest disk may be the only one that keeps some run's fragments apart.

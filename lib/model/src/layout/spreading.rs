@@ -7,7 +7,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::layout::substitution::{Cause, Substitution};
+use crate::layout::substitution::{Substitution, SubstitutionCause};
 use crate::{DiskId, WallTime};
 
 /// A change to the list of substitutions.
@@ -26,7 +26,7 @@ pub fn plan(
     mut wanted: Substitution,
     open: &BTreeSet<DiskId>,
 ) -> Change {
-    let Cause::Spread {
+    let SubstitutionCause::Spread {
         mut before,
         is_interim,
     } = wanted.cause
@@ -36,7 +36,7 @@ pub fn plan(
     let is_all_open = |each: &Substitution| each.to.iter().all(|disk| open.contains(disk));
     let count_disks = |each: &Substitution| BTreeSet::from_iter(&each.to).len();
     let is_equivalent = |each: &Substitution| {
-        matches!(each.cause, Cause::Spread { is_interim: other, .. } if other == is_interim)
+        matches!(each.cause, SubstitutionCause::Spread { is_interim: other, .. } if other == is_interim)
             && each.domains == wanted.domains
             && is_all_open(each)
             && count_disks(each) >= count_disks(&wanted)
@@ -48,7 +48,7 @@ pub fn plan(
         let is_superseded = |each: &mut &Substitution| {
             matches!(
                 each.cause,
-                Cause::Spread {
+                SubstitutionCause::Spread {
                     is_interim: true,
                     ..
                 }
@@ -66,7 +66,7 @@ pub fn plan(
         wanted = last.clone();
     }
     change.put = Some(Substitution {
-        cause: Cause::Spread { before, is_interim },
+        cause: SubstitutionCause::Spread { before, is_interim },
         ..wanted
     });
     change
@@ -75,7 +75,7 @@ pub fn plan(
 /// The time before which a spreading substitution applies; [`WallTime::MIN`] for other causes.
 fn spread_before(substitution: &Substitution) -> WallTime {
     match substitution.cause {
-        Cause::Spread { before, .. } => before,
+        SubstitutionCause::Spread { before, .. } => before,
         _ => WallTime::MIN,
     }
 }
@@ -89,7 +89,7 @@ mod tests {
         let open: BTreeSet<_> = up.iter().copied().map(DiskId).collect();
         let wanted = Substitution {
             number: list.last().map_or(1, |last| last.number + 1),
-            cause: Cause::Spread {
+            cause: SubstitutionCause::Spread {
                 before: WallTime(day),
                 is_interim: up.len() < 3,
             },
@@ -140,7 +140,7 @@ mod tests {
         spread(&mut list, 5, &[1, 2, 3]);
         let lost = Substitution {
             number: 2,
-            cause: Cause::Lost,
+            cause: SubstitutionCause::Lost,
             ..list[0].clone()
         };
         list.push(Substitution {

@@ -101,7 +101,7 @@ impl Strand {
         let layout = &self.take.layout;
         let places = layout.ring().len();
         let fragment = (self.place + places - layout.place_of(block, 0)) % places;
-        let lap = block.0 / layout.turn_blocks() % u64::from(Self::LAPS);
+        let lap = block.0 / layout.lap_blocks() % u64::from(Self::LAPS);
         self.has(fragment, lap as u32).then_some(fragment)
     }
 
@@ -115,7 +115,7 @@ impl Strand {
 
     /// The number of blocks after which the strand's pattern repeats.
     pub fn period_blocks(&self) -> u64 {
-        self.take.layout.turn_blocks() * u64::from(Self::LAPS)
+        self.take.layout.lap_blocks() * u64::from(Self::LAPS)
     }
 
     /// The strand's first block at or after `block`.

@@ -107,13 +107,13 @@ impl Layout {
     }
 
     /// The number of blocks in one lap round the ring, after which placement repeats.
-    pub fn turn_blocks(&self) -> u64 {
+    pub fn lap_blocks(&self) -> u64 {
         u64::from(self.run_blocks) * self.ring.len() as u64
     }
 
     /// The whole run that `block` is in.
     pub fn run_of(&self, block: BlockNumber) -> Range<BlockNumber> {
-        let first = block.back(block.0 % u64::from(self.run_blocks));
+        let first = block.saturating_sub(block.0 % u64::from(self.run_blocks));
         first..first + self.run_blocks.into()
     }
 
@@ -141,7 +141,7 @@ impl Layout {
     }
 
     /// The fraction of the ring's places that `disk` has.
-    pub fn part_on(&self, disk: DiskId) -> f64 {
+    pub fn fraction_on(&self, disk: DiskId) -> f64 {
         self.ring.iter().filter(|&&other| other == disk).count() as f64 / self.ring.len() as f64
     }
 

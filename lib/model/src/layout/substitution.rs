@@ -10,14 +10,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::layout::crowding::{crowds, is_crowded};
 use crate::layout::home::Home;
-use crate::layout::placement::{Candidate, can_span};
+use crate::layout::placement::{Candidate, can_span_domains};
 use crate::layout::strand::hash_pair;
 use crate::{DiskId, Strand, Take, WallTime};
 
 /// Why a substitution moves footage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Cause {
+pub enum SubstitutionCause {
     /// The disk is offline and may return, so footage with no other copy stays with it.
     Away,
     /// An operator has declared the disk lost.
@@ -27,7 +27,7 @@ pub enum Cause {
     /// Rebalancing: moves about `thousandths` of the disk's strands, among the takes that began
     /// `before`.
     #[serde(rename = "evened")]
-    Evened { thousandths: u32, before: WallTime },
+    Rebalanced { thousandths: u32, before: WallTime },
     /// Moves strands from any disk, for the takes that began `before` and lie in too few domains.
     Spread {
         before: WallTime,
@@ -37,9 +37,9 @@ pub enum Cause {
     },
 }
 
-impl Cause {
+impl SubstitutionCause {
     /// Whether the substitution empties its disk.
-    pub fn is_retirement(self) -> bool {
+    pub fn is_decommission(self) -> bool {
         matches!(self, Self::Away | Self::Lost | Self::Drained)
     }
 }
@@ -49,7 +49,7 @@ impl Cause {
 pub struct Substitution {
     /// Sequence number, which rises along the list.
     pub number: u64,
-    pub cause: Cause,
+    pub cause: SubstitutionCause,
     /// The disk that footage leaves; [`Self::ANY_DISK`] for a spreading.
     pub from: DiskId,
     /// The disks that footage goes to. A disk that should take more is listed more often.
@@ -69,7 +69,7 @@ pub fn homes(take: &Arc<Take>, substitutions: &[Substitution]) -> Vec<Home> {
     };
     let mut homes: Vec<_> = take.layout.ring().iter().enumerate().map(written).collect();
     for substitution in substitutions {
-        if let Cause::Spread { before, .. } = substitution.cause {
+        if let SubstitutionCause::Spread { before, .. } = substitution.cause {
             if take.start < before
                 && let Some(spread) = substitution.spread(take, &homes)
             {
@@ -129,8 +129,8 @@ impl Substitution {
     pub fn covers(&self, other: &Self) -> bool {
         let has_its_takes = match (self.cause, other.cause) {
             (
-                Cause::Spread { before, .. },
-                Cause::Spread {
+                SubstitutionCause::Spread { before, .. },
+                SubstitutionCause::Spread {
                     before: other_before,
                     ..
                 },
@@ -151,7 +151,7 @@ impl Substitution {
     /// Whether this is a spreading that may apply to any of `takes`. A take on a disk in
     /// `moved_from` counts, since another substitution may have crowded it.
     fn may_spread(&self, takes: &[&Take], moved_from: &BTreeSet<DiskId>) -> bool {
-        let Cause::Spread { before, .. } = self.cause else {
+        let SubstitutionCause::Spread { before, .. } = self.cause else {
             return false;
         };
         let indexes = self.domain_indexes();
@@ -190,7 +190,7 @@ impl Substitution {
             .into_iter()
             .filter_map(candidate)
             .collect();
-        if !can_span(&open, take.layout.redundancy()) {
+        if !can_span_domains(&open, take.layout.redundancy()) {
             return None;
         }
         let mut spread = homes.to_vec();
@@ -212,9 +212,11 @@ impl Substitution {
 
     fn applies_to(&self, strand: &Strand) -> bool {
         match self.cause {
-            Cause::Away => strand.take.layout.redundancy().parity() > 0,
-            Cause::Lost | Cause::Drained | Cause::Spread { .. } => true,
-            Cause::Evened {
+            SubstitutionCause::Away => strand.take.layout.redundancy().parity() > 0,
+            SubstitutionCause::Lost
+            | SubstitutionCause::Drained
+            | SubstitutionCause::Spread { .. } => true,
+            SubstitutionCause::Rebalanced {
                 thousandths,
                 before,
             } => {
@@ -281,7 +283,9 @@ impl Substitution {
         let free = || self.to.iter().filter(|disk| !beside.contains(disk));
         let min_crowd = free().map(crowd).min()?;
         // Rebalancing is optional, so it must not cost any safety.
-        if matches!(self.cause, Cause::Evened { .. }) && min_crowd > crowd(&self.from) {
+        if matches!(self.cause, SubstitutionCause::Rebalanced { .. })
+            && min_crowd > crowd(&self.from)
+        {
             return None;
         }
         let best: Vec<_> = free().filter(|disk| crowd(disk) == min_crowd).collect();

@@ -36,13 +36,13 @@ impl Take {
     /// Default duration of a block.
     pub const PERIOD: Duration = Duration::from_secs(1);
     /// Maximum duration of a take. It bounds the search for the takes that overlap a range.
-    pub const LONGEST: Duration = Duration::from_secs(24 * 3600);
+    pub const MAX_DURATION: Duration = Duration::from_secs(24 * 3600);
 
     /// The number that a take beginning at `start` gives its first block. Block numbers then
     /// follow the wall clock, so the runs of streams in different `slot`s end at different times.
     pub fn first_block(layout: &Layout, slot: u32, start: WallTime) -> BlockNumber {
         let periods = start.since(WallTime(0)).as_nanos() / Self::PERIOD.as_nanos();
-        BlockNumber((periods as u64 + u64::from(slot)) % layout.turn_blocks())
+        BlockNumber((periods as u64 + u64::from(slot)) % layout.lap_blocks())
     }
 
     /// The block whose period holds `time`. A frame that came late is in a later one.
@@ -58,7 +58,7 @@ impl Take {
     }
 
     /// When the take's recorder was admitted, by the scheduler's clock.
-    pub fn admitted(&self) -> WallTime {
+    pub fn admitted_at(&self) -> WallTime {
         WallTime(0) + Duration::from_millis(self.generation)
     }
 

@@ -28,7 +28,7 @@ const HEADROOM: f64 = 1.25;
 
 /// Which space a ticket's blocks may use on a full disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum RoomGrant {
+pub enum SpaceGrant {
     /// Only free space or, for a repair, space that is set aside.
     #[default]
     Free,
@@ -41,7 +41,7 @@ pub enum RoomGrant {
     Confirmed,
 }
 
-impl RoomGrant {
+impl SpaceGrant {
     /// The grant for blocks that come to `disk` with a `claimed` layout. The sender chooses that
     /// layout, so it must not earn more than the fullest disk of the `admitted` layout gets.
     pub fn within(self, admitted: &Layout, claimed: &Layout, disk: DiskId) -> Self {
@@ -53,7 +53,7 @@ impl RoomGrant {
         }
         let share = |layout: &Layout, disk| {
             let redundancy = layout.redundancy();
-            layout.part_on(disk) * redundancy.width() as f64 / f64::from(redundancy.data())
+            layout.fraction_on(disk) * redundancy.width() as f64 / f64::from(redundancy.data())
         };
         let max = admitted
             .ring()
@@ -179,12 +179,12 @@ mod tests {
     fn a_narrower_ring_than_was_admitted_earns_no_more() {
         let admitted = take(8, Redundancy::NONE).layout;
         let narrow = take(1, Redundancy::NONE).layout;
-        let grant = RoomGrant::AtRate(BytesPerSecond(RATE));
+        let grant = SpaceGrant::AtRate(BytesPerSecond(RATE));
         assert_eq!(grant.within(&admitted, &admitted, DiskId(0)), grant);
         assert_eq!(grant.within(&narrow, &admitted, DiskId(0)), grant);
         assert_eq!(
             grant.within(&admitted, &narrow, DiskId(0)),
-            RoomGrant::AtRate(BytesPerSecond(RATE / 8))
+            SpaceGrant::AtRate(BytesPerSecond(RATE / 8))
         );
     }
 

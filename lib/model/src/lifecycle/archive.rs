@@ -3,14 +3,14 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::footage::coverage::Stretch;
-use crate::lifecycle::deletion::{Footage, Occasion, Policy, decide};
+use crate::footage::coverage::BlockRange;
+use crate::lifecycle::deletion::{DeletionCandidate, DeletionPolicy, DeletionTrigger, decide};
 use crate::lifecycle::retention::Retention;
-use crate::types::ranges::{RangeSet, without};
+use crate::types::ranges::{RangeSet, difference};
 use crate::{BlockNumber, BytesPerSecond, GapReason, Take, WallTime};
 
 /// An archive object takes no more runs once it has this many bytes.
-pub const OBJECT_BYTES: u64 = 64 << 20;
+pub const TARGET_OBJECT_BYTES: u64 = 64 << 20;
 /// Maximum number of blocks that one archive object spans.
 pub const MAX_OBJECT_BLOCKS: u64 = 3600;
 /// Maximum block ranges listed for a take. Beyond this, the shortest gaps are left out of the list;
@@ -21,17 +21,17 @@ const MIN_LINGER: Duration = Duration::from_secs(10);
 /// Maximum time that the newest footage of a recording may wait to fill an object.
 const MAX_LINGER: Duration = Duration::from_secs(3600);
 
-/// A range of block numbers, without the times and the gap that a [`Stretch`] has.
+/// A range of block numbers, without the times and the gap that a [`BlockRange`] has.
 pub type Blocks = Range<BlockNumber>;
 
 /// The block numbers of each range.
-pub fn blocks_of(stretches: &[Stretch]) -> Vec<Blocks> {
+pub fn blocks_of(stretches: &[BlockRange]) -> Vec<Blocks> {
     stretches.iter().map(|range| range.blocks.clone()).collect()
 }
 
 /// Merges `all`, which are block ranges of `take`, into sorted, disjoint ranges. Every gap gets a
 /// reason.
-pub fn union(take: &Take, mut all: Vec<Stretch>) -> Vec<Stretch> {
+pub fn union(take: &Take, mut all: Vec<BlockRange>) -> Vec<BlockRange> {
     let is_recorded = |gap: Option<GapReason>| gap.is_some_and(GapReason::is_stored);
     all.sort_by_key(|range| (range.blocks.start, !is_recorded(range.gap)));
     all.dedup_by(|next, last| {
@@ -53,7 +53,7 @@ pub fn union(take: &Take, mut all: Vec<Stretch>) -> Vec<Stretch> {
 }
 
 /// Merges ranges across ever longer gaps, until they are few enough for one catalog entry.
-pub fn abridged(mut stretches: Vec<Stretch>) -> Vec<Stretch> {
+pub fn coalesce_for_catalog(mut stretches: Vec<BlockRange>) -> Vec<BlockRange> {
     let mut absent = 0;
     while stretches.len() > MAX_LISTED_RANGES && absent < MAX_OBJECT_BLOCKS {
         stretches.dedup_by(|next, last| {
@@ -70,13 +70,13 @@ pub fn abridged(mut stretches: Vec<Stretch>) -> Vec<Stretch> {
 }
 
 /// The parts of the block ranges that remain once the blocks that are `gone` are removed.
-pub fn remaining(take: &Take, stretches: &[Stretch], gone: &[Blocks]) -> Vec<Stretch> {
+pub fn remaining(take: &Take, stretches: &[BlockRange], gone: &[Blocks]) -> Vec<BlockRange> {
     let gone = RangeSet::new(gone);
-    let parts = |whole: &Stretch| {
+    let parts = |whole: &BlockRange| {
         let part = |blocks: Blocks| {
             let is_first = blocks.start == whole.blocks.start;
             let is_last = blocks.end == whole.blocks.end;
-            Stretch {
+            BlockRange {
                 from: if is_first {
                     whole.from
                 } else {
@@ -105,20 +105,20 @@ pub fn remaining(take: &Take, stretches: &[Stretch], gone: &[Blocks]) -> Vec<Str
 
 /// One take, as the rules for the archive see it.
 #[derive(Clone, Copy, Debug)]
-pub struct Subject<'a> {
+pub struct ArchiveCandidate<'a> {
     pub take: &'a Take,
     pub retention: &'a Retention,
     /// Blocks that the disks have.
-    pub on_disks: &'a [Stretch],
+    pub on_disks: &'a [BlockRange],
     /// Blocks that the archive already has.
-    pub archived: &'a [Stretch],
+    pub archived: &'a [BlockRange],
     /// The take's rate if it is still being recorded.
     pub growing: Option<BytesPerSecond>,
     /// The time of the retention clock.
     pub now: WallTime,
 }
 
-impl Subject<'_> {
+impl ArchiveCandidate<'_> {
     /// The current time, as the take's recorder would date it.
     pub fn present(&self) -> WallTime {
         self.retention.date_in(self.take.id, self.now)
@@ -139,23 +139,23 @@ impl Subject<'_> {
         let young = self
             .take
             .block_at(keep.map_or(WallTime::MIN, |keep| self.present() - keep));
-        without(
+        difference(
             &[self.take.first_block..young],
             &self.blocks(self.retention.held()),
         )
     }
 
     /// The blocks that the rules want archived, now or later, and that the archive lacks.
-    pub fn owed(&self) -> Vec<Blocks> {
-        let lacking = without(&blocks_of(self.on_disks), &blocks_of(self.archived));
+    pub fn pending(&self) -> Vec<Blocks> {
+        let lacking = difference(&blocks_of(self.on_disks), &blocks_of(self.archived));
         match self.retention {
             Retention {
                 archive_after_seconds: Some(_),
                 ..
-            } => without(&lacking, &self.expired()),
-            _ => without(
+            } => difference(&lacking, &self.expired()),
+            _ => difference(
                 &lacking,
-                &without(&lacking, &self.blocks(self.retention.held_for_archive())),
+                &difference(&lacking, &self.blocks(self.retention.held_for_archive())),
             ),
         }
     }
@@ -170,9 +170,9 @@ impl Subject<'_> {
         let is_due = |blocks: &Blocks| {
             after.is_some_and(|after| self.take.time_of(blocks.start) + after <= self.present())
         };
-        let held = without(
+        let held = difference(
             pending,
-            &without(pending, &self.blocks(self.retention.held_for_archive())),
+            &difference(pending, &self.blocks(self.retention.held_for_archive())),
         );
         let (wanted, linger) = match pending.first() {
             Some(first) if is_due(first) => (pending, after.unwrap_or_default()),
@@ -192,7 +192,7 @@ impl Subject<'_> {
                 .since(self.take.time_of(first.start));
             let has_waited = self.take.time_of(first.start) + linger.clamp(MIN_LINGER, MAX_LINGER)
                 <= self.present();
-            if rate.bytes_in(length) < OBJECT_BYTES && !has_waited {
+            if rate.bytes_in(length) < TARGET_OBJECT_BYTES && !has_waited {
                 return Vec::new();
             }
         }
@@ -206,19 +206,19 @@ impl Subject<'_> {
         let end = next
             .unwrap_or(BlockNumber::LIMIT)
             .min(first.start + MAX_OBJECT_BLOCKS);
-        without(wanted, &[end..BlockNumber::LIMIT])
+        difference(wanted, &[end..BlockNumber::LIMIT])
     }
 
     /// Whether any archived block has outlived its time in the archive.
-    pub fn has_lapsed(&self) -> bool {
+    pub fn has_expired(&self) -> bool {
         let archived = blocks_of(self.archived);
-        without(&archived, &self.expired()) != archived
+        difference(&archived, &self.expired()) != archived
     }
 
     /// Whether the object with these blocks may be deleted, by the stream's `policy`.
-    pub fn can_delete(&self, policy: &Policy, object: &Blocks) -> bool {
+    pub fn can_delete(&self, policy: &DeletionPolicy, object: &Blocks) -> bool {
         let span = self.take.time_of(object.start)..self.take.time_of(object.end).shifted(-1);
-        let footage = Footage {
+        let footage = DeletionCandidate {
             policy,
             take: self.take.id,
             span,
@@ -226,8 +226,8 @@ impl Subject<'_> {
             stored: None,
         };
         // The blocks of a hold reach a little further than its times.
-        decide(&footage, Occasion::ArchiveExpiry, self.now).is_some()
-            && without(std::slice::from_ref(object), &self.expired()).is_empty()
+        decide(&footage, DeletionTrigger::ArchiveExpiry, self.now).is_some()
+            && difference(std::slice::from_ref(object), &self.expired()).is_empty()
     }
 }
 
@@ -238,8 +238,8 @@ mod tests {
     use crate::layout::take::tests::take;
     use crate::lifecycle::holds::tests::{at, hold};
 
-    fn range(first: u64, end: u64, gap: Option<GapReason>) -> Stretch {
-        Stretch {
+    fn range(first: u64, end: u64, gap: Option<GapReason>) -> BlockRange {
+        BlockRange {
             blocks: BlockNumber(first)..BlockNumber(end),
             from: at(first),
             to: at(end),
@@ -252,7 +252,7 @@ mod tests {
         let take = take(1, Redundancy::NONE);
         let on_disks = [range(0, 10_000, None)];
         let archived = [range(0, archived, None)];
-        let subject = Subject {
+        let subject = ArchiveCandidate {
             take: &take,
             retention,
             on_disks: &on_disks,
@@ -261,7 +261,7 @@ mod tests {
             now: at(now),
         };
         subject
-            .next_object(&subject.owed())
+            .next_object(&subject.pending())
             .iter()
             .map(|blocks| (blocks.start.0, blocks.end.0))
             .collect()
@@ -300,7 +300,7 @@ mod tests {
         assert_eq!(next(&rule, 0, None, 10_000), [(90, 210), (1000, 3690)]);
         let take = take(1, Redundancy::NONE);
         let archived = [range(0, 10_000, None)];
-        let subject = Subject {
+        let subject = ArchiveCandidate {
             take: &take,
             retention: &rule,
             on_disks: &[],
@@ -309,9 +309,9 @@ mod tests {
             now: at(10_000),
         };
         let can_delete = [(0, 90), (0, 91), (210, 1000), (210, 1001)].map(|(first, end)| {
-            subject.can_delete(&Policy::new(&rule), &range(first, end, None).blocks)
+            subject.can_delete(&DeletionPolicy::new(&rule), &range(first, end, None).blocks)
         });
-        assert!(subject.has_lapsed() && can_delete == [true, false, true, false]);
+        assert!(subject.has_expired() && can_delete == [true, false, true, false]);
     }
 
     #[test]
@@ -339,7 +339,7 @@ mod tests {
             [range(0, 10, None), range(20, 80, missing)]
         );
         assert_eq!(
-            abridged((0..5000).map(|n| range(n * 3, n * 3 + 2, silent)).collect()),
+            coalesce_for_catalog((0..5000).map(|n| range(n * 3, n * 3 + 2, silent)).collect()),
             [range(0, 14_999, silent)]
         );
     }

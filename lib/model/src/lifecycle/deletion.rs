@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::lifecycle::holds::{HeldRanges, TIMESTAMP_MARGIN};
 use crate::lifecycle::retention::Retention;
-use crate::lifecycle::retention_clock::TOLERANCE;
+use crate::lifecycle::retention_clock::CLOCK_TOLERANCE;
 use crate::{TakeId, WallTime};
 
 /// Staged footage that nobody has read for this long leaves the disks.
@@ -22,7 +22,7 @@ const STAGED_IDLE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 /// Why footage was deleted. The numbers are stored on the disks, and so never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Reason {
+pub enum DeletionReason {
     /// The footage was older than its stream's `--keep`.
     Keep = 1,
     /// The stream was larger than its `--keep-size`.
@@ -47,7 +47,7 @@ pub enum Reason {
     SpareCopy = 11,
 }
 
-impl Reason {
+impl DeletionReason {
     const ALL: [Self; 11] = [
         Self::Keep,
         Self::KeepSize,
@@ -72,12 +72,12 @@ impl Reason {
     }
 
     /// The reason that has this name in JSON and metrics.
-    pub fn from_word(word: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|reason| reason.word() == word)
+    pub fn from_name(word: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|reason| reason.as_str() == word)
     }
 
     /// The reason's name in JSON and metrics.
-    pub fn word(self) -> &'static str {
+    pub fn as_str(self) -> &'static str {
         match self {
             Self::Keep => "keep",
             Self::KeepSize => "keep-size",
@@ -127,17 +127,17 @@ impl Reason {
 
 /// The permission to delete one piece of footage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Deletion(Reason);
+pub struct Deletion(DeletionReason);
 
 impl Deletion {
-    pub fn reason(self) -> Reason {
+    pub fn reason(self) -> DeletionReason {
         self.0
     }
 }
 
 /// How well footage is protected from eviction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum EvictionClass {
     /// The footage may be evicted when space is needed.
     Ordinary,
     /// The footage is within its stream's minimum.
@@ -148,7 +148,7 @@ pub enum Standing {
 
 /// A stream's retention, in the form in which it is looked up for each piece of footage.
 #[derive(Clone, Debug, Default)]
-pub struct Policy {
+pub struct DeletionPolicy {
     held: HeldRanges,
     /// Nanoseconds to add to the dates of each take that was recorded under a wrong clock.
     offsets: HashMap<TakeId, i64>,
@@ -159,7 +159,7 @@ pub struct Policy {
     waits_for_archive: bool,
 }
 
-impl Policy {
+impl DeletionPolicy {
     pub fn new(retention: &Retention) -> Self {
         let corrections = retention.corrections.iter();
         Self {
@@ -180,24 +180,29 @@ impl Policy {
     }
 
     /// How well a `span` of `take` is protected, while the retention clock shows `now`.
-    pub fn standing(&self, take: TakeId, span: &Range<WallTime>, now: WallTime) -> Standing {
+    pub fn eviction_class(
+        &self,
+        take: TakeId,
+        span: &Range<WallTime>,
+        now: WallTime,
+    ) -> EvictionClass {
         if self.held.touches(span) {
-            Standing::Held
+            EvictionClass::Held
         } else if self
             .minimum
             .is_some_and(|minimum| now - minimum < self.recorded_at(take, span.end))
         {
-            Standing::Guaranteed
+            EvictionClass::Guaranteed
         } else {
-            Standing::Ordinary
+            EvictionClass::Ordinary
         }
     }
 }
 
 /// A piece of footage that could be deleted: an extent of a disk, or an object of the archive.
 #[derive(Clone, Debug)]
-pub struct Footage<'a> {
-    pub policy: &'a Policy,
+pub struct DeletionCandidate<'a> {
+    pub policy: &'a DeletionPolicy,
     pub take: TakeId,
     /// The footage's first and last dates, by its recorder's clock.
     pub span: Range<WallTime>,
@@ -207,18 +212,18 @@ pub struct Footage<'a> {
     pub stored: Option<WallTime>,
 }
 
-impl Footage<'_> {
+impl DeletionCandidate<'_> {
     /// How well the footage is protected. Footage that is dated in the future is aged from when it
     /// was stored, or its source could keep it within its minimum for as long as it liked.
-    pub fn standing(&self, now: WallTime) -> Standing {
+    pub fn eviction_class(&self, now: WallTime) -> EvictionClass {
         let is_ahead = now < self.policy.recorded_at(self.take, self.span.end);
         let is_past_minimum = |(stored, minimum): (WallTime, Duration)| stored <= now - minimum;
         let has_outlived = self
             .stored
             .zip(self.policy.minimum)
             .is_some_and(is_past_minimum);
-        match self.policy.standing(self.take, &self.span, now) {
-            Standing::Guaranteed if is_ahead && has_outlived => Standing::Ordinary,
+        match self.policy.eviction_class(self.take, &self.span, now) {
+            EvictionClass::Guaranteed if is_ahead && has_outlived => EvictionClass::Ordinary,
             standing => standing,
         }
     }
@@ -226,7 +231,7 @@ impl Footage<'_> {
 
 /// The limits on a stream's footage that the scheduler works out, since no single disk can.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Limits {
+pub struct ExpiryLimits {
     /// Footage recorded up to this time is over the stream's limit on size.
     pub oversize: WallTime,
     /// Footage dated up to this time has a verified copy in the archive.
@@ -235,16 +240,16 @@ pub struct Limits {
     pub quiet: Vec<Range<WallTime>>,
     /// Whether the stream's recorder is out of touch, and so may have begun a take under a wrong
     /// clock.
-    pub doubts_dates: bool,
+    pub dates_uncertain: bool,
 }
 
-impl Default for Limits {
+impl Default for ExpiryLimits {
     fn default() -> Self {
         Self {
             oversize: WallTime::MIN,
             archived: WallTime::MIN,
             quiet: Vec::new(),
-            doubts_dates: false,
+            dates_uncertain: false,
         }
     }
 }
@@ -268,15 +273,15 @@ pub enum Claimant {
 
 /// What prompts the question whether footage may be deleted.
 #[derive(Clone, Copy, Debug)]
-pub enum Occasion<'a> {
+pub enum DeletionTrigger<'a> {
     /// A disk is checking a stream for footage that the stream's own rules no longer keep.
-    Expiry(&'a Limits),
+    Expiry(&'a ExpiryLimits),
     /// The archive is checking for footage that is older than `--archive-keep`.
     ArchiveExpiry,
     /// A full disk needs space for this claimant.
     Room(Claimant),
     /// Another disk has deleted its fragments of the same blocks for room, with this reason.
-    DeletedElsewhere(Reason),
+    DeletedElsewhere(DeletionReason),
     /// The disks on which the footage belongs have all of it, durably.
     Moved,
     /// A person has removed the stream, which the scheduler allows only while it has no hold.
@@ -284,67 +289,78 @@ pub enum Occasion<'a> {
 }
 
 /// Whether `footage` may be deleted on this `trigger`, while the retention clock shows `now`.
-pub fn decide(footage: &Footage, trigger: Occasion, now: WallTime) -> Option<Deletion> {
-    let Footage {
+pub fn decide(
+    footage: &DeletionCandidate,
+    trigger: DeletionTrigger,
+    now: WallTime,
+) -> Option<Deletion> {
+    let DeletionCandidate {
         policy,
         take,
         span,
         staged_use,
         ..
     } = footage;
-    let standing = footage.standing(now);
+    let standing = footage.eviction_class(now);
     let mut recorded = policy.recorded_at(*take, span.end);
-    if let Occasion::Expiry(Limits {
-        doubts_dates: true, ..
+    if let DeletionTrigger::Expiry(ExpiryLimits {
+        dates_uncertain: true,
+        ..
     }) = trigger
         && let Some(stored) = footage
             .stored
-            .filter(|&stored| recorded + TOLERANCE < stored)
+            .filter(|&stored| recorded + CLOCK_TOLERANCE < stored)
     {
         recorded = stored;
     }
     let is_older_than =
         |limit: Option<Duration>| limit.is_some_and(|limit| recorded <= now - limit);
-    let has_left_archive = standing != Standing::Held && is_older_than(policy.archive_keep);
+    let has_left_archive = standing != EvictionClass::Held && is_older_than(policy.archive_keep);
 
     let reason = match (trigger, staged_use, standing) {
-        (Occasion::Erasure, ..) => Reason::Erased,
-        (Occasion::Moved, ..) => Reason::SpareCopy,
-        (Occasion::ArchiveExpiry, ..) if has_left_archive => Reason::ArchiveKeep,
-        (Occasion::ArchiveExpiry, ..) => return None,
+        (DeletionTrigger::Erasure, ..) => DeletionReason::Erased,
+        (DeletionTrigger::Moved, ..) => DeletionReason::SpareCopy,
+        (DeletionTrigger::ArchiveExpiry, ..) if has_left_archive => DeletionReason::ArchiveKeep,
+        (DeletionTrigger::ArchiveExpiry, ..) => return None,
 
-        (Occasion::Room(_), Some(_), _) => Reason::SpareCopy,
-        (Occasion::Expiry(_), Some(used), _)
+        (DeletionTrigger::Room(_), Some(_), _) => DeletionReason::SpareCopy,
+        (DeletionTrigger::Expiry(_), Some(used), _)
             if has_left_archive || *used + STAGED_IDLE_TIMEOUT < now =>
         {
-            Reason::SpareCopy
+            DeletionReason::SpareCopy
         }
-        (_, Some(_), _) | (_, _, Standing::Held) => return None,
+        (_, Some(_), _) | (_, _, EvictionClass::Held) => return None,
 
-        (Occasion::Room(Claimant::LiveFromDebtor), ..) => Reason::Excess,
-        (Occasion::Room(Claimant::LiveOrStop), _, Standing::Guaranteed) => Reason::Minimum,
-        (_, _, Standing::Guaranteed) | (Occasion::Room(Claimant::Other), ..) => return None,
+        (DeletionTrigger::Room(Claimant::LiveFromDebtor), ..) => DeletionReason::Excess,
+        (DeletionTrigger::Room(Claimant::LiveOrStop), _, EvictionClass::Guaranteed) => {
+            DeletionReason::Minimum
+        }
+        (_, _, EvictionClass::Guaranteed) | (DeletionTrigger::Room(Claimant::Other), ..) => {
+            return None;
+        }
 
-        (Occasion::Room(Claimant::Live | Claimant::LiveOrStop), ..) => Reason::Room,
-        (Occasion::Room(Claimant::ConfirmedImport), ..) => Reason::Import,
-        (Occasion::Room(Claimant::ConfirmedRepair), ..) => Reason::Repair,
-        (Occasion::DeletedElsewhere(reason), ..) => reason,
+        (DeletionTrigger::Room(Claimant::Live | Claimant::LiveOrStop), ..) => DeletionReason::Room,
+        (DeletionTrigger::Room(Claimant::ConfirmedImport), ..) => DeletionReason::Import,
+        (DeletionTrigger::Room(Claimant::ConfirmedRepair), ..) => DeletionReason::Repair,
+        (DeletionTrigger::DeletedElsewhere(reason), ..) => reason,
 
-        (Occasion::Expiry(limits), ..)
+        (DeletionTrigger::Expiry(limits), ..)
             if policy.waits_for_archive && limits.archived < span.end =>
         {
             return None;
         }
-        (Occasion::Expiry(_), ..) if is_older_than(policy.keep) => Reason::Keep,
-        (Occasion::Expiry(limits), ..) if recorded <= limits.oversize => Reason::KeepSize,
+        (DeletionTrigger::Expiry(_), ..) if is_older_than(policy.keep) => DeletionReason::Keep,
+        (DeletionTrigger::Expiry(limits), ..) if recorded <= limits.oversize => {
+            DeletionReason::KeepSize
+        }
         // The analytics go by dates, so to them footage that is dated too early looks older than it
         // is.
-        (Occasion::Expiry(limits), ..)
+        (DeletionTrigger::Expiry(limits), ..)
             if recorded <= span.end && is_within(span, &limits.quiet) =>
         {
-            Reason::Quiet
+            DeletionReason::Quiet
         }
-        (Occasion::Expiry(_), ..) => return None,
+        (DeletionTrigger::Expiry(_), ..) => return None,
     };
     Some(Deletion(reason))
 }
@@ -365,9 +381,14 @@ mod tests {
     const TAKE: TakeId = TakeId(1);
     const NOW: u64 = 100_000;
 
-    fn reason(retention: &Retention, from: u64, to: u64, trigger: Occasion) -> Option<Reason> {
-        let policy = Policy::new(retention);
-        let footage = Footage {
+    fn reason(
+        retention: &Retention,
+        from: u64,
+        to: u64,
+        trigger: DeletionTrigger,
+    ) -> Option<DeletionReason> {
+        let policy = DeletionPolicy::new(retention);
+        let footage = DeletionCandidate {
             policy: &policy,
             take: TAKE,
             span: at(from)..at(to),
@@ -392,23 +413,31 @@ mod tests {
             ..keeping(1000)
         };
         let expected = [
-            (Claimant::Live, Some(Reason::Room), None),
+            (Claimant::Live, Some(DeletionReason::Room), None),
             (
                 Claimant::LiveOrStop,
-                Some(Reason::Room),
-                Some(Reason::Minimum),
+                Some(DeletionReason::Room),
+                Some(DeletionReason::Minimum),
             ),
             (
                 Claimant::LiveFromDebtor,
-                Some(Reason::Excess),
-                Some(Reason::Excess),
+                Some(DeletionReason::Excess),
+                Some(DeletionReason::Excess),
             ),
-            (Claimant::ConfirmedImport, Some(Reason::Import), None),
-            (Claimant::ConfirmedRepair, Some(Reason::Repair), None),
+            (
+                Claimant::ConfirmedImport,
+                Some(DeletionReason::Import),
+                None,
+            ),
+            (
+                Claimant::ConfirmedRepair,
+                Some(DeletionReason::Repair),
+                None,
+            ),
             (Claimant::Other, None, None),
         ];
         for (claimant, ordinary, promised) in expected {
-            let trigger = Occasion::Room(claimant);
+            let trigger = DeletionTrigger::Room(claimant);
             assert_eq!(
                 reason(&retention, 63, NOW - 100, trigger),
                 ordinary,
@@ -430,14 +459,14 @@ mod tests {
             archive_keep_seconds: Some(1),
             ..keeping(1)
         };
-        let limits = Limits {
+        let limits = ExpiryLimits {
             oversize: WallTime::MAX,
             ..Default::default()
         };
         for trigger in [
-            Occasion::Expiry(&limits),
-            Occasion::ArchiveExpiry,
-            Occasion::DeletedElsewhere(Reason::Room),
+            DeletionTrigger::Expiry(&limits),
+            DeletionTrigger::ArchiveExpiry,
+            DeletionTrigger::DeletedElsewhere(DeletionReason::Room),
         ] {
             assert!(reason(&retention, 0, 39, trigger).is_some());
             assert_eq!(reason(&retention, 0, 41, trigger), None);
@@ -447,24 +476,24 @@ mod tests {
     #[test]
     fn each_limit_has_its_reason_and_what_waits_for_the_archive_stays() {
         let mut retention = keeping(NOW - 100);
-        let limits = Limits {
+        let limits = ExpiryLimits {
             oversize: at(200),
             archived: at(90),
             quiet: Vec::from([at(300)..at(400)]),
-            doubts_dates: false,
+            dates_uncertain: false,
         };
         let reasons = |retention: &Retention| {
             [(0, 90), (0, 100), (0, 200), (302, 398), (301, 398)]
-                .map(|(from, to)| reason(retention, from, to, Occasion::Expiry(&limits)))
+                .map(|(from, to)| reason(retention, from, to, DeletionTrigger::Expiry(&limits)))
         };
-        let keep = Some(Reason::Keep);
+        let keep = Some(DeletionReason::Keep);
         assert_eq!(
             reasons(&retention),
             [
                 keep,
                 keep,
-                Some(Reason::KeepSize),
-                Some(Reason::Quiet),
+                Some(DeletionReason::KeepSize),
+                Some(DeletionReason::Quiet),
                 None
             ]
         );
@@ -474,7 +503,7 @@ mod tests {
 
     #[test]
     fn footage_is_aged_from_when_it_was_really_recorded() {
-        let limits = Limits {
+        let limits = ExpiryLimits {
             quiet: Vec::from([WallTime::MIN..WallTime::MAX]),
             ..Default::default()
         };
@@ -488,45 +517,45 @@ mod tests {
                 },
                 date - 8,
                 date,
-                Occasion::Expiry(&limits),
+                DeletionTrigger::Expiry(&limits),
             )
         };
         assert_eq!(dated(10, NOW - 999), None);
-        assert_eq!(dated(10, NOW - 1000), Some(Reason::Keep));
-        assert_eq!(dated(NOW * 9, NOW - 1000), Some(Reason::Keep));
+        assert_eq!(dated(10, NOW - 1000), Some(DeletionReason::Keep));
+        assert_eq!(dated(NOW * 9, NOW - 1000), Some(DeletionReason::Keep));
     }
 
     #[test]
     fn footage_that_is_dated_ahead_is_within_its_minimum_only_from_when_it_was_stored() {
-        let policy = Policy::new(&Retention {
+        let policy = DeletionPolicy::new(&Retention {
             minimum_seconds: Some(100),
             ..Default::default()
         });
         let standing = |date: u64, stored: u64| {
             let span = at(date - 8)..at(date);
             let stored = Some(at(stored));
-            Footage {
+            DeletionCandidate {
                 policy: &policy,
                 take: TAKE,
                 span,
                 staged_use: None,
                 stored,
             }
-            .standing(at(NOW))
+            .eviction_class(at(NOW))
         };
-        assert_eq!(standing(NOW * 9, NOW - 99), Standing::Guaranteed);
-        assert_eq!(standing(NOW * 9, NOW - 100), Standing::Ordinary);
-        assert_eq!(standing(NOW - 99, NOW - 100), Standing::Guaranteed);
+        assert_eq!(standing(NOW * 9, NOW - 99), EvictionClass::Guaranteed);
+        assert_eq!(standing(NOW * 9, NOW - 100), EvictionClass::Ordinary);
+        assert_eq!(standing(NOW - 99, NOW - 100), EvictionClass::Guaranteed);
     }
 
     #[test]
     fn a_staged_copy_gives_way_to_anything_and_is_no_loss() {
-        let policy = Policy::new(&Retention {
+        let policy = DeletionPolicy::new(&Retention {
             holds: vec![hold(50, 60)],
             ..keeping(1)
         });
-        let staged = |used, trigger: Occasion| {
-            let footage = Footage {
+        let staged = |used, trigger: DeletionTrigger| {
+            let footage = DeletionCandidate {
                 policy: &policy,
                 take: TAKE,
                 span: at(50)..at(60),
@@ -536,40 +565,43 @@ mod tests {
             decide(&footage, trigger, at(NOW)).map(Deletion::reason)
         };
         assert_eq!(
-            staged(NOW, Occasion::Room(Claimant::Other)),
-            Some(Reason::SpareCopy)
+            staged(NOW, DeletionTrigger::Room(Claimant::Other)),
+            Some(DeletionReason::SpareCopy)
         );
-        assert_eq!(staged(NOW, Occasion::Expiry(&Limits::default())), None);
         assert_eq!(
-            staged(0, Occasion::Expiry(&Limits::default())),
-            Some(Reason::SpareCopy)
+            staged(NOW, DeletionTrigger::Expiry(&ExpiryLimits::default())),
+            None
+        );
+        assert_eq!(
+            staged(0, DeletionTrigger::Expiry(&ExpiryLimits::default())),
+            Some(DeletionReason::SpareCopy)
         );
     }
 
     #[test]
     fn reasons_are_stored_by_their_words_and_numbers() {
-        for (position, reason) in Reason::ALL.into_iter().enumerate() {
-            assert_eq!(Reason::from_code(position as u32 + 1), Some(reason));
-            assert_eq!(serde_json::to_value(reason).unwrap(), reason.word());
+        for (position, reason) in DeletionReason::ALL.into_iter().enumerate() {
+            assert_eq!(DeletionReason::from_code(position as u32 + 1), Some(reason));
+            assert_eq!(serde_json::to_value(reason).unwrap(), reason.as_str());
         }
     }
 
     #[test]
     fn while_its_recorder_is_out_of_touch_footage_is_aged_from_when_it_was_stored() {
-        let policy = Policy::new(&keeping(1000));
+        let policy = DeletionPolicy::new(&keeping(1000));
         let expires = |stored, doubts_dates| {
-            let footage = Footage {
+            let footage = DeletionCandidate {
                 policy: &policy,
                 take: TAKE,
                 span: at(0)..at(8),
                 staged_use: None,
                 stored: Some(at(stored)),
             };
-            let limits = Limits {
-                doubts_dates,
+            let limits = ExpiryLimits {
+                dates_uncertain: doubts_dates,
                 ..Default::default()
             };
-            decide(&footage, Occasion::Expiry(&limits), at(NOW)).is_some()
+            decide(&footage, DeletionTrigger::Expiry(&limits), at(NOW)).is_some()
         };
         assert!(expires(NOW - 5, false));
         assert!(!expires(NOW - 5, true));

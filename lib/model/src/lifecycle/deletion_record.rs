@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::lifecycle::deletion::Reason;
+use crate::lifecycle::deletion::DeletionReason;
 use crate::{DiskId, WallTime};
 
 /// Deletions for one reason within this time make one entry.
@@ -19,7 +19,7 @@ const MAX_ENTRIES: usize = 16;
 /// Footage that was deleted for one reason.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Deleted {
-    pub reason: Reason,
+    pub reason: DeletionReason,
     /// The bytes that were deleted, with copies and parity.
     pub bytes: u64,
     /// Duration of the deleted footage. Each fragment counts for its share of its block.
@@ -48,7 +48,7 @@ impl Deleted {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Counted {
     disk: DiskId,
-    reason: Reason,
+    reason: DeletionReason,
     /// When the total began. A disk that has dropped a total begins a new one.
     first: WallTime,
     bytes: u64,
@@ -168,7 +168,7 @@ mod tests {
     use super::*;
     use crate::lifecycle::holds::tests::at;
 
-    fn total(reason: Reason, bytes: u64, last: u64) -> Deleted {
+    fn total(reason: DeletionReason, bytes: u64, last: u64) -> Deleted {
         let length = Duration::from_secs(bytes);
         Deleted {
             reason,
@@ -183,12 +183,15 @@ mod tests {
     #[test]
     fn a_total_that_is_told_again_or_begun_anew_counts_once() {
         let mut record = DeletionRecord::default();
-        record.count(DiskId(1), total(Reason::Room, 10, 5));
-        record.count(DiskId(2), total(Reason::Room, 10, 5));
-        assert_eq!(record.count(DiskId(1), total(Reason::Room, 10, 5)), None);
+        record.count(DiskId(1), total(DeletionReason::Room, 10, 5));
+        record.count(DiskId(2), total(DeletionReason::Room, 10, 5));
+        assert_eq!(
+            record.count(DiskId(1), total(DeletionReason::Room, 10, 5)),
+            None
+        );
         assert_eq!(
             record
-                .count(DiskId(1), total(Reason::Room, 25, 9))
+                .count(DiskId(1), total(DeletionReason::Room, 25, 9))
                 .map(|new| new.bytes),
             Some(15)
         );
@@ -196,21 +199,21 @@ mod tests {
             DiskId(1),
             Deleted {
                 first: at(20),
-                ..total(Reason::Room, 3, 20)
+                ..total(DeletionReason::Room, 3, 20)
             },
         );
-        assert_eq!(record.entries(), [total(Reason::Room, 38, 20)]);
+        assert_eq!(record.entries(), [total(DeletionReason::Room, 38, 20)]);
     }
 
     #[test]
     fn years_of_deleting_keep_their_sum_and_a_rare_reason_keeps_its_day() {
         let mut record = DeletionRecord::default();
-        record.count(DiskId(1), total(Reason::Import, 7, 0));
+        record.count(DiskId(1), total(DeletionReason::Import, 7, 0));
         for hour in 1..=3 * 365 * 24 {
-            record.count(DiskId(1), total(Reason::Room, hour, hour * 3600));
+            record.count(DiskId(1), total(DeletionReason::Room, hour, hour * 3600));
         }
         assert_eq!(record.entries().len(), MAX_ENTRIES);
-        assert_eq!(record.entries()[0], total(Reason::Import, 7, 0));
+        assert_eq!(record.entries()[0], total(DeletionReason::Import, 7, 0));
         let totals = Vec::from_iter(record.totals().iter().map(|total| total.bytes));
         assert_eq!(totals, [7, 3 * 365 * 24]);
         assert_eq!(record.entries()[MAX_ENTRIES - 2].bytes, 24);

@@ -8,11 +8,11 @@ use crate::{BytesPerSecond, WallTime};
 
 /// The fraction of disk space that footage can use. Journals, open extents and reserves take the
 /// rest.
-pub const USABLE: f64 = 0.8;
+pub const USABLE_FRACTION: f64 = 0.8;
 
 /// The bytes of `capacities` that can be filled with blocks whose `width` fragments must each be on
 /// a different disk.
-pub fn fillable(mut capacities: Vec<u64>, width: usize) -> u64 {
+pub fn fillable_bytes(mut capacities: Vec<u64>, width: usize) -> u64 {
     capacities.sort_unstable();
     let width = width.min(capacities.len());
     // The largest have one fragment of every block, and the others share the rest.
@@ -100,7 +100,7 @@ mod tests {
 
     #[test]
     fn a_mirror_fills_only_as_much_of_a_large_disk_as_the_others_have() {
-        let of = |capacities: &[u64], width| fillable(capacities.into(), width);
+        let of = |capacities: &[u64], width| fillable_bytes(capacities.into(), width);
         assert_eq!(
             [
                 of(&[1, 9], 1),

@@ -53,20 +53,20 @@ pub struct Hold {
 
 impl Hold {
     /// The most holds that people may place on one stream. Holds of events do not count.
-    pub const MOST: usize = 256;
+    pub const MAX_PER_STREAM: usize = 256;
     /// Maximum length of a hold's reason, in characters.
-    pub const LONGEST_REASON: usize = 200;
+    pub const MAX_REASON_CHARS: usize = 200;
     /// How far before a hold its key frame is assumed to be, when the real position is unknown.
-    pub const USUAL_LEAD: Duration = Duration::from_secs(60);
+    pub const DEFAULT_KEY_FRAME_LEAD: Duration = Duration::from_secs(60);
 
     /// Whether a scene's rule placed this hold for events, as opposed to a person.
-    pub fn is_of_events(&self) -> bool {
+    pub fn is_event_hold(&self) -> bool {
         !self.parts.is_empty()
     }
 
     /// The held ranges as people are shown them, in order.
     pub fn periods(&self) -> Vec<Range<WallTime>> {
-        if !self.is_of_events() {
+        if !self.is_event_hold() {
             return Vec::from([self.from..self.to]);
         }
         let mut periods = Vec::with_capacity(self.parts.len());
@@ -91,7 +91,7 @@ impl Hold {
     /// which also holds the footage between them.
     pub fn coarsened(&self) -> Self {
         let mut coarse = self.clone();
-        if self.is_of_events() {
+        if self.is_event_hold() {
             coarse.set_periods(Vec::from([self.from..self.to]));
         }
         coarse
@@ -159,7 +159,7 @@ fn hold_to_join(holds: &[Hold], event: &Hold) -> Option<usize> {
         holds
             .iter()
             .enumerate()
-            .filter(|(_, hold)| hold.is_of_events())
+            .filter(|(_, hold)| hold.is_event_hold())
     };
     let is_alike = |hold: &Hold| {
         hold.reason == event.reason

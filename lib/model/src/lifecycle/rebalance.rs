@@ -4,7 +4,7 @@ use crate::DiskId;
 
 /// How full a disk is.
 #[derive(Clone, Copy, Debug)]
-pub struct Fill {
+pub struct DiskFill {
     pub disk: DiskId,
     pub used_bytes: u64,
     pub capacity_bytes: u64,
@@ -22,11 +22,11 @@ pub struct Transfer {
 
 /// The transfers that would make all disks equally full. A disk that is within a twentieth of the
 /// mean receives nothing.
-pub fn evening_out(disks: &[Fill]) -> Vec<Transfer> {
-    let sum = |of: fn(&Fill) -> u64| disks.iter().map(|disk| of(disk) as f64).sum::<f64>();
+pub fn plan_rebalance(disks: &[DiskFill]) -> Vec<Transfer> {
+    let sum = |of: fn(&DiskFill) -> u64| disks.iter().map(|disk| of(disk) as f64).sum::<f64>();
     let mean = sum(|disk| disk.used_bytes) / sum(|disk| disk.capacity_bytes).max(1.0);
-    let excess = |disk: &Fill| disk.used_bytes as f64 - disk.capacity_bytes as f64 * mean;
-    let is_off = |disk: &&Fill| excess(disk).abs() > disk.capacity_bytes as f64 * mean / 20.0;
+    let excess = |disk: &DiskFill| disk.used_bytes as f64 - disk.capacity_bytes as f64 * mean;
+    let is_off = |disk: &&DiskFill| excess(disk).abs() > disk.capacity_bytes as f64 * mean / 20.0;
     let short: Vec<_> = disks
         .iter()
         .filter(is_off)
@@ -35,7 +35,7 @@ pub fn evening_out(disks: &[Fill]) -> Vec<Transfer> {
     let wanted: f64 = short.iter().map(|disk| -excess(disk)).sum();
     let over = || disks.iter().filter(|disk| excess(disk) > 0.0);
     let part = (wanted / over().map(excess).sum::<f64>()).min(1.0);
-    let transfer = |from: &Fill| {
+    let transfer = |from: &DiskFill| {
         let bytes = excess(from) * part;
         let to = short
             .iter()
@@ -55,7 +55,7 @@ pub fn evening_out(disks: &[Fill]) -> Vec<Transfer> {
 
 /// Plans moves of one camera each, as `(from, to)` indexes into `counts`, until the gateways'
 /// counts of cameras differ by at most one.
-pub fn sharing_out(mut counts: Vec<usize>) -> Vec<(usize, usize)> {
+pub fn balance_cameras(mut counts: Vec<usize>) -> Vec<(usize, usize)> {
     let mut moves = Vec::new();
     while let Some(from) = (0..counts.len()).max_by_key(|&index| counts[index])
         && let Some(to) = (0..counts.len()).min_by_key(|&index| counts[index])

@@ -6,16 +6,16 @@
 
 use std::ops::Range;
 
-use crate::footage::coverage::{Held, Holdings, Stretch};
+use crate::footage::coverage::{BlockRange, StrandInventory, TakeInventory};
 use crate::layout::crowding::is_more_crowded_than;
 use crate::layout::home::Home;
-use crate::layout::substitution::{Cause, Substitution, homes};
-use crate::lifecycle::deletion::{Policy, Standing};
+use crate::layout::substitution::{Substitution, SubstitutionCause, homes};
+use crate::lifecycle::deletion::{DeletionPolicy, EvictionClass};
 use crate::{BlockNumber, DiskId, GapReason, Take, WallTime};
 
 /// How far a full disk has evicted one stream's footage to free space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Horizon {
+pub struct EvictionWatermark {
     /// Start of the take that eviction has reached. It is compared first, since a fast source's
     /// takes overlap in time.
     pub take: WallTime,
@@ -28,9 +28,9 @@ pub struct Horizon {
 pub struct Unwanted<'a> {
     /// The stream's policy, and the time of the retention clock. Without them, nothing is
     /// protected.
-    pub policy: Option<(&'a Policy, WallTime)>,
+    pub policy: Option<(&'a DeletionPolicy, WallTime)>,
     /// How far the disk has evicted the stream.
-    pub horizon: Option<Horizon>,
+    pub watermark: Option<EvictionWatermark>,
     /// Footage before this time has expired.
     pub expired: Option<WallTime>,
     /// Periods that a `quiet` rule no longer keeps.
@@ -39,12 +39,13 @@ pub struct Unwanted<'a> {
 
 impl Unwanted<'_> {
     /// How well the run that `block` is in is protected.
-    pub fn standing(self, take: &Take, block: BlockNumber) -> Standing {
+    pub fn standing(self, take: &Take, block: BlockNumber) -> EvictionClass {
         let start = take.time_of(take.layout.run_of(block).start);
         let span = start - take.cycle()..start + take.cycle();
-        self.policy.map_or(Standing::Ordinary, |(policy, now)| {
-            policy.standing(take.id, &span, now)
-        })
+        self.policy
+            .map_or(EvictionClass::Ordinary, |(policy, now)| {
+                policy.eviction_class(take.id, &span, now)
+            })
     }
 
     /// Whether the run that `block` is in is unwanted.
@@ -53,32 +54,32 @@ impl Unwanted<'_> {
         let recorded = self
             .policy
             .map_or(until, |(policy, _)| policy.recorded_at(take.id, until));
-        let is_deleted = Some(Horizon {
+        let is_deleted = Some(EvictionWatermark {
             take: take.start,
             until,
-        }) < self.horizon;
+        }) < self.watermark;
         let is_expired = Some(until.max(recorded)) < self.expired
             || recorded <= until && self.quiet.iter().any(|quiet| quiet.contains(&until));
         if !is_deleted && !is_expired {
             return false;
         }
         match self.standing(take, block) {
-            Standing::Ordinary => true,
-            Standing::Guaranteed => is_deleted,
-            Standing::Held => false,
+            EvictionClass::Ordinary => true,
+            EvictionClass::Guaranteed => is_deleted,
+            EvictionClass::Held => false,
         }
     }
 }
 
 /// What the disk of `home` reports of that home's strand.
-fn inventory_at<'a>(inventory: &'a Holdings, home: &Home) -> Option<&'a Held> {
+fn inventory_at<'a>(inventory: &'a TakeInventory, home: &Home) -> Option<&'a StrandInventory> {
     inventory
-        .held()
+        .strands()
         .find(|report| report.disk == home.disk && report.strand.id == home.strand.id)
 }
 
 /// Whether `report` has all of `blocks`, undamaged.
-fn has_whole(report: Option<&Held>, blocks: &Range<BlockNumber>) -> bool {
+fn has_whole(report: Option<&StrandInventory>, blocks: &Range<BlockNumber>) -> bool {
     report.is_some_and(|report| {
         report
             .range_at(blocks.start)
@@ -93,9 +94,9 @@ fn single_blocks(blocks: Range<BlockNumber>) -> impl Iterator<Item = Range<Block
 }
 
 /// The `readable` blocks that `home` lacks or has damaged, in order, and split at run boundaries.
-pub fn lacking(
-    inventory: &Holdings,
-    readable: &[Stretch],
+pub fn missing_blocks(
+    inventory: &TakeInventory,
+    readable: &[BlockRange],
     home: &Home,
     unwanted: Unwanted,
 ) -> Vec<Range<BlockNumber>> {
@@ -133,21 +134,24 @@ pub fn lacking(
 
 /// Whether none of `blocks`, which are in one run, can be recovered, even if an offline disk
 /// returns.
-pub fn is_hopeless(inventory: &Holdings, blocks: &Range<BlockNumber>) -> bool {
-    single_blocks(blocks.clone()).all(|block| inventory.is_ruined(block.start))
+pub fn is_unrecoverable(inventory: &TakeInventory, blocks: &Range<BlockNumber>) -> bool {
+    single_blocks(blocks.clone()).all(|block| inventory.is_corrupt(block.start))
         && inventory.is_all_known(blocks.start)
 }
 
 /// The strands that `disk` holds, and that belong elsewhere.
-pub fn leaving(inventory: &Holdings, disk: DiskId) -> impl Iterator<Item = &Held> {
-    let belongs = move |report: &Held| {
+pub fn misplaced_strands(
+    inventory: &TakeInventory,
+    disk: DiskId,
+) -> impl Iterator<Item = &StrandInventory> {
+    let belongs = move |report: &StrandInventory| {
         inventory
             .homes
             .iter()
             .any(|home| home.disk == disk && home.strand.id == report.strand.id)
     };
     inventory
-        .held()
+        .strands()
         .filter(move |report| report.disk == disk && !belongs(report))
 }
 
@@ -155,7 +159,7 @@ pub fn leaving(inventory: &Holdings, disk: DiskId) -> impl Iterator<Item = &Held
 fn has_cause(
     substitutions: &[Substitution],
     disk: DiskId,
-    is_such: impl Fn(Cause) -> bool,
+    is_such: impl Fn(SubstitutionCause) -> bool,
 ) -> bool {
     substitutions
         .iter()
@@ -163,8 +167,8 @@ fn has_cause(
 }
 
 /// Whether this cause arises only from a person's command, which shows its cost first.
-fn is_commanded(cause: Cause) -> bool {
-    matches!(cause, Cause::Lost | Cause::Drained)
+fn is_commanded(cause: SubstitutionCause) -> bool {
+    matches!(cause, SubstitutionCause::Lost | SubstitutionCause::Drained)
 }
 
 /// Whether `home` has its strand because a person has forgotten, replaced or drained a disk. A
@@ -172,7 +176,7 @@ fn is_commanded(cause: Cause) -> bool {
 pub fn is_confirmed(home: &Home, substitutions: &[Substitution]) -> bool {
     let take = &home.strand.take;
     let written_to = take.layout.ring()[home.strand.place()];
-    let is_home_without = |is_left_out: fn(Cause) -> bool| {
+    let is_home_without = |is_left_out: fn(SubstitutionCause) -> bool| {
         let others = substitutions.iter().filter(|each| !is_left_out(each.cause));
         homes(take, &Vec::from_iter(others.cloned())).contains(home)
     };
@@ -180,12 +184,12 @@ pub fn is_confirmed(home: &Home, substitutions: &[Substitution]) -> bool {
     has_cause(substitutions, written_to, is_commanded) && home.disk != written_to
         || substitutions.iter().any(|each| is_commanded(each.cause))
             && !is_home_without(is_commanded)
-            && is_home_without(|cause| cause == Cause::Away)
+            && is_home_without(|cause| cause == SubstitutionCause::Away)
 }
 
 /// What becomes of a strand that is on a disk where it does not belong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Departure {
+pub enum DropDecision {
     /// The strand's homes have all that is worth keeping, so it can be dropped.
     Now,
     /// The strand's homes are still fetching it.
@@ -200,17 +204,19 @@ pub enum Departure {
 /// A copy is dropped only when the other copies exist and are as far apart. A home that is too full
 /// to want the footage does not justify dropping it, unless a person has agreed by draining the
 /// disk.
-pub fn departure<'a, D: PartialEq>(
-    inventory: &Holdings,
-    leaving: &Held,
+pub fn drop_decision<'a, D: PartialEq>(
+    inventory: &TakeInventory,
+    leaving: &StrandInventory,
     substitutions: &[Substitution],
     unwanted: impl Fn(DiskId) -> Unwanted<'a>,
     domain_of: impl Fn(DiskId) -> Option<D>,
-) -> Departure {
+) -> DropDecision {
     let is_given_up = has_cause(substitutions, leaving.disk, is_commanded);
     // A disk that was away and answers again is about to be given its footage back.
-    let has_returned =
-        !is_given_up && has_cause(substitutions, leaving.disk, |cause| cause == Cause::Away);
+    let has_returned = !is_given_up
+        && has_cause(substitutions, leaving.disk, |cause| {
+            cause == SubstitutionCause::Away
+        });
     let is_as_far_apart = || {
         let mut homes = inventory.homes.iter();
         !homes.any(|home| {
@@ -220,23 +226,23 @@ pub fn departure<'a, D: PartialEq>(
     };
     let is_whole_elsewhere = || {
         is_copied_to_homes(inventory, leaving, |disk| Unwanted {
-            horizon: None,
+            watermark: None,
             ..unwanted(disk)
         })
     };
     if has_returned || !is_copied_to_homes(inventory, leaving, &unwanted) {
-        Departure::Later
+        DropDecision::Later
     } else if is_given_up || is_whole_elsewhere() && is_as_far_apart() {
-        Departure::Now
+        DropDecision::Now
     } else {
-        Departure::Never
+        DropDecision::Never
     }
 }
 
 /// Whether all that is worth keeping of `leaving` is where it belongs.
 pub fn is_copied_to_homes<'a>(
-    inventory: &Holdings,
-    leaving: &Held,
+    inventory: &TakeInventory,
+    leaving: &StrandInventory,
     unwanted: impl Fn(DiskId) -> Unwanted<'a>,
 ) -> bool {
     let take = &inventory.take;
@@ -251,10 +257,10 @@ pub fn is_copied_to_homes<'a>(
     let is_useless = |block: BlockNumber| {
         leaving.damaged.contains(&block)
             || inventory.count(block) < take.layout.redundancy().data()
-                && inventory.why_absent(block) != GapReason::DiskOffline
+                && inventory.gap_reason(block) != GapReason::DiskOffline
     };
     leaving
-        .stretches
+        .ranges
         .iter()
         .flat_map(|range| strand.runs(range.blocks.clone()))
         .all(|run| {

@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::lifecycle::holds::Hold;
 use crate::lifecycle::retention_clock::Correction;
-use crate::types::units::show_duration;
+use crate::types::units::format_duration;
 use crate::{BytesPerSecond, Invalid, Redundancy, StreamId, StreamName, TakeId, WallTime};
 
 /// The fraction of a disk that holds may fill before a warning is raised.
-pub const CROWDED: f64 = 0.5;
+pub const HOLD_WARNING_FRACTION: f64 = 0.5;
 
 /// A stream's rules for keeping and archiving footage, and its holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,7 +43,7 @@ pub struct Retention {
 impl Retention {
     /// Refuses limits that contradict each other.
     pub fn check(&self) -> Result<(), Invalid> {
-        let show = |seconds| show_duration(Duration::from_secs(seconds));
+        let show = |seconds| format_duration(Duration::from_secs(seconds));
         if let Some((keep, minimum)) = self.keep_seconds.zip(self.minimum_seconds)
             && keep < minimum
         {
@@ -79,7 +79,8 @@ impl Retention {
     pub fn held(&self) -> impl Iterator<Item = Range<WallTime>> {
         // A layer has key frames of its own, which nobody has looked for.
         let inherited = self.inherited_holds.iter().flat_map(Hold::ranges);
-        let inherited = inherited.map(|range| range.start - Hold::USUAL_LEAD..range.end);
+        let inherited =
+            inherited.map(|range| range.start - Hold::DEFAULT_KEY_FRAME_LEAD..range.end);
         self.holds.iter().flat_map(Hold::ranges).chain(inherited)
     }
 
@@ -112,7 +113,7 @@ impl Retention {
 
 /// All that the disks and the archive are told of a stream: enough to list it in a new catalog.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Rules {
+pub struct StreamRules {
     pub stream: StreamId,
     /// Version of these rules. The highest revision wins.
     pub revision: u64,

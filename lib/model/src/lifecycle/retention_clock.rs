@@ -18,7 +18,7 @@ const SLEW_DIVISOR: i64 = 100;
 /// for that long.
 pub const MAX_RESTART_GAP: Duration = Duration::from_secs(15 * 60);
 /// Clocks that differ by less than this count as the same.
-pub const TOLERANCE: Duration = Duration::from_secs(60);
+pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 
 /// The clock's state, as the catalog stores it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,7 +36,7 @@ impl RetentionClock {
     /// The clock for a catalog that has none, whose newest entry or footage is dated `evidence`.
     pub fn after(evidence: WallTime, wall: WallTime) -> Self {
         // Takes begin daily, and so the newest may be that old on a site that has never stopped.
-        let is_plausible = wall.since(evidence) <= Take::LONGEST + MAX_RESTART_GAP;
+        let is_plausible = wall.since(evidence) <= Take::MAX_DURATION + MAX_RESTART_GAP;
         Self::new(if is_plausible { wall } else { evidence })
     }
 
@@ -49,7 +49,7 @@ impl RetentionClock {
         wall.0.saturating_sub(self.time.0)
     }
 
-    /// Whether `wall` is within [`TOLERANCE`] of this clock.
+    /// Whether `wall` is within [`CLOCK_TOLERANCE`] of this clock.
     pub fn agrees_with(self, wall: WallTime) -> bool {
         is_negligible(self.lag(wall))
     }
@@ -118,10 +118,10 @@ impl RetentionClock {
 
 /// Whether two clocks that differ by `difference` nanoseconds count as the same.
 fn is_negligible(difference: i64) -> bool {
-    difference.unsigned_abs() < nanos(TOLERANCE).unsigned_abs()
+    difference.unsigned_abs() < nanos(CLOCK_TOLERANCE).unsigned_abs()
 }
 
-/// `difference`, or zero if it is within [`TOLERANCE`].
+/// `difference`, or zero if it is within [`CLOCK_TOLERANCE`].
 fn significant(difference: i64) -> i64 {
     if is_negligible(difference) {
         0
@@ -157,7 +157,7 @@ impl Correction {
     }
 
     /// Whether the correction awaits [`RetentionClock::settle`].
-    pub fn is_in_doubt(self) -> bool {
+    pub fn is_disputed(self) -> bool {
         self.doubt.is_some()
     }
 

@@ -4,7 +4,7 @@ use crate::WallTime;
 
 /// The space that one stream uses on one disk, not counting held or staged footage.
 #[derive(Clone, Debug, Default)]
-pub struct Share {
+pub struct SizeShare {
     /// The revision of the stream's rules under which the disk computed this.
     pub revision: u64,
     pub bytes: u64,
@@ -18,8 +18,8 @@ pub struct Share {
 /// The time never passes what all the disks have listed, so no more is deleted than necessary.
 /// Returns `None` until every disk has applied `revision`: a disk that knew of no limit has listed
 /// nothing, and one that knew of no hold has listed too much.
-pub fn oversize<'a>(
-    shares: impl Iterator<Item = &'a Share> + Clone,
+pub fn size_cutoff<'a>(
+    shares: impl Iterator<Item = &'a SizeShare> + Clone,
     limit: u64,
     revision: u64,
 ) -> Option<WallTime> {
@@ -30,7 +30,7 @@ pub fn oversize<'a>(
         return None;
     }
     let mut left: u64 = shares.clone().map(|share| share.bytes).sum();
-    let has_more = |share: &&Share| {
+    let has_more = |share: &&SizeShare| {
         let listed: u64 = share.oldest.iter().map(|&(_, bytes)| bytes).sum();
         listed < share.bytes
     };
@@ -60,23 +60,23 @@ mod tests {
 
     #[test]
     fn a_limit_on_size_takes_the_oldest_of_all_disks_and_no_more() {
-        let share = |bytes, ends: &[u64]| Share {
+        let share = |bytes, ends: &[u64]| SizeShare {
             revision: 1,
             bytes,
             oldest: ends.iter().map(|&end| (at(end), 10)).collect(),
         };
         let shares = [share(100, &[1, 3, 5]), share(100, &[2, 9, 12])];
         assert_eq!(
-            [200, 199, 175, 0].map(|limit| oversize(shares.iter(), limit, 1)),
+            [200, 199, 175, 0].map(|limit| size_cutoff(shares.iter(), limit, 1)),
             [WallTime::MIN, at(1), at(3), at(5)].map(Some)
         );
         let unaware = [
             share(100, &[1, 3, 5]),
-            Share {
+            SizeShare {
                 revision: 0,
                 ..share(100, &[])
             },
         ];
-        assert_eq!(oversize(unaware.iter(), 190, 1), None);
+        assert_eq!(size_cutoff(unaware.iter(), 190, 1), None);
     }
 }

@@ -7,12 +7,14 @@ mod tests;
 
 use std::time::Duration;
 
-pub use self::presets::{BANKS, DISKS, Drive, preset};
-use crate::admission::{Capacity, JournalHome, Limits, NodeLoad, Policy, StreamMix, max_fitting};
+pub use self::presets::{BANKS, DISKS, DriveSpec, preset};
+use crate::admission::{
+    AdmissionPolicy, DiskCapacity, JournalRegion, NodeLimits, NodeLoad, StreamMix, max_fitting,
+};
 use crate::bank::{Bank, CacheLayout, MAX_CACHED_BLOCKS, Skew, Streams, bypassing_fraction};
 use crate::layout::placement::fragments_for;
-use crate::lifecycle::forecast::USABLE;
-use crate::types::units::{GIB, show_size};
+use crate::lifecycle::forecast::USABLE_FRACTION;
+use crate::types::units::{GIB, format_size};
 use crate::{BytesPerSecond, Invalid, NodeId, Redundancy, Take};
 
 /// Maximum number of disks that a plan may have.
@@ -35,11 +37,11 @@ pub struct Site {
     pub keep: Duration,
     pub redundancy: Redundancy,
     pub popularity: Skew,
-    pub policy: Policy,
+    pub policy: AdmissionPolicy,
     /// The model of disk to buy.
-    pub disk: Drive,
+    pub disk: DriveSpec,
     /// The model of bank device to buy.
-    pub bank: Drive,
+    pub bank: DriveSpec,
     /// The fraction of the bank that is cache; `None` lets the planner choose.
     pub cache: Option<f64>,
     pub machine: Machine,
@@ -53,9 +55,9 @@ pub struct Machine {
     /// Price of each GiB of memory.
     pub price_per_gib: f64,
     /// Maximum number of disks in one machine.
-    pub most_disks: u64,
+    pub max_disks: u64,
     /// Maximum memory in one machine.
-    pub most_memory_bytes: u64,
+    pub max_memory_bytes: u64,
     /// Network bandwidth in each direction.
     pub network: BytesPerSecond,
     /// Bandwidth between memory and all drives together, if it is limited.
@@ -88,9 +90,9 @@ pub struct Plan {
     pub uses: Vec<(&'static str, f64)>,
     /// The number of cameras that the hardware could carry with no viewers, ignoring disk space and
     /// wear.
-    pub most_cameras: u64,
+    pub max_cameras: u64,
     /// The number of viewers that the hardware could carry with no cameras, ignoring wear.
-    pub most_viewers: u64,
+    pub max_viewers: u64,
 }
 
 /// The cheapest plan of each kind, or the limit that all of that kind break.
@@ -164,7 +166,7 @@ impl Site {
         let mut outcomes = Vec::new();
         for banking in bankings {
             // Fewer disks in a machine leave each more of its memory, network and bank.
-            outcomes.extend((1..=self.machine.most_disks).map(|disks_per_machine| {
+            outcomes.extend((1..=self.machine.max_disks).map(|disks_per_machine| {
                 self.smallest(banking, disks_per_machine)
                     .map(|build| (build, self.priced(build)))
             }));
@@ -242,10 +244,10 @@ impl Site {
                 "one fragment of a stream is {fragment_rate}, and a machine's network is {}; raise --network",
                 self.machine.network
             )
-        } else if self.machine.most_memory_bytes < MIN_MEMORY {
+        } else if self.machine.max_memory_bytes < MIN_MEMORY {
             format!(
                 "a machine needs {} of memory; raise --machine-memory",
-                show_size(MIN_MEMORY)
+                format_size(MIN_MEMORY)
             )
         } else {
             return Ok(());
@@ -301,15 +303,15 @@ impl Site {
             banking.layout,
             std::iter::repeat_n((&self.bank.profile, buffer_bytes), banking.devices as usize),
         );
-        let limits = Limits {
-            memory_bytes: self.machine.most_memory_bytes / 2,
+        let limits = NodeLimits {
+            memory_bytes: self.machine.max_memory_bytes / 2,
             network: self.machine.network,
             bus: self.machine.bus,
         };
-        let capacity = Capacity {
+        let capacity = DiskCapacity {
             bank,
-            journal: JournalHome::of(self.disk.bytes),
-            ..Capacity::new(self.disk.profile.clone(), NodeId(0), limits)
+            journal: JournalRegion::of(self.disk.bytes),
+            ..DiskCapacity::new(self.disk.profile.clone(), NodeId(0), limits)
         };
         let disks = std::iter::repeat_n(
             (bank, mix.usage()),
@@ -330,12 +332,12 @@ impl Site {
             (
                 "disk space",
                 recorded * self.keep.as_secs_f64()
-                    / (build.disks as f64 * self.disk.bytes as f64 * USABLE),
+                    / (build.disks as f64 * self.disk.bytes as f64 * USABLE_FRACTION),
             ),
             ("disk time", disk_time),
             (
                 "memory",
-                loads.memory_bytes() as f64 * 2.0 / self.machine.most_memory_bytes as f64,
+                loads.memory_bytes() as f64 * 2.0 / self.machine.max_memory_bytes as f64,
             ),
             ("network", of(loads.network(), self.machine.network)),
         ];
@@ -369,7 +371,7 @@ impl Site {
         let needed = loads.memory_bytes().saturating_mul(2);
         let memory_bytes = needed
             .next_multiple_of(GIB)
-            .clamp(MIN_MEMORY, self.machine.most_memory_bytes.max(MIN_MEMORY));
+            .clamp(MIN_MEMORY, self.machine.max_memory_bytes.max(MIN_MEMORY));
         let machine_price = self.machine.price
             + memory_bytes as f64 / GIB as f64 * self.machine.price_per_gib
             + f64::from(banking.devices) * self.bank.price;
@@ -381,8 +383,8 @@ impl Site {
             hit_rate: self.hit_rate(build),
             cost: machines as f64 * machine_price + disks as f64 * self.disk.price,
             uses: self.uses(build, self.cameras, self.viewers),
-            most_cameras: 0,
-            most_viewers: 0,
+            max_cameras: 0,
+            max_viewers: 0,
         }
     }
 
@@ -395,8 +397,8 @@ impl Site {
                 .all(|(name, used)| used <= 1.0 || is_lasting(name))
         };
         Plan {
-            most_cameras: max_fitting(|cameras| fits(cameras, 0)),
-            most_viewers: max_fitting(|viewers| fits(0, viewers)),
+            max_cameras: max_fitting(|cameras| fits(cameras, 0)),
+            max_viewers: max_fitting(|viewers| fits(0, viewers)),
             ..plan
         }
     }

@@ -10,7 +10,7 @@ pub const BANKS: [&str; 4] = ["nvme-1tb", "nvme-3tb", "pmem-128gb", "g3"];
 
 /// A model of disk or bank device.
 #[derive(Clone, Debug)]
-pub struct Drive {
+pub struct DriveSpec {
     pub profile: Profile,
     /// Capacity.
     pub bytes: u64,
@@ -21,7 +21,7 @@ pub struct Drive {
 }
 
 /// The preset called `name`, in any case.
-pub fn preset(name: &str) -> Option<Drive> {
+pub fn preset(name: &str) -> Option<DriveSpec> {
     let rate = |megabytes: u64| BytesPerSecond(megabytes * 1_000_000);
     let (profile, gigabytes, price, writes_a_day) = match &*name.to_ascii_lowercase() {
         "hdd-8tb" => (Profile::hard_disk(rate(240), rate(110)), 8_000, 200.0, None),
@@ -59,7 +59,7 @@ pub fn preset(name: &str) -> Option<Drive> {
         "g3" => (Profile::mems_g3(), 10, 10.0, None),
         _ => return None,
     };
-    Some(Drive {
+    Some(DriveSpec {
         profile,
         bytes: gigabytes * 1_000_000_000,
         price,

@@ -9,7 +9,7 @@ use crate::device::diskbench::percentile;
 
 /// How many cameras, or viewers, had each outcome.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
-pub struct Tally {
+pub struct StreamCounts {
     pub admitted: u32,
     pub refused: u32,
     /// Streams that were admitted, and then were late at least once or lost frames.
@@ -43,11 +43,11 @@ impl Percentiles {
 /// The results of a benchmark or a simulation.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Report {
-    pub cameras: Tally,
-    pub viewers: Tally,
+    pub cameras: StreamCounts,
+    pub viewers: StreamCounts,
     /// The subset of `viewers` whose footage is not popular, if some footage is.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub other_viewers: Option<Tally>,
+    pub other_viewers: Option<StreamCounts>,
     /// The time from a viewer's request to its first frame.
     pub start_up_seconds: Percentiles,
     /// The throughput of all exports together.

@@ -10,15 +10,15 @@ fn site(cameras: u64, viewers: u64, keep: Duration) -> Site {
         keep,
         redundancy: Redundancy::MIRROR,
         popularity: Skew::FLAT,
-        policy: Policy::Conservative,
+        policy: AdmissionPolicy::Conservative,
         disk: preset("hdd-8tb").unwrap(),
         bank: preset("pmem-128gb").unwrap(),
         cache: None,
         machine: Machine {
             price: 1500.0,
             price_per_gib: 4.0,
-            most_disks: 12,
-            most_memory_bytes: 256 * GIB,
+            max_disks: 12,
+            max_memory_bytes: 256 * GIB,
             network: BytesPerSecond(1_125_000_000),
             bus: None,
         },
@@ -57,7 +57,7 @@ fn where_disk_time_is_short_a_buffer_saves_disks_and_a_cache_saves_more() {
     assert!(
         [without, buffer, cache]
             .iter()
-            .all(|plan| plan.uses[0].1 <= 1.0 && plan.most_cameras >= 300)
+            .all(|plan| plan.uses[0].1 <= 1.0 && plan.max_cameras >= 300)
     );
 }
 

@@ -8,7 +8,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::sched::timing::{OPENING, Timetable};
+use crate::sched::timing::{STARTUP_WINDOW, Timetable};
 
 /// The depth of a viewer that builds its buffer half a run at a time. That asks less of its first
 /// cycles, in which a crowd that arrives together would otherwise be refused.
@@ -53,7 +53,7 @@ impl RunCost {
 
 /// Splits a run's `blocks` into reads: two halves early in a playback at [`HALF_RUN_DEPTH`], and
 /// otherwise one.
-pub fn pieces(
+pub fn split_run(
     blocks: Range<u64>,
     timetable: Timetable,
     depth: u32,
@@ -95,7 +95,7 @@ impl ReadCoalescer {
     pub fn read_due(&mut self, lap: u64, due: Duration) -> Duration {
         let joined = self
             .last
-            .filter(|&last| last >= OPENING && !lap.is_multiple_of(self.depth.into()));
+            .filter(|&last| last >= STARTUP_WINDOW && !lap.is_multiple_of(self.depth.into()));
         *self.last.insert(joined.unwrap_or(due))
     }
 }
@@ -138,7 +138,7 @@ mod tests {
     #[test]
     fn halves_are_only_for_the_first_cycles_at_ordinary_speeds() {
         let count = |first, step| {
-            pieces(
+            split_run(
                 first..first + 8,
                 Timetable { first: 0.0, step },
                 HALF_RUN_DEPTH,

@@ -1,27 +1,27 @@
 //! Turns a viewer's timetable into deadlines and jobs for one disk.
 //!
-//! A device manager keeps one [`Schedule`] for each viewer of each disk, and drops it when the
+//! A device manager keeps one [`ViewerSchedule`] for each viewer of each disk, and drops it when the
 //! viewer leaves. Nothing here can fail.
 
 use std::ops::Range;
 
-use crate::Moment;
-use crate::device::profile::Place;
+use crate::MonoTime;
+use crate::device::profile::DiskPosition;
 use crate::sched::prefetch::ReadCoalescer;
-use crate::sched::rounds::{Class, Job};
-use crate::sched::timing::{FIRST_READ, OPENING, Timetable, release};
+use crate::sched::rounds::{IoClass, Job};
+use crate::sched::timing::{FIRST_READ_WINDOW, STARTUP_WINDOW, Timetable, release};
 
 /// Computes the deadlines of one viewer's runs on one disk.
 #[derive(Clone, Copy, Debug)]
-pub struct Schedule {
-    start: Moment,
+pub struct ViewerSchedule {
+    start: MonoTime,
     timetable: Timetable,
     coalescer: ReadCoalescer,
 }
 
-impl Schedule {
+impl ViewerSchedule {
     /// A schedule whose `timetable` counts from `start`, for a viewer with this prefetch `depth`.
-    pub fn new(start: Moment, timetable: Timetable, depth: u32) -> Self {
+    pub fn new(start: MonoTime, timetable: Timetable, depth: u32) -> Self {
         Self {
             start,
             timetable,
@@ -31,12 +31,12 @@ impl Schedule {
 
     /// The deadlines of the viewer's next run on this disk. `blocks` count from the timetable's
     /// first block, and `lap` is the run's lap round the ring.
-    pub fn need(&mut self, lap: u64, blocks: Range<u64>) -> Need {
+    pub fn next_run(&mut self, lap: u64, blocks: Range<u64>) -> RunDeadlines {
         let first = self.timetable.first + self.timetable.step * blocks.start as f64;
         let read_due = self
             .coalescer
             .read_due(lap, self.timetable.due(blocks.start));
-        Need {
+        RunDeadlines {
             start: self.start,
             timetable: Timetable {
                 first,
@@ -50,20 +50,20 @@ impl Schedule {
 
 /// When a viewer needs the blocks of one run.
 #[derive(Clone, Copy, Debug)]
-pub struct Need {
+pub struct RunDeadlines {
     /// When the viewer's playback starts.
-    start: Moment,
+    start: MonoTime,
     /// The timetable from the run's first block on.
     timetable: Timetable,
     /// How many of the run's blocks belong to the viewer's first read.
     first_read: usize,
     /// When the read that includes the run is due.
-    read_due: Moment,
+    read_due: MonoTime,
 }
 
-impl Need {
+impl RunDeadlines {
     /// The earliest time at which the disk may read the run.
-    pub fn release(&self) -> Moment {
+    pub fn release(&self) -> MonoTime {
         release(self.read_due)
     }
 
@@ -74,8 +74,8 @@ impl Need {
 
     /// These deadlines, postponed for a client that asked only `now`. Asking late must not put a
     /// client ahead of others.
-    pub fn asked_at(self, now: Moment) -> Self {
-        let notice = self.read_due.saturating_sub(self.start).min(OPENING);
+    pub fn asked_at(self, now: MonoTime) -> Self {
+        let notice = self.read_due.saturating_sub(self.start).min(STARTUP_WINDOW);
         let late = (now + notice).saturating_sub(self.read_due);
         Self {
             start: self.start + late,
@@ -85,14 +85,14 @@ impl Need {
     }
 
     /// The job that is left once `delivered` blocks have been read.
-    pub fn job(&self, delivered: usize, place: Place, bytes: u64) -> Job {
+    pub fn job(&self, delivered: usize, place: DiskPosition, bytes: u64) -> Job {
         let class = if delivered < self.first_read {
-            Class::FirstRead
+            IoClass::FirstRead
         } else {
-            Class::Playback
+            IoClass::Playback
         };
         // Start-up reads go in order of admission, as admission assumed.
-        let is_startup = self.read_due < self.start + OPENING;
+        let is_startup = self.read_due < self.start + STARTUP_WINDOW;
         Job {
             class,
             place,
@@ -106,7 +106,7 @@ impl Need {
     }
 
     /// Whether block `index` of the run has missed its deadline, if it is read only `now`.
-    pub fn is_late(&self, index: usize, now: Moment) -> bool {
-        self.start + self.timetable.due(index as u64).max(FIRST_READ) < now
+    pub fn is_late(&self, index: usize, now: MonoTime) -> bool {
+        self.start + self.timetable.due(index as u64).max(FIRST_READ_WINDOW) < now
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::Moment;
+use crate::MonoTime;
 
 /// Duration of a round: one sweep of a disk, for the group of streams whose runs are due next.
 pub const ROUND: Duration = Duration::from_secs(1);
@@ -11,15 +11,15 @@ pub const ROUND: Duration = Duration::from_secs(1);
 pub const WORK_AHEAD: u64 = 8;
 /// A run's round ends this long before the run is due. That covers the network, and the offset
 /// between the scheduler's rounds and a disk's.
-pub const LEAD: Duration = Duration::from_secs(1);
+pub const READ_LEAD: Duration = Duration::from_secs(1);
 /// The blocks that a new viewer needs within this time are its first read, which overtakes all
 /// other reads.
-pub const FIRST_READ: Duration = Duration::from_millis(900);
+pub const FIRST_READ_WINDOW: Duration = Duration::from_millis(900);
 /// The runs that a new viewer needs within this time are its start-up reads, which cannot wait for
 /// a round.
-pub const OPENING: Duration = Duration::from_millis(2500);
+pub const STARTUP_WINDOW: Duration = Duration::from_millis(2500);
 /// A client asks for runs this far ahead, which is before their earliest round.
-pub const REACH: Duration = Duration::from_secs(WORK_AHEAD + 2);
+pub const REQUEST_AHEAD: Duration = Duration::from_secs(WORK_AHEAD + 2);
 /// A client tells the disks to skip when its buffer reaches the end of this range, and to resume
 /// when it falls to the start.
 pub const WATERMARKS: Range<Duration> = Duration::from_secs(2)..Duration::from_secs(4);
@@ -31,29 +31,29 @@ pub const JOURNAL_DEADLINE: Duration = Duration::from_secs(1);
 /// How often a disk commits its table, which frees the journal.
 pub const COMMIT_INTERVAL: Duration = Duration::from_secs(4);
 /// How long a complete run may wait in memory while urgent reads go first.
-pub const WRITE_PATIENCE: Duration = Duration::from_secs(4);
+pub const RUN_WRITE_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// How often a disk looks ahead for overload.
 pub const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The round that is under way at `moment`.
-pub fn round_at(moment: Moment) -> u64 {
+pub fn round_at(moment: MonoTime) -> u64 {
     (moment.as_nanos() / ROUND.as_nanos()) as u64
 }
 
 /// When `round` begins.
-pub fn start_of(round: u64) -> Moment {
+pub fn start_of(round: u64) -> MonoTime {
     Duration::from_secs(round * ROUND.as_secs())
 }
 
 /// The round before whose start a run that is `due` should have been read.
-pub fn deadline_round(due: Moment) -> u64 {
-    round_at(due.saturating_sub(LEAD))
+pub fn deadline_round(due: MonoTime) -> u64 {
+    round_at(due.saturating_sub(READ_LEAD))
 }
 
 /// The earliest time at which a disk may read a run that is `due`. The runs of a round are released
 /// together, to share a sweep.
-pub fn release(due: Moment) -> Moment {
+pub fn release(due: MonoTime) -> MonoTime {
     start_of(deadline_round(due).saturating_sub(WORK_AHEAD))
 }
 
@@ -76,7 +76,7 @@ impl Timetable {
     /// How many of `blocks` belong to the first read.
     pub fn first_read(&self, blocks: Range<u64>) -> usize {
         blocks
-            .take_while(|&index| self.due(index) < FIRST_READ)
+            .take_while(|&index| self.due(index) < FIRST_READ_WINDOW)
             .count()
     }
 }
@@ -88,7 +88,10 @@ mod tests {
     #[test]
     fn a_client_asks_before_a_disk_may_read() {
         for due in (20_000..22_000).map(Duration::from_millis) {
-            assert!(due - REACH <= release(due) && start_of(deadline_round(due)) + LEAD <= due);
+            assert!(
+                due - REQUEST_AHEAD <= release(due)
+                    && start_of(deadline_round(due)) + READ_LEAD <= due
+            );
         }
     }
 

@@ -89,7 +89,7 @@ impl Role {
     }
 
     /// The role's name, as users type and see it.
-    pub fn word(self) -> &'static str {
+    pub fn as_str(self) -> &'static str {
         match self {
             Self::Admin => "admin",
             Self::Operator => "operator",
@@ -104,7 +104,7 @@ impl Role {
 
 impl fmt::Display for Role {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.word())
+        f.write_str(self.as_str())
     }
 }
 
@@ -115,11 +115,11 @@ impl FromStr for Role {
         let known = Self::ALL
             .into_iter()
             .chain([Self::Recovery])
-            .find(|role| role.word().eq_ignore_ascii_case(text.trim()));
+            .find(|role| role.as_str().eq_ignore_ascii_case(text.trim()));
         known.ok_or_else(|| {
             Invalid(format!(
                 "a role is one of {}",
-                Self::ALL.map(Self::word).join(", ")
+                Self::ALL.map(Self::as_str).join(", ")
             ))
         })
     }
@@ -127,7 +127,7 @@ impl FromStr for Role {
 
 /// Everything that is known about a token except its secret.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Holder {
+pub struct TokenInfo {
     pub id: TokenId,
     pub name: String,
     pub role: Role,
@@ -137,9 +137,9 @@ pub struct Holder {
     pub expires: Option<WallTime>,
 }
 
-impl Holder {
+impl TokenInfo {
     /// The admin token that a new cluster is created with.
-    pub fn founder(id: TokenId) -> Self {
+    pub fn initial_admin(id: TokenId) -> Self {
         Self {
             id,
             name: "admin".into(),
@@ -154,7 +154,7 @@ impl Holder {
         Self {
             name: "(recovery)".into(),
             role: Role::Recovery,
-            ..Self::founder(TokenId(u64::MAX))
+            ..Self::initial_admin(TokenId(u64::MAX))
         }
     }
 
@@ -196,7 +196,7 @@ impl Holder {
     }
 
     /// The message that explains why the token lacks `right`; `None` if the token has it.
-    pub fn lack(&self, right: Right) -> Option<String> {
+    pub fn denial_reason(&self, right: Right) -> Option<String> {
         let Self { name, role, .. } = self;
         if role.has(right) {
             return None;
@@ -204,7 +204,7 @@ impl Holder {
         let sufficient: Vec<_> = Role::ALL
             .into_iter()
             .filter(|role| role.has(right))
-            .map(Role::word)
+            .map(Role::as_str)
             .collect();
         let sufficient = sufficient.join(" or ");
         Some(format!(
@@ -217,22 +217,23 @@ impl Holder {
 mod tests {
     use super::*;
 
-    fn holder(role: Role, streams: &[&str]) -> Holder {
+    fn holder(role: Role, streams: &[&str]) -> TokenInfo {
         let streams = streams
             .iter()
-            .map(|name| StreamName::or_layer(name).unwrap())
+            .map(|name| StreamName::parse_with_layer(name).unwrap())
             .collect();
-        Holder {
+        TokenInfo {
             role,
             streams,
-            ..Holder::founder(TokenId(1))
+            ..TokenInfo::initial_admin(TokenId(1))
         }
     }
 
     #[test]
     fn a_limit_covers_a_stream_and_its_layers_and_no_name_that_only_looks_alike() {
-        let covers =
-            |name| holder(Role::Viewer, &["door"]).covers(&StreamName::or_layer(name).unwrap());
+        let covers = |name| {
+            holder(Role::Viewer, &["door"]).covers(&StreamName::parse_with_layer(name).unwrap())
+        };
         assert_eq!(
             ["door", "door/sub", "door 2", "Door", "doo"].map(covers),
             [true, true, false, false, false]

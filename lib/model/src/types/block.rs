@@ -20,7 +20,7 @@ impl BlockNumber {
     pub const LIMIT: Self = Self(1 << 48);
 
     /// The number that is `blocks` earlier, or zero.
-    pub fn back(self, blocks: u64) -> Self {
+    pub fn saturating_sub(self, blocks: u64) -> Self {
         Self(self.0.saturating_sub(blocks))
     }
 }

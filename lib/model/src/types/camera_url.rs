@@ -4,11 +4,11 @@
 //! everything after the host is treated as a password.
 
 /// The placeholder for a redacted part of a URL.
-pub const HIDDEN: &str = "***";
+pub const REDACTED: &str = "***";
 
 /// Redacts everything after the host in each camera URL in `text`. Passwords must already be
 /// redacted.
-pub fn hide_paths(text: &str) -> String {
+pub fn redact_paths(text: &str) -> String {
     let words: Vec<_> = text.split(' ').map(redact_path).collect();
     words.join(" ")
 }
@@ -25,12 +25,12 @@ fn redact_path(word: &str) -> String {
     let (rest, comma) = rest
         .strip_suffix(',')
         .map_or((rest, ""), |rest| (rest, ","));
-    let host_start = rest.find(&format!("{HIDDEN}@")).unwrap_or(0);
+    let host_start = rest.find(&format!("{REDACTED}@")).unwrap_or(0);
     let path = rest[host_start..]
         .find(['/', '?', '#'])
         .map(|at| rest.split_at(host_start + at));
     match path {
-        Some((place, path)) if path != "/" => format!("{scheme}://{place}/{HIDDEN}{comma}"),
+        Some((place, path)) if path != "/" => format!("{scheme}://{place}/{REDACTED}{comma}"),
         _ => word.into(),
     }
 }
@@ -54,8 +54,8 @@ mod tests {
                 "a node at http://host:7400/x",
             ),
         ] {
-            assert_eq!(hide_paths(text), expected);
-            assert_eq!(hide_paths(expected), expected);
+            assert_eq!(redact_paths(text), expected);
+            assert_eq!(redact_paths(expected), expected);
         }
     }
 }

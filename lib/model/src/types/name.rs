@@ -29,7 +29,7 @@ impl StreamName {
     }
 
     /// Parses the name of a stream or of a layer.
-    pub fn or_layer(text: &str) -> Result<Self, Invalid> {
+    pub fn parse_with_layer(text: &str) -> Result<Self, Invalid> {
         match text.split_once('/') {
             Some((stream, label)) => stream.parse::<Self>()?.layer(label),
             None => text.parse(),
@@ -101,7 +101,7 @@ impl TryFrom<String> for StreamName {
     type Error = Invalid;
 
     fn try_from(name: String) -> Result<Self, Invalid> {
-        Self::or_layer(&name)
+        Self::parse_with_layer(&name)
     }
 }
 
@@ -138,7 +138,10 @@ mod tests {
     #[test]
     fn a_layer_sorts_with_its_own_stream_alone() {
         let door: StreamName = "door".parse().unwrap();
-        let is_layer = |name| door.layers().contains(&StreamName::or_layer(name).unwrap());
+        let is_layer = |name| {
+            door.layers()
+                .contains(&StreamName::parse_with_layer(name).unwrap())
+        };
         assert_eq!(
             ["door/sub", "door", "door 2/sub", "door0", "door.1"].map(is_layer),
             [true, false, false, false, false]
@@ -151,7 +154,7 @@ mod tests {
             "/sub",
             "../sub",
         ] {
-            assert!(StreamName::or_layer(name).is_err(), "{name}");
+            assert!(StreamName::parse_with_layer(name).is_err(), "{name}");
         }
     }
 

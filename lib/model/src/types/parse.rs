@@ -12,7 +12,7 @@ use crate::{Invalid, WallTime};
 
 /// A time that a user typed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TypedTime {
+pub enum ParsedTime {
     /// An absolute time.
     At(WallTime),
     /// An offset from the start of the footage.
@@ -22,10 +22,10 @@ pub enum TypedTime {
 /// Parses an absolute or relative time. `now` also supplies the local time zone.
 ///
 /// Text that could mean two different times is refused, with the reason.
-pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<TypedTime, Invalid> {
+pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<ParsedTime, Invalid> {
     let text = text.trim();
     let time = if let Some(offset) = text.strip_prefix('+') {
-        return parse_duration(offset).map(TypedTime::AfterStart);
+        return parse_duration(offset).map(ParsedTime::AfterStart);
     } else if let Some(ago) = text.strip_prefix('-').or(text.strip_suffix(" ago")) {
         to_wall_time(now.timestamp())? - parse_duration(ago)?
     } else if text.eq_ignore_ascii_case("now") {
@@ -35,7 +35,7 @@ pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<TypedTime, Invalid>
     } else {
         to_wall_time(parse_calendar_time(text, now)?)?
     };
-    Ok(TypedTime::At(time))
+    Ok(ParsedTime::At(time))
 }
 
 /// Converts `time`, or fails if it is outside the years that a [`WallTime`] can hold.
@@ -174,7 +174,7 @@ fn resolve(local: DateTime, zone: &TimeZone) -> Result<Timestamp, Invalid> {
 
 /// Formats a local time that [`parse_time`] reads back. A time that a change of the clocks repeated
 /// gets its UTC offset.
-pub fn show_time(time: WallTime, zone: TimeZone) -> String {
+pub fn format_time(time: WallTime, zone: TimeZone) -> String {
     let time = time.timestamp().to_zoned_datetime(zone);
     let came_twice = time
         .time_zone()
@@ -192,7 +192,7 @@ mod tests {
         TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap()
     }
 
-    fn parse(text: &str) -> Result<TypedTime, Invalid> {
+    fn parse(text: &str) -> Result<ParsedTime, Invalid> {
         parse_time(
             text,
             &"2026-07-01T12:00:00Z"
@@ -204,7 +204,7 @@ mod tests {
 
     #[test]
     fn every_form_of_one_moment_agrees() {
-        let expected = Ok(TypedTime::At(WallTime(1_782_906_600_000_000_000)));
+        let expected = Ok(ParsedTime::At(WallTime(1_782_906_600_000_000_000)));
         for text in [
             "2026-07-01T11:50:00Z",
             "2026-07-01 12:50+01:00",
@@ -230,7 +230,7 @@ mod tests {
         assert_eq!(parse("9:05"), parse("2026-07-01T07:05Z"));
         assert_eq!(
             parse("+90s"),
-            Ok(TypedTime::AfterStart(Duration::from_secs(90)))
+            Ok(ParsedTime::AfterStart(Duration::from_secs(90)))
         );
     }
 
@@ -260,11 +260,14 @@ mod tests {
 
     #[test]
     fn every_time_that_is_shown_reads_back_across_the_autumn_change() {
-        let Ok(TypedTime::At(start)) = parse("2026-10-25") else {
+        let Ok(ParsedTime::At(start)) = parse("2026-10-25") else {
             panic!()
         };
         for time in (0..30).map(|step| start + Duration::from_secs(600 * step)) {
-            assert_eq!(parse(&show_time(time, berlin())), Ok(TypedTime::At(time)));
+            assert_eq!(
+                parse(&format_time(time, berlin())),
+                Ok(ParsedTime::At(time))
+            );
         }
     }
 }

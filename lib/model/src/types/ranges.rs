@@ -40,7 +40,7 @@ impl<T: Copy + Ord> RangeSet<T> {
 }
 
 /// The parts of `from` that are outside `taken`, in the order of `from`.
-pub fn without<T: Copy + Ord>(from: &[Range<T>], taken: &[Range<T>]) -> Vec<Range<T>> {
+pub fn difference<T: Copy + Ord>(from: &[Range<T>], taken: &[Range<T>]) -> Vec<Range<T>> {
     let cuts = RangeSet::new(taken);
     from.iter()
         .flat_map(|whole| cuts.subtract_from(whole))
@@ -53,7 +53,7 @@ mod tests {
 
     #[test]
     fn cuts_may_overlap_and_come_in_any_order() {
-        let left = without(
+        let left = difference(
             &[20..30, 0..10, 40..41],
             &[25..26, 2..4, 3..5, 8..22, 9..11, 35..50],
         );

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 /// A time on a monotonic clock. Only differences between times of the same clock are meaningful.
-pub type Moment = Duration;
+pub type MonoTime = Duration;
 
 /// Nanoseconds since 1970 in UTC. Arithmetic saturates.
 #[derive(

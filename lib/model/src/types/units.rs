@@ -149,7 +149,7 @@ fn parse_error(text: &str, kind: &str, examples: &str) -> Invalid {
 }
 
 /// Writes a size in binary units, to three figures.
-pub fn show_size(bytes: u64) -> String {
+pub fn format_size(bytes: u64) -> String {
     format_scaled(
         bytes as f64,
         1024.0,
@@ -158,7 +158,7 @@ pub fn show_size(bytes: u64) -> String {
 }
 
 /// Formats a fraction as a percentage. Small values get decimals, so that one stream's share shows.
-pub fn show_share(share: f64) -> String {
+pub fn format_percent(share: f64) -> String {
     let percent = share * 100.0;
     format!(
         "{}%",
@@ -170,7 +170,7 @@ pub fn show_share(share: f64) -> String {
 }
 
 /// Writes a duration in its two largest units.
-pub fn show_duration(duration: Duration) -> String {
+pub fn format_duration(duration: Duration) -> String {
     let seconds = duration.as_secs_f64();
     if seconds < 59.95 {
         return format!(
@@ -191,8 +191,8 @@ pub fn show_duration(duration: Duration) -> String {
 }
 
 /// Formats a duration in its two largest units, spelt out so that nobody takes minutes for months.
-pub fn spell_duration(duration: Duration) -> String {
-    let short = show_duration(duration);
+pub fn format_duration_in_words(duration: Duration) -> String {
+    let short = format_duration(duration);
     let spell = |part: &str| {
         let (count, letter) = part.split_at(part.len() - 1);
         let unit = match letter {
@@ -254,8 +254,8 @@ mod tests {
 
     #[test]
     fn a_duration_is_spelt_out_in_words() {
-        let spelt =
-            ["6m", "1.5s", "25h", "30d"].map(|text| spell_duration(parse_duration(text).unwrap()));
+        let spelt = ["6m", "1.5s", "25h", "30d"]
+            .map(|text| format_duration_in_words(parse_duration(text).unwrap()));
         assert_eq!(
             spelt,
             ["6 minutes", "1.5 seconds", "1 day 1 hour", "30 days"]
@@ -314,9 +314,9 @@ mod tests {
     fn figures_are_shown_short() {
         assert_eq!(BytesPerSecond(500_000).to_string(), "4 Mbps");
         assert_eq!(BytesPerSecond(12_500_000).to_string(), "100 Mbps");
-        assert_eq!(show_size(3 * GIB / 2), "1.5 GiB");
-        assert_eq!(show_duration(Duration::from_secs(30 * 86_400)), "30d");
-        assert_eq!(show_duration(Duration::from_secs(95)), "1m35s");
-        assert_eq!(show_duration(Duration::from_secs(10)), "10s");
+        assert_eq!(format_size(3 * GIB / 2), "1.5 GiB");
+        assert_eq!(format_duration(Duration::from_secs(30 * 86_400)), "30d");
+        assert_eq!(format_duration(Duration::from_secs(95)), "1m35s");
+        assert_eq!(format_duration(Duration::from_secs(10)), "10s");
     }
 }

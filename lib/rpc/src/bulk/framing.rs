@@ -135,7 +135,7 @@ impl Buf for ReceiveBuffer {
             return shared;
         }
         let mut copy = if length > COPY_THRESHOLD_BYTES {
-            super::aligned(length)
+            super::aligned_buffer(length)
         } else {
             BytesMut::with_capacity(length)
         };

@@ -26,15 +26,15 @@ use tonic_prost::ProstCodec;
 use tower::{Service, ServiceExt};
 
 use self::framing::BulkMessage;
-pub use self::memory::{SECTOR, aligned};
-use crate::channel::{Links, TrafficClass};
-use crate::quic::Replies;
+pub use self::memory::{SECTOR_BYTES, aligned_buffer};
+use crate::channel::{ChannelPool, TrafficClass};
+use crate::quic::PushReplies;
 
 const PUT_PATH: &str = "/stagger.v1.DeviceManager/Put";
 const PUSH_PATH: &str = "/stagger.v1.DeviceManager/Push";
 const GRPC_CONTENT_TYPE: HeaderValue = HeaderValue::from_static("application/grpc");
 
-impl Links {
+impl ChannelPool {
     /// Sends fragments to the device manager at `url`, and returns once they are durable.
     pub async fn put(&self, url: &str, request: v1::PutRequest) -> Result<(), Status> {
         let reply = self
@@ -48,7 +48,7 @@ impl Links {
         &self,
         url: &str,
         requests: impl Stream<Item = v1::PushRequest> + Send + 'static,
-    ) -> Result<Replies, Status> {
+    ) -> Result<PushReplies, Status> {
         let reply = self
             .bulk_call(
                 url,

@@ -20,9 +20,9 @@ use tokio_util::either::Either;
 use self::identity::{Identity, certificates};
 pub use self::provider::{install_provider, provider};
 use self::verify::Verifier;
-use crate::env::{Listener, Wire};
+use crate::env::{Io, Listener};
 use crate::liveness::{Activity, MonitoredSocket, SilenceTimeout};
-use crate::url::{node_url, place_of};
+use crate::url::{host_and_port, node_url};
 
 /// The start of the name of each certificate authority that Stagger makes.
 pub const AUTHORITY_NAME: &str = "Stagger authority";
@@ -32,7 +32,7 @@ const HANDSHAKE_BYTE: u8 = 0x16;
 
 /// The paths of a process's TLS files, each in PEM.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Files {
+pub struct TlsFiles {
     /// The certificates of the authorities to trust. Without it, the system's authorities verify
     /// servers.
     pub authority: Option<PathBuf>,
@@ -59,7 +59,7 @@ pub struct Tls {
 
 impl Tls {
     /// Reads and checks the files.
-    pub fn load(files: &Files) -> Result<Self, Invalid> {
+    pub fn load(files: &TlsFiles) -> Result<Self, Invalid> {
         let mut pinned = Vec::new();
         let authorities = files.authority.as_deref().map(certificates).transpose()?;
         let identity = match (&files.certificate, &files.key) {
@@ -79,7 +79,7 @@ impl Tls {
         Ok(Self {
             verifier,
             identity,
-            has_files: *files != Files::default(),
+            has_files: *files != TlsFiles::default(),
             ..Self::default()
         })
     }
@@ -98,12 +98,12 @@ impl Tls {
     }
 
     /// When this process's certificate expires; `None` if it has none.
-    pub fn expires(&self) -> Option<WallTime> {
+    pub fn certificate_expiry(&self) -> Option<WallTime> {
         self.identity.as_ref()?.expires()
     }
 
     /// Whether this process's certificate is valid for the host of `url`.
-    pub fn is_for(&self, url: &str) -> bool {
+    pub fn certificate_covers(&self, url: &str) -> bool {
         match (&self.identity, server_name(url)) {
             (Some(identity), Ok(name)) => identity.is_for(&name),
             _ => false,
@@ -180,7 +180,9 @@ impl Tls {
 
 /// The host of `url`, which the node's certificate must be valid for.
 pub(crate) fn server_name(url: &str) -> io::Result<ServerName<'static>> {
-    let host = place_of(url).rsplit_once(':').map_or("", |(host, _)| host);
+    let host = host_and_port(url)
+        .rsplit_once(':')
+        .map_or("", |(host, _)| host);
     host.trim_matches(['[', ']'])
         .to_owned()
         .try_into()
@@ -214,16 +216,16 @@ fn with_advice(error: io::Error) -> io::Error {
 }
 
 /// An accepted connection: plain TCP on the left, and anything else on the right.
-pub type Socket = Either<MonitoredSocket, Box<dyn Wire>>;
+pub type Socket = Either<MonitoredSocket, Box<dyn Io>>;
 
 /// The server's side of one connection's handshake.
-pub type Handshake = BoxFuture<'static, io::Result<(Socket, Security)>>;
+pub type Handshake = BoxFuture<'static, io::Result<(Socket, PeerSecurity)>>;
 
 /// What a handshake has shown about the peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Security {
+pub enum PeerSecurity {
     /// The peer uses no TLS where that is required. It is only told so.
-    Lacking,
+    MissingTls,
     /// The peer uses TLS with no certificate, so it is not a node.
     Anonymous,
     /// The peer has presented a node's certificate, or none is required.
@@ -269,22 +271,22 @@ impl Acceptor {
             Listener::Emulated(connections) => {
                 let next = futures::StreamExt::next(connections).await;
                 let socket = Socket::Right(next.ok_or(io::ErrorKind::NotConnected)?);
-                Ok(async { Ok((socket, Security::MayBeNode)) }.boxed())
+                Ok(async { Ok((socket, PeerSecurity::MayBeNode)) }.boxed())
             }
         }
     }
 
     /// Does the server's side of a TLS handshake, if the client begins one.
-    pub async fn accept(&self, socket: MonitoredSocket) -> io::Result<(Socket, Security)> {
+    pub async fn accept(&self, socket: MonitoredSocket) -> io::Result<(Socket, PeerSecurity)> {
         let Some(config) = &self.config else {
-            return Ok((Either::Left(socket), Security::MayBeNode));
+            return Ok((Either::Left(socket), PeerSecurity::MayBeNode));
         };
         let mut first = [0];
         if socket.peek(&mut first).await? == 0 || first != [HANDSHAKE_BYTE] {
             let security = if self.allows_plain {
-                Security::MayBeNode
+                PeerSecurity::MayBeNode
             } else {
-                Security::Lacking
+                PeerSecurity::MissingTls
             };
             return Ok((Either::Left(socket), security));
         }
@@ -294,9 +296,9 @@ impl Acceptor {
             .inspect_err(|error| tracing::debug!("a TLS handshake failed: {error}"))?;
         let (_, session) = socket.get_ref();
         let security = if self.allows_plain || session.peer_certificates().is_some() {
-            Security::MayBeNode
+            PeerSecurity::MayBeNode
         } else {
-            Security::Anonymous
+            PeerSecurity::Anonymous
         };
         Ok((Either::Right(Box::new(socket)), security))
     }

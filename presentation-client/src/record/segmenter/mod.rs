@@ -467,7 +467,7 @@ impl Segmenter {
         let current = self
             .take
             .take()
-            .filter(|take| time.since(take.start) < Take::LONGEST);
+            .filter(|take| time.since(take.start) < Take::MAX_DURATION);
         let take = current.unwrap_or_else(|| self.start_take(self.following_on(time), sequence));
         self.take = Some(take.clone());
         let number = take.block_at(time).max(self.next);

@@ -1,7 +1,7 @@
 //! The status of nodes and disks.
 
-use stagger_model::admission::Limits;
-use stagger_model::types::units::show_duration;
+use stagger_model::admission::NodeLimits;
+use stagger_model::types::units::format_duration;
 use stagger_model::{DiskId, NodeId, Redundancy};
 use stagger_proto::v1::{self, DiskState};
 
@@ -26,7 +26,7 @@ impl State {
             ("analytics", member.analytics_seen),
         ];
         let node = &member.node;
-        let held = self.ledger.held(member.node.id);
+        let held = self.ledger.node_load(member.node.id);
         v1::NodeStatus {
             node: Some(v1::Node {
                 id: node.id.0,
@@ -46,7 +46,7 @@ impl State {
             banks: self.banks_of(member),
             limits: member.limits,
             reserved: member.limits.map(|_| {
-                Limits {
+                NodeLimits {
                     memory_bytes: held.memory_bytes(),
                     network: held.network(),
                     bus: Some(held.bus()),
@@ -60,7 +60,7 @@ impl State {
     /// memory and network.
     pub(super) fn node_room(&self, node: NodeId, disks: &[v1::DiskStatus]) -> (u64, u64) {
         let rooms = disks.iter().flat_map(|disk| disk.room);
-        let (max_copies, max_viewers) = self.ledger.node_room(node, DEFAULT_RATE);
+        let (max_copies, max_viewers) = self.ledger.node_headroom(node, DEFAULT_RATE);
         let copies: u64 = rooms.clone().map(|room| room.cameras).sum();
         let viewers: u64 = rooms.map(|room| room.viewers).sum();
         (copies.min(max_copies), viewers.min(max_viewers))
@@ -133,7 +133,7 @@ impl State {
             room: Some(room(if self.decommission_cause(id).is_some() {
                 (0, 0)
             } else {
-                self.ledger.room(id, DEFAULT_RATE)
+                self.ledger.headroom(id, DEFAULT_RATE)
             })),
             retirement: self.decommission_status(id).into(),
             repair: self
@@ -158,7 +158,7 @@ impl State {
             "" if is_most_away => "is not rebuilt while most disks are away".into(),
             "" => format!(
                 "is rebuilt elsewhere in {}",
-                show_duration(self.options.rebuild_after.saturating_sub(away))
+                format_duration(self.options.rebuild_after.saturating_sub(away))
             ),
             "rebuilt" => "has been rebuilt elsewhere".into(),
             _ if self.is_stranded(disk) => {

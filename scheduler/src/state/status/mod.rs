@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use stagger_model::lifecycle::forecast::{Inflow, forecast};
 use stagger_model::lifecycle::retention::Retention;
-use stagger_model::types::access::Holder;
+use stagger_model::types::access::TokenInfo;
 use stagger_model::{BytesPerSecond, StreamId};
 use stagger_proto::v1::{self, Access};
 use tokio::sync::{Mutex, MutexGuard};
@@ -241,7 +241,7 @@ impl State {
 
 /// Filters the status for a token. One that is limited to streams learns nothing of other streams,
 /// or of the machines.
-pub fn shown_to(holder: &Holder, mut all: v1::ClusterStatus) -> v1::ClusterStatus {
+pub fn shown_to(holder: &TokenInfo, mut all: v1::ClusterStatus) -> v1::ClusterStatus {
     if holder.streams.is_empty() {
         return all;
     }

@@ -1,7 +1,7 @@
 //! The problems in the status, other than those of single streams. Each says what to do next.
 
 use stagger_model::DiskId;
-use stagger_model::types::units::{show_duration, show_share, show_size};
+use stagger_model::types::units::{format_duration, format_percent, format_size};
 use stagger_proto::v1::{self, DiskState};
 use stagger_rpc::now;
 
@@ -38,7 +38,7 @@ fn disk_problem(status: &v1::DiskStatus) -> Option<String> {
     } else if status.reserved_time > 1.5 {
         format!(
             "its streams need {} of its time; lower their rates, or add a disk",
-            show_share(status.reserved_time)
+            format_percent(status.reserved_time)
         )
     } else {
         return None;
@@ -91,12 +91,15 @@ impl State {
         let mut expiries: std::collections::BTreeMap<_, _> = running()
             .map(|member| (&member.node.url, member.certificate_expires))
             .collect();
-        expiries.insert(&self.options.url, self.options.links.tls().expires());
+        expiries.insert(
+            &self.options.url,
+            self.options.channels.tls().certificate_expiry(),
+        );
         let expiring = expiries.into_iter().filter_map(|(url, expires)| {
             let left = Some(expires?.since(now())).filter(|&left| left < EXPIRY_NOTICE)?;
             Some(format!(
                 "node {url}: its certificate has {} left; replace its files, as with `stagger tls issue`",
-                show_duration(left)
+                format_duration(left)
             ))
         });
         let unencrypted = running()
@@ -143,14 +146,14 @@ impl State {
         if bytes > 0 {
             problems.push(format!(
                 "about {} of copies and parity is lacking, and is being made up",
-                show_size(bytes)
+                format_size(bytes)
             ));
         }
         let bytes = self.bytes_without_room();
         if bytes > 0 {
             problems.push(format!(
                 "the disks have no room for about {} of lacking copies and parity; bring back any disk that is away, or run `stagger repair` to see what making room would delete",
-                show_size(bytes)
+                format_size(bytes)
             ));
         }
         for disk in self.disks.values() {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use stagger_model::Redundancy;
 use stagger_model::footage::survival::Survives;
-use stagger_model::types::units::show_duration;
+use stagger_model::types::units::format_duration;
 use stagger_proto::v1::{self, Access, StreamKind};
 
 use crate::catalog::records::{Source, Stream};
@@ -18,7 +18,7 @@ impl State {
         let entries = self.deletions.of(stream.id).map(|record| record.entries());
         status.deleted = entries.unwrap_or_default().iter().map(Into::into).collect();
         for (shown, hold) in status.holds.iter_mut().zip(&stream.retention.holds) {
-            let parts = if hold.is_of_events() {
+            let parts = if hold.is_event_hold() {
                 hold.periods()
             } else {
                 Vec::new()
@@ -86,7 +86,7 @@ impl State {
                 .unwrap_or_default(),
             survives: self
                 .survives(stream.id, layout)
-                .map_or("", Survives::words)
+                .map_or("", Survives::as_str)
                 .into(),
             durable_until: durable_until.or(stream.durable_until.map(|time| time.0)),
         }
@@ -130,7 +130,7 @@ impl State {
         } else if report.lag_seconds > 0 {
             let problem = format!(
                 "its recording is {} behind; check the load on its gateway, its disks and the network",
-                show_duration(Duration::from_secs(report.lag_seconds))
+                format_duration(Duration::from_secs(report.lag_seconds))
             );
             ("recording", problem)
         } else if let Some(rates) = lease

@@ -117,7 +117,7 @@ async fn an_open_connection_without_frames_is_silence() {
     camera.hangs_up = false;
     let mut connection = Connection::open(&camera.start("").await).await.unwrap();
     tokio::time::pause();
-    assert!(connection.next_frame().await.unwrap_err().is_silence());
+    assert!(connection.next_frame().await.unwrap_err().is_stalled());
 }
 
 #[tokio::test]

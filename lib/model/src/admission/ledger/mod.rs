@@ -14,11 +14,13 @@ use super::calendar::Calendar;
 use super::estimate::{StreamMix, disk_headroom};
 use super::round::admitted_share;
 use super::sharing::SharedBanks;
-use super::{Capacity, Demand, NodeLoad, Playback, Policy, Recording, Refusal, max_fitting};
+use super::{
+    AdmissionPolicy, Demand, DiskCapacity, NodeLoad, Playback, Recording, Refusal, max_fitting,
+};
 use crate::bank::{NodeUsage, bypassing_fraction};
 use crate::sched::prefetch::{MAX_DEPTH, RunCost};
 use crate::sched::rounds::Backlog;
-use crate::{BytesPerSecond, DiskId, GrantId, Layout, Moment, NodeId, Redundancy, Take};
+use crate::{BytesPerSecond, DiskId, GrantId, Layout, MonoTime, NodeId, Redundancy, Take};
 
 /// Maximum age of a disk's backlog report. An older one is ignored.
 const MAX_BACKLOG_AGE: Duration = Duration::from_millis(500);
@@ -27,9 +29,9 @@ const MAX_BACKLOG_AGE: Duration = Duration::from_millis(500);
 /// recordings do.
 #[derive(Debug, Default)]
 pub struct Ledger {
-    policy: Policy,
+    policy: AdmissionPolicy,
     /// The disks that are in service.
-    capacities: HashMap<DiskId, Capacity>,
+    capacities: HashMap<DiskId, DiskCapacity>,
     /// The disks in service of each node.
     nodes: HashMap<NodeId, BTreeSet<DiskId>>,
     /// The calendar of every disk that has been seen, in service or not.
@@ -44,20 +46,20 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(policy: Policy) -> Self {
+    pub fn new(policy: AdmissionPolicy) -> Self {
         Self {
             policy,
             ..Self::default()
         }
     }
 
-    pub fn policy(&self) -> Policy {
+    pub fn policy(&self) -> AdmissionPolicy {
         self.policy
     }
 
     /// Updates a disk's capacity. With `None` the disk is out of service, but its bookings stay for
     /// its return.
-    pub fn set_disk(&mut self, disk: DiskId, capacity: Option<Capacity>, now: Moment) {
+    pub fn set_disk(&mut self, disk: DiskId, capacity: Option<DiskCapacity>, now: MonoTime) {
         self.advance(disk, now);
         if let Some(old) = self.capacities.remove(&disk) {
             self.nodes.entry(old.node).or_default().remove(&disk);
@@ -73,7 +75,7 @@ impl Ledger {
     }
 
     /// Books every recording on `disk` again, after the disk's bank has changed.
-    fn price_recordings_again(&mut self, disk: DiskId, now: Moment) {
+    fn price_recordings_again(&mut self, disk: DiskId, now: MonoTime) {
         let on_disk = self
             .recordings
             .iter()
@@ -88,11 +90,11 @@ impl Ledger {
 
     /// The fraction of a new mirrored camera that would be journalled on disks that have this
     /// `capacity`. Both copies are behind one bank only if the cluster has no other disks.
-    fn usual_bypassing(&self, capacity: &Capacity) -> f64 {
+    fn usual_bypassing(&self, capacity: &DiskCapacity) -> f64 {
         let Some(bank) = capacity.bank else {
             return 0.0;
         };
-        let shares_bank = |other: &Capacity| {
+        let shares_bank = |other: &DiskCapacity| {
             other.node == capacity.node && other.bank.is_some_and(|other| other.group == bank.group)
         };
         if self.capacities.len() < 2 || !self.capacities.values().all(shares_bank) {
@@ -113,7 +115,7 @@ impl Ledger {
         }
     }
 
-    fn disks_of(&self, node: NodeId) -> impl Iterator<Item = (DiskId, &Capacity)> {
+    fn disks_of(&self, node: NodeId) -> impl Iterator<Item = (DiskId, &DiskCapacity)> {
         self.nodes
             .get(&node)
             .into_iter()
@@ -126,7 +128,7 @@ impl Ledger {
         &mut self,
         demand: &Demand,
         replacing: Option<GrantId>,
-        now: Moment,
+        now: MonoTime,
     ) -> Result<(), Refusal> {
         let booking = self.price(demand, now);
         for disk in booking.disks() {
@@ -161,7 +163,7 @@ impl Ledger {
                     .disks_without_bank(capacity.node)
                     .all(|(calendar, bare)| calendar.fullness(&bare, self.policy) <= 1.0);
             let calendar = self.calendars.get_mut(&disk).expect("it has been advanced");
-            let mut check = |capacity: &Capacity| {
+            let mut check = |capacity: &DiskCapacity| {
                 calendar.check(disk, old.as_ref(), &asked, capacity, self.policy)
             };
             if may_bypass && check(&capacity.without_bank()).is_ok() {
@@ -178,7 +180,7 @@ impl Ledger {
 
     /// Whether `demand` would fit with nothing else running, and so whether waiting could ever
     /// help.
-    pub fn could_fit(&self, demand: &Demand, now: Moment) -> bool {
+    pub fn could_fit(&self, demand: &Demand, now: MonoTime) -> bool {
         let mut idle = Self::new(self.policy);
         let nodes: BTreeSet<_> = demand
             .disks()
@@ -188,7 +190,7 @@ impl Ledger {
         for (disk, capacity) in nodes.into_iter().flat_map(|node| self.disks_of(node)) {
             idle.set_disk(
                 disk,
-                Some(Capacity {
+                Some(DiskCapacity {
                     slowdown: 1.0,
                     ..capacity.clone()
                 }),
@@ -204,7 +206,7 @@ impl Ledger {
         &mut self,
         mut playback: Playback,
         replacing: Option<GrantId>,
-        now: Moment,
+        now: MonoTime,
     ) -> Result<Playback, Refusal> {
         let best = self.best_depth(&playback);
         let mut refusal = None;
@@ -229,10 +231,10 @@ impl Ledger {
     /// The prefetch depth at which the most viewers like `playback` would fit.
     fn best_depth(&self, playback: &Playback) -> u32 {
         let disk = playback
-            .visits
+            .reads
             .first()
             .and_then(|read| self.capacities.get(&read.disk));
-        let Some(Capacity {
+        let Some(DiskCapacity {
             profile,
             limits,
             node,
@@ -261,7 +263,7 @@ impl Ledger {
     }
 
     /// A node's disks, as if it had no bank.
-    fn disks_without_bank(&self, node: NodeId) -> impl Iterator<Item = (&Calendar, Capacity)> {
+    fn disks_without_bank(&self, node: NodeId) -> impl Iterator<Item = (&Calendar, DiskCapacity)> {
         self.disks_of(node).filter_map(|(disk, capacity)| {
             Some((self.calendars.get(&disk)?, capacity.without_bank()))
         })
@@ -302,7 +304,7 @@ impl Ledger {
 
     /// Books `demand` in place of whatever `grant` had. Does not check that it fits, since a stream
     /// that is already running must be counted anyway.
-    pub fn reserve(&mut self, grant: GrantId, demand: &Demand, now: Moment) {
+    pub fn reserve(&mut self, grant: GrantId, demand: &Demand, now: MonoTime) {
         self.release(grant, now);
         let booking = self.price(demand, now);
         for (disk, share) in booking.shares() {
@@ -324,7 +326,7 @@ impl Ledger {
     }
 
     /// Frees whatever `grant` has booked. A shared read stays booked until its last viewer goes.
-    pub fn release(&mut self, grant: GrantId, now: Moment) {
+    pub fn release(&mut self, grant: GrantId, now: MonoTime) {
         self.recordings.remove(&grant);
         for (disk, share) in self.grants.remove(&grant).unwrap_or_default().shares() {
             self.advance(disk, now);
@@ -373,7 +375,7 @@ impl Ledger {
     }
 
     /// What the admitted streams use of a node's memory, network, bus and banks.
-    pub fn held(&self, node: NodeId) -> NodeLoad {
+    pub fn node_load(&self, node: NodeId) -> NodeLoad {
         self.loads(node, |_, usage| usage)
     }
 
@@ -388,7 +390,7 @@ impl Ledger {
     /// How many more streams of `rate` a disk has time for, as `(cameras, viewers)`. Each count
     /// assumes none of the other kind, and cameras with one copy. The node's memory and network may
     /// allow fewer.
-    pub fn room(&self, disk: DiskId, rate: BytesPerSecond) -> (u64, u64) {
+    pub fn headroom(&self, disk: DiskId, rate: BytesPerSecond) -> (u64, u64) {
         let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
         known.map_or((0, 0), |(calendar, capacity)| {
             disk_headroom(
@@ -403,12 +405,12 @@ impl Ledger {
 
     /// How many more streams of `rate` fit a node's memory, network and banks, as `(cameras,
     /// viewers)`. Each count assumes none of the other kind.
-    pub fn node_room(&self, node: NodeId, rate: BytesPerSecond) -> (u64, u64) {
+    pub fn node_headroom(&self, node: NodeId, rate: BytesPerSecond) -> (u64, u64) {
         let Some((_, capacity)) = self.disks_of(node).next() else {
             return (0, 0);
         };
         let disks = self.disks_of(node).count() as f64;
-        let before = self.held(node);
+        let before = self.node_load(node);
         let bypassing = self.usual_bypassing(capacity);
         let has_bank = self
             .disks_of(node)
@@ -445,7 +447,7 @@ impl Ledger {
         )
     }
 
-    fn price(&self, demand: &Demand, now: Moment) -> Booking {
+    fn price(&self, demand: &Demand, now: MonoTime) -> Booking {
         Booking::new(
             demand,
             |disk| self.capacities.get(&disk),
@@ -456,7 +458,7 @@ impl Ledger {
     }
 
     /// Advances the calendar of `disk` to `now`, creating it if needed.
-    fn advance(&mut self, disk: DiskId, now: Moment) {
+    fn advance(&mut self, disk: DiskId, now: MonoTime) {
         let calendar = self
             .calendars
             .entry(disk)

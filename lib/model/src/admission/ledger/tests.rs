@@ -2,25 +2,25 @@ use std::time::Duration;
 
 use super::*;
 use crate::Redundancy;
-use crate::admission::{JournalHome, Limits, Rates, Visit};
+use crate::admission::{JournalRegion, NodeLimits, PlannedRead, Rates};
 use crate::bank::{Bank, CacheLayout};
 use crate::device::profile::tests::disk;
-use crate::device::profile::{Place, Profile};
-use crate::layout::placement::quietest_slot;
+use crate::device::profile::{DiskPosition, Profile};
+use crate::layout::placement::least_loaded_slot;
 use crate::layout::take::tests::take;
 use crate::types::units::GIB;
 
 const RATE: BytesPerSecond = BytesPerSecond(500_000);
-const AMPLE: Limits = Limits {
+const AMPLE: NodeLimits = NodeLimits {
     memory_bytes: 64 * GIB,
     network: BytesPerSecond(1 << 40),
     bus: None,
 };
-const START: Moment = Duration::from_secs(1_800_000_000);
+const START: MonoTime = Duration::from_secs(1_800_000_000);
 
-fn ledger(policy: Policy, disks: u64, limits: Limits) -> Ledger {
+fn ledger(policy: AdmissionPolicy, disks: u64, limits: NodeLimits) -> Ledger {
     let mut ledger = Ledger::new(policy);
-    let capacity = Capacity::new(disk(), NodeId(1), limits);
+    let capacity = DiskCapacity::new(disk(), NodeId(1), limits);
     for disk in 0..disks {
         ledger.set_disk(DiskId(disk), Some(capacity.clone()), START);
     }
@@ -40,20 +40,20 @@ fn layout(disks: u64) -> Layout {
 
 /// Ten minutes of a clip whose runs are a fifth larger at their peak.
 fn viewer(clip: u64, place: f64, adjoins: bool) -> Playback {
-    let read = |run: u64| Visit {
+    let read = |run: u64| PlannedRead {
         disk: DiskId(0),
         due: Duration::from_secs(run * 8),
         mean_bytes: 4_000_000,
         blocks: 8,
         peak_bytes: 4_800_000,
-        place: Some(Place(place)),
+        place: Some(DiskPosition(place)),
         run: clip << 32 | run,
         lap: run,
         adjoins,
         is_cached: false,
     };
     Playback {
-        visits: (0..75).map(read).collect(),
+        reads: (0..75).map(read).collect(),
         ..Playback::open_ended(None, RATE)
     }
 }
@@ -85,11 +85,11 @@ fn more_viewers_fit_in_a_faster_zone_with_prefetching_and_under_a_bolder_policy(
         .0
     };
     let counts = [
-        fit(Policy::Conservative, 0.99, false),
-        fit(Policy::Peak, 0.99, false),
-        fit(Policy::Mean, 0.99, false),
-        fit(Policy::Conservative, 0.0, false),
-        fit(Policy::Conservative, 0.0, true),
+        fit(AdmissionPolicy::Conservative, 0.99, false),
+        fit(AdmissionPolicy::Peak, 0.99, false),
+        fit(AdmissionPolicy::Mean, 0.99, false),
+        fit(AdmissionPolicy::Conservative, 0.0, false),
+        fit(AdmissionPolicy::Conservative, 0.0, true),
     ];
     assert!(counts.is_sorted_by(|a, b| a < b), "{counts:?}");
     // 7.6 s of each cycle, at 44 ms of transfer and 13 ms between.
@@ -98,9 +98,9 @@ fn more_viewers_fit_in_a_faster_zone_with_prefetching_and_under_a_bolder_policy(
 
 #[test]
 fn viewers_at_the_same_place_are_booked_as_one_read() {
-    let mut ledger = ledger(Policy::Conservative, 1, AMPLE);
+    let mut ledger = ledger(AdmissionPolicy::Conservative, 1, AMPLE);
     let demand = Demand::Playback(Playback {
-        visits: viewer(1, 0.5, false).visits[1..].into(),
+        reads: viewer(1, 0.5, false).reads[1..].into(),
         ..viewer(1, 0.5, false)
     });
     ledger.reserve(GrantId(0), &demand, START);
@@ -127,7 +127,7 @@ fn viewers_at_the_same_place_are_booked_as_one_read() {
 fn a_refusal_names_what_is_short() {
     let refusal = |limits, apart| {
         fill(
-            &mut ledger(Policy::Conservative, 1, limits),
+            &mut ledger(AdmissionPolicy::Conservative, 1, limits),
             apart,
             |clip| viewer(clip, 0.5, false),
         )
@@ -148,7 +148,7 @@ fn a_refusal_names_what_is_short() {
     };
     assert_eq!(
         refusal(
-            Limits {
+            NodeLimits {
                 memory_bytes: 100_000_000,
                 ..AMPLE
             },
@@ -163,7 +163,7 @@ fn a_refusal_names_what_is_short() {
     };
     assert_eq!(
         refusal(
-            Limits {
+            NodeLimits {
                 network: BytesPerSecond(12_500_000),
                 ..AMPLE
             },
@@ -176,7 +176,7 @@ fn a_refusal_names_what_is_short() {
 fn cameras(ledger: &mut Ledger, layout: &Layout) -> u64 {
     let mut slots = Vec::new();
     loop {
-        let slot = quietest_slot(layout, slots.iter().copied());
+        let slot = least_loaded_slot(layout, slots.iter().copied());
         let demand = Demand::Recording(Recording {
             layout: layout.clone(),
             slot,
@@ -193,23 +193,31 @@ fn cameras(ledger: &mut Ledger, layout: &Layout) -> u64 {
 
 #[test]
 fn cameras_grow_with_the_disks_shrink_with_a_slow_one_and_are_as_many_as_status_said() {
-    let mut one = ledger(Policy::Conservative, 1, AMPLE);
-    let promised = one.room(DiskId(0), RATE).0;
+    let mut one = ledger(AdmissionPolicy::Conservative, 1, AMPLE);
+    let promised = one.headroom(DiskId(0), RATE).0;
     assert_eq!(
-        (cameras(&mut one, &layout(1)), one.room(DiskId(0), RATE).0),
+        (
+            cameras(&mut one, &layout(1)),
+            one.headroom(DiskId(0), RATE).0
+        ),
         (promised, 0)
     );
     // Of 7.6 s in each cycle, a camera takes 36 ms for its run, 17 ms for its journal and 12 ms to
     // get there.
     assert!((95..110).contains(&promised), "{promised}");
-    assert!(cameras(&mut ledger(Policy::Conservative, 4, AMPLE), &layout(4)) >= promised * 4 - 4);
+    assert!(
+        cameras(
+            &mut ledger(AdmissionPolicy::Conservative, 4, AMPLE),
+            &layout(4)
+        ) >= promised * 4 - 4
+    );
 
-    let mut slow = ledger(Policy::Conservative, 0, AMPLE);
+    let mut slow = ledger(AdmissionPolicy::Conservative, 0, AMPLE);
     slow.set_disk(
         DiskId(0),
-        Some(Capacity {
+        Some(DiskCapacity {
             slowdown: 2.0,
-            ..Capacity::new(disk(), NodeId(1), AMPLE)
+            ..DiskCapacity::new(disk(), NodeId(1), AMPLE)
         }),
         START,
     );
@@ -219,7 +227,7 @@ fn cameras_grow_with_the_disks_shrink_with_a_slow_one_and_are_as_many_as_status_
 #[test]
 fn a_disk_takes_no_more_cameras_than_it_can_journal_in_time_when_their_laps_coincide() {
     // Over a whole lap there is time for thousands, but these all come to one disk at once.
-    let mut ledger = ledger(Policy::Conservative, 32, AMPLE);
+    let mut ledger = ledger(AdmissionPolicy::Conservative, 32, AMPLE);
     let rates = Rates::of(RATE, None);
     let is_admitted = |&index: &u64| {
         let demand = Demand::Recording(Recording {
@@ -256,29 +264,32 @@ fn a_measured_peak_raises_a_declared_rate_and_never_lowers_it() {
 #[test]
 fn a_short_range_reserves_its_whole_rate_and_one_faster_than_the_disk_is_refused() {
     let whole = viewer(1, 0.5, false);
-    let part = Visit {
+    let part = PlannedRead {
         blocks: 2,
         peak_bytes: 1_200_000,
-        ..whole.visits[0]
+        ..whole.reads[0]
     };
     let short = Playback {
-        visits: vec![part],
+        reads: vec![part],
         ..whole.clone()
     };
-    assert_eq!(short.peak_rate(Policy::Peak), whole.peak_rate(Policy::Peak));
+    assert_eq!(
+        short.peak_rate(AdmissionPolicy::Peak),
+        whole.peak_rate(AdmissionPolicy::Peak)
+    );
 
     // All of it is due so soon that it is read at start-up.
-    let heavy = |run: u32| Visit {
+    let heavy = |run: u32| PlannedRead {
         due: Duration::from_millis(125) * run,
         peak_bytes: 32_000_000,
-        ..whole.visits[run as usize]
+        ..whole.reads[run as usize]
     };
     let fast = Playback {
-        visits: (0..15).map(heavy).collect(),
+        reads: (0..15).map(heavy).collect(),
         speed: 64.0,
         ..whole.clone()
     };
-    let refusal = ledger(Policy::Conservative, 1, AMPLE).check_viewer(fast, None, START);
+    let refusal = ledger(AdmissionPolicy::Conservative, 1, AMPLE).check_viewer(fast, None, START);
     assert!(
         matches!(refusal, Err(Refusal::DiskTime { asked, .. }) if asked > 1.0),
         "{refusal:?}"
@@ -296,7 +307,7 @@ fn parity_spreads_a_stream_that_no_one_disk_could_record() {
             slot: 0,
             rates,
         });
-        ledger(Policy::Conservative, 8, AMPLE)
+        ledger(AdmissionPolicy::Conservative, 8, AMPLE)
             .check(&demand, None, START)
             .is_ok()
     };
@@ -304,8 +315,8 @@ fn parity_spreads_a_stream_that_no_one_disk_could_record() {
 }
 
 /// One disk, behind so many of the papers' devices.
-fn banked(devices: usize, buffer_bytes: u64, limits: Limits) -> Ledger {
-    let mut ledger = Ledger::new(Policy::Conservative);
+fn banked(devices: usize, buffer_bytes: u64, limits: NodeLimits) -> Ledger {
+    let mut ledger = Ledger::new(AdmissionPolicy::Conservative);
     let g3 = Profile::mems_g3();
     let bank = Bank::of(
         0,
@@ -314,9 +325,9 @@ fn banked(devices: usize, buffer_bytes: u64, limits: Limits) -> Ledger {
     );
     ledger.set_disk(
         DiskId(0),
-        Some(Capacity {
+        Some(DiskCapacity {
             bank,
-            ..Capacity::new(disk(), NodeId(1), limits)
+            ..DiskCapacity::new(disk(), NodeId(1), limits)
         }),
         START,
     );
@@ -361,12 +372,12 @@ fn a_bank_adds_two_fifths_more_cameras_until_its_own_space_or_the_bus_is_short()
         cameras(1, 20_000_000, AMPLE),
         (without.0, "not enough bank space")
     );
-    let room = |ledger: Ledger| ledger.node_room(NodeId(1), RATE).0;
+    let room = |ledger: Ledger| ledger.node_headroom(NodeId(1), RATE).0;
     assert_eq!(
         room(banked(1, 20_000_000, AMPLE)),
-        banked(0, 0, AMPLE).room(DiskId(0), RATE).0
+        banked(0, 0, AMPLE).headroom(DiskId(0), RATE).0
     );
-    let narrow = Limits {
+    let narrow = NodeLimits {
         bus: Some(BytesPerSecond(30_000_000)),
         ..AMPLE
     };
@@ -374,7 +385,7 @@ fn a_bank_adds_two_fifths_more_cameras_until_its_own_space_or_the_bus_is_short()
         [cameras(0, 0, narrow), cameras(1, GIB, narrow)],
         [30, 20].map(|count| (count, "not enough bus bandwidth"))
     );
-    let small = Limits {
+    let small = NodeLimits {
         memory_bytes: 60_000_000,
         ..AMPLE
     };
@@ -394,14 +405,14 @@ fn a_copy_that_may_not_share_a_bank_device_costs_its_disk_and_memory_as_banks_co
             std::iter::repeat_n((&g3, GIB), devices),
         );
         for (id, node) in (0..).zip(nodes) {
-            let capacity = Capacity {
+            let capacity = DiskCapacity {
                 bank,
-                ..Capacity::new(disk(), NodeId(node), AMPLE)
+                ..DiskCapacity::new(disk(), NodeId(node), AMPLE)
             };
             ledger.set_disk(DiskId(id), Some(capacity), START);
         }
     };
-    let mut ledger = Ledger::new(Policy::Conservative);
+    let mut ledger = Ledger::new(AdmissionPolicy::Conservative);
     set_banks(&mut ledger, 0, [1, 1]);
     let layout = Layout::new([0, 1].map(DiskId).into(), 0, 1, Redundancy::MIRROR, 8).unwrap();
     for slot in 0..32 {
@@ -417,12 +428,12 @@ fn a_copy_that_may_not_share_a_bank_device_costs_its_disk_and_memory_as_banks_co
             set_banks(&mut ledger, devices, nodes);
             let memory: u64 = [1, 2]
                 .iter()
-                .map(|&node| ledger.held(NodeId(node)).memory_bytes())
+                .map(|&node| ledger.node_load(NodeId(node)).memory_bytes())
                 .sum();
             (
                 ledger.reserved(DiskId(1)),
                 memory,
-                ledger.room(DiskId(1), RATE).0,
+                ledger.headroom(DiskId(1), RATE).0,
             )
         });
     assert!(two.0 < one.0 && one.0 < none.0, "{two:?} {one:?} {none:?}");
@@ -439,7 +450,7 @@ fn a_copy_that_may_not_share_a_bank_device_costs_its_disk_and_memory_as_banks_co
 fn cached_viewers_cost_the_bank_and_not_the_disk_until_the_bank_fails() {
     let cached = |clip| {
         let mut playback = viewer(clip, 0.99, false);
-        for read in &mut playback.visits {
+        for read in &mut playback.reads {
             read.is_cached = true;
         }
         playback
@@ -458,7 +469,7 @@ fn cached_viewers_cost_the_bank_and_not_the_disk_until_the_bank_fails() {
 
 #[test]
 fn asking_changes_nothing() {
-    let mut ledger = ledger(Policy::Conservative, 1, AMPLE);
+    let mut ledger = ledger(AdmissionPolicy::Conservative, 1, AMPLE);
     fill(&mut ledger, Duration::from_millis(1), |clip| {
         viewer(clip, 0.5, true)
     });
@@ -482,28 +493,28 @@ fn a_booking_is_made_again_only_if_it_is_short_or_wasteful() {
         peak: BytesPerSecond(peak),
     };
     let covers = [601_000, 600_000, 580_000, 560_000]
-        .map(|peak| rates(600_000).cover(rates(peak), Policy::Conservative));
+        .map(|peak| rates(600_000).cover(rates(peak), AdmissionPolicy::Conservative));
     assert_eq!(covers, [false, true, true, false]);
 }
 
 #[test]
 fn a_journal_is_counted_in_the_fastest_zone_only_as_far_as_its_region_has_room() {
     let room = |journal| {
-        let mut ledger = Ledger::new(Policy::Conservative);
+        let mut ledger = Ledger::new(AdmissionPolicy::Conservative);
         ledger.set_disk(
             DiskId(0),
-            Some(Capacity {
+            Some(DiskCapacity {
                 journal,
-                ..Capacity::new(disk(), NodeId(1), AMPLE)
+                ..DiskCapacity::new(disk(), NodeId(1), AMPLE)
             }),
             START,
         );
-        ledger.room(DiskId(0), RATE).0
+        ledger.headroom(DiskId(0), RATE).0
     };
     let [none, small, large] = [
-        JournalHome::default(),
-        JournalHome::of(16 * GIB),
-        JournalHome::of(4000 * GIB),
+        JournalRegion::default(),
+        JournalRegion::of(16 * GIB),
+        JournalRegion::of(4000 * GIB),
     ]
     .map(room);
     assert!(
@@ -515,7 +526,7 @@ fn a_journal_is_counted_in_the_fastest_zone_only_as_far_as_its_region_has_room()
 #[test]
 fn more_of_a_crowd_gets_in_if_the_disk_is_ahead_but_never_more_than_it_can_go_on_serving() {
     let admitted = |backlog: Option<Duration>, runs| {
-        let mut ledger = ledger(Policy::Conservative, 1, AMPLE);
+        let mut ledger = ledger(AdmissionPolicy::Conservative, 1, AMPLE);
         let is_admitted = |&index: &u64| {
             let now = START + Duration::from_millis(100) * index as u32;
             ledger.advance(DiskId(0), now);
@@ -525,7 +536,7 @@ fn more_of_a_crowd_gets_in_if_the_disk_is_ahead_but_never_more_than_it_can_go_on
                 ledger.set_backlog(DiskId(0), &Backlog(vec![backlog]), Duration::ZERO);
             }
             let mut short = viewer(index, 0.0, false);
-            short.visits.truncate(runs);
+            short.reads.truncate(runs);
             let playback = ledger.check_viewer(short, None, now);
             playback
                 .map(|playback| ledger.reserve(GrantId(index), &Demand::Playback(playback), now))

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::job::Job;
-use crate::Moment;
+use crate::MonoTime;
 use crate::device::profile::Profile;
-use crate::sched::timing::{REACH, deadline_round, round_at};
+use crate::sched::timing::{REQUEST_AHEAD, deadline_round, round_at};
 
 /// The time resolution of a [`Backlog`].
 const STEP: Duration = Duration::from_millis(250);
@@ -19,7 +19,7 @@ pub struct Backlog(pub Vec<Duration>);
 
 impl Backlog {
     /// Sums the time of the queued `reads` by when they are due, on a disk with this `profile`.
-    pub(super) fn of(reads: &[&Job], profile: &Profile, now: Moment) -> Self {
+    pub(super) fn of(reads: &[&Job], profile: &Profile, now: MonoTime) -> Self {
         let mut ios_by_round = HashMap::<u64, f64>::new();
         for job in reads {
             *ios_by_round.entry(deadline_round(job.due)).or_default() += 1.0;
@@ -59,5 +59,5 @@ impl Backlog {
 
 /// The index of the [`Backlog`] entry that covers `time` from now.
 fn step_of(time: Duration) -> usize {
-    time.min(REACH).as_nanos().div_ceil(STEP.as_nanos()) as usize
+    time.min(REQUEST_AHEAD).as_nanos().div_ceil(STEP.as_nanos()) as usize
 }

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use crate::Moment;
-use crate::device::profile::{Place, Profile};
+use crate::MonoTime;
+use crate::device::profile::{DiskPosition, Profile};
 
 /// A job's priority class, most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Class {
+pub enum IoClass {
     /// Journal writes, commits and runs of live recordings.
     Recording,
     /// The first blocks that a new viewer needs.
@@ -22,20 +22,20 @@ pub enum Class {
 
 /// The fractions of a disk's time that best-effort and background work get, however busy the disk
 /// is.
-pub const GUARANTEED_SHARES: [(Class, f64); 2] =
-    [(Class::BestEffort, 0.04), (Class::Background, 0.01)];
+pub const GUARANTEED_SHARES: [(IoClass, f64); 2] =
+    [(IoClass::BestEffort, 0.04), (IoClass::Background, 0.01)];
 
 /// A read or write that waits for a disk, and may take several IOs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Job {
-    pub class: Class,
+    pub class: IoClass,
     /// Where the job's next IO begins.
-    pub place: Place,
+    pub place: DiskPosition,
     /// Bytes still to transfer.
     pub bytes: u64,
     /// When the job's next block is needed. For best-effort and background jobs, when the job was
     /// queued.
-    pub due: Moment,
+    pub due: MonoTime,
 }
 
 impl Job {
@@ -47,16 +47,16 @@ impl Job {
 
 /// The next IO: up to `bytes` of the job `key`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Turn<K> {
+pub struct IoSlice<K> {
     pub key: K,
     pub bytes: u64,
 }
 
 /// The predicted and the real time of one IO.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Work {
+pub struct IoTiming {
     /// The time that the disk's profile predicts for the IO.
     pub predicted: Duration,
-    pub began: Moment,
-    pub ended: Moment,
+    pub began: MonoTime,
+    pub ended: MonoTime,
 }

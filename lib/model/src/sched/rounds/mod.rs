@@ -25,14 +25,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub use self::backlog::Backlog;
-pub use self::job::{Class, GUARANTEED_SHARES, Job, Turn, Work};
+pub use self::job::{GUARANTEED_SHARES, IoClass, IoSlice, IoTiming, Job};
 use self::overload::Overload;
-pub use self::overload::{Pressure, Viewer};
+pub use self::overload::{Pressure, ViewerLoad};
 pub use self::usage::DiskUtilization;
-use crate::device::profile::{Place, Profile};
+use crate::device::profile::{DiskPosition, Profile};
 use crate::sched::timing::{deadline_round, round_at};
 use crate::types::units::{KIB, MIB};
-use crate::{GrantId, Moment};
+use crate::{GrantId, MonoTime};
 
 /// Target transfer time of one IO, which is how long more urgent work may have to wait.
 const IO_SLICE_TIME: Duration = Duration::from_millis(16);
@@ -82,23 +82,23 @@ pub struct Rounds<K> {
     profile: Profile,
     jobs: BTreeMap<K, Job>,
     /// How far the sweep has got. Urgent IOs that interrupt the sweep do not move this.
-    sweep: Place,
+    sweep: DiskPosition,
     /// The jobs that have been begun. Continuing one costs no further seek.
     begun: Vec<K>,
     /// The accounts of the classes in [`GUARANTEED_SHARES`], in the same order.
     shares: [ShareAccount; 2],
     /// When the shares were last credited.
-    accrued: Moment,
+    accrued: MonoTime,
     usage: DiskUtilization,
     overload: Overload,
 }
 
 impl<K: Copy + Ord> Rounds<K> {
-    pub fn new(profile: Profile, now: Moment) -> Self {
+    pub fn new(profile: Profile, now: MonoTime) -> Self {
         Self {
             profile,
             jobs: BTreeMap::new(),
-            sweep: Place(0.0),
+            sweep: DiskPosition(0.0),
             begun: Vec::new(),
             shares: Default::default(),
             accrued: now,
@@ -130,17 +130,17 @@ impl<K: Copy + Ord> Rounds<K> {
     }
 
     /// The time that the viewers' queued reads will take, by when they are due.
-    pub fn backlog(&self, now: Moment) -> Backlog {
+    pub fn backlog(&self, now: MonoTime) -> Backlog {
         Backlog::of(&viewer_reads(&self.jobs), &self.profile, now)
     }
 
     /// Sets the load of the viewer with this `grant`, or with `None` removes the viewer.
-    pub fn set_viewer(&mut self, grant: GrantId, viewer: Option<Viewer>) {
+    pub fn set_viewer(&mut self, grant: GrantId, viewer: Option<ViewerLoad>) {
         self.overload.set_viewer(grant, viewer);
     }
 
     /// Checks for overload, and returns the viewers to end. Call it a few times in each round.
-    pub fn review(&mut self, now: Moment) -> Vec<GrantId> {
+    pub fn review(&mut self, now: MonoTime) -> Vec<GrantId> {
         self.usage.decay(now);
         let reads = viewer_reads(&self.jobs);
         self.overload.review(reads, &self.profile, &self.usage, now)
@@ -160,7 +160,7 @@ impl<K: Copy + Ord> Rounds<K> {
     }
 
     /// Chooses the next IO; `None` if there is nothing to do.
-    pub fn next(&mut self, now: Moment) -> Option<Turn<K>> {
+    pub fn next(&mut self, now: MonoTime) -> Option<IoSlice<K>> {
         self.accrue(now);
         let ranked = self
             .jobs
@@ -182,7 +182,7 @@ impl<K: Copy + Ord> Rounds<K> {
             .bytes_in(IO_SLICE_TIME)
             .clamp(256 * KIB, 4 * MIB);
         // A short remainder is not worth an IO of its own.
-        Some(Turn {
+        Some(IoSlice {
             key,
             bytes: if job.bytes < bytes + bytes / 2 {
                 bytes * 2
@@ -193,7 +193,7 @@ impl<K: Copy + Ord> Rounds<K> {
     }
 
     /// The rank of `job`; `None` if it must not run now.
-    fn rank(&self, key: K, job: &Job, now: Moment) -> Option<Rank> {
+    fn rank(&self, key: K, job: &Job, now: MonoTime) -> Option<Rank> {
         let is_new = !self.begun.contains(&key);
         let by_time = |step| {
             Some(Rank {
@@ -216,28 +216,30 @@ impl<K: Copy + Ord> Rounds<K> {
         };
         let [best_effort, background] = self.shares;
         match job.class {
-            Class::Recording if job.due <= now => by_time(Step::DueRecording),
-            Class::Recording => in_sweep(Step::WriteSweep, 0),
-            Class::FirstRead => by_time(Step::FirstRead),
-            Class::Playback if job.due + MAX_OVERTAKE_DELAY <= now => by_time(Step::FirstRead),
-            Class::Playback if deadline_round(job.due) <= round_at(now) => by_time(Step::LateRead),
-            Class::Playback => in_sweep(Step::ReadSweep, deadline_round(job.due)),
-            Class::BestEffort if self.pressure() >= Pressure::BestEffortYields => {
+            IoClass::Recording if job.due <= now => by_time(Step::DueRecording),
+            IoClass::Recording => in_sweep(Step::WriteSweep, 0),
+            IoClass::FirstRead => by_time(Step::FirstRead),
+            IoClass::Playback if job.due + MAX_OVERTAKE_DELAY <= now => by_time(Step::FirstRead),
+            IoClass::Playback if deadline_round(job.due) <= round_at(now) => {
+                by_time(Step::LateRead)
+            }
+            IoClass::Playback => in_sweep(Step::ReadSweep, deadline_round(job.due)),
+            IoClass::BestEffort if self.pressure() >= Pressure::BestEffortYields => {
                 by_time(Step::BestEffort)
             }
-            Class::BestEffort if best_effort.is_owed => by_time(Step::OwedShare),
-            Class::BestEffort => by_time(Step::BestEffort),
-            Class::Background if self.pressure() >= Pressure::BackgroundYields => None,
-            Class::Background if background.is_owed => by_time(Step::OwedShare),
-            Class::Background => by_time(Step::Background),
+            IoClass::BestEffort if best_effort.is_owed => by_time(Step::OwedShare),
+            IoClass::BestEffort => by_time(Step::BestEffort),
+            IoClass::Background if self.pressure() >= Pressure::BackgroundYields => None,
+            IoClass::Background if background.is_owed => by_time(Step::OwedShare),
+            IoClass::Background => by_time(Step::Background),
         }
     }
 
     /// Credits the guaranteed shares for the time up to `now`.
-    fn accrue(&mut self, now: Moment) {
+    fn accrue(&mut self, now: MonoTime) {
         let passed = now.saturating_sub(self.accrued).as_secs_f64();
         self.accrued = now;
-        let is_begun = |key: &K| self.jobs[key].class < Class::BestEffort;
+        let is_begun = |key: &K| self.jobs[key].class < IoClass::BestEffort;
         // A share falls due only between admitted jobs, so that it costs them no second seek.
         let is_between = !self.begun.iter().any(is_begun);
         for (share, (_, part)) in self.shares.iter_mut().zip(GUARANTEED_SHARES) {
@@ -247,7 +249,7 @@ impl<K: Copy + Ord> Rounds<K> {
     }
 
     /// Accounts for a finished IO of `class`.
-    pub fn done(&mut self, class: Class, work: Work) {
+    pub fn done(&mut self, class: IoClass, work: IoTiming) {
         self.usage.add(class, work);
         if let Some(at) = GUARANTEED_SHARES
             .iter()
@@ -270,6 +272,6 @@ impl<K: Copy + Ord> Rounds<K> {
 /// The jobs that read for admitted viewers.
 fn viewer_reads<K>(jobs: &BTreeMap<K, Job>) -> Vec<&Job> {
     jobs.values()
-        .filter(|job| matches!(job.class, Class::FirstRead | Class::Playback))
+        .filter(|job| matches!(job.class, IoClass::FirstRead | IoClass::Playback))
         .collect()
 }

@@ -3,11 +3,11 @@
 
 use std::collections::BTreeMap;
 
-use super::job::{Class, Job};
+use super::job::{IoClass, Job};
 use super::usage::DiskUtilization;
 use crate::device::profile::Profile;
-use crate::sched::timing::LEAD;
-use crate::{GrantId, Moment, WallTime};
+use crate::sched::timing::READ_LEAD;
+use crate::{GrantId, MonoTime, WallTime};
 
 /// The fraction of the time left by recording that viewers are cut back to. The rest clears the
 /// backlog.
@@ -28,7 +28,7 @@ pub enum Pressure {
 
 /// The load that one viewer puts on a disk.
 #[derive(Clone, Copy, Debug)]
-pub struct Viewer {
+pub struct ViewerLoad {
     /// When the viewer was admitted. The newest viewers are ended first.
     pub admitted: WallTime,
     /// The fraction of the disk's time that the viewer's reads take, by the profile.
@@ -39,7 +39,7 @@ pub struct Viewer {
 #[derive(Debug)]
 pub(super) struct Overload {
     pressure: Pressure,
-    viewers: BTreeMap<GrantId, Viewer>,
+    viewers: BTreeMap<GrantId, ViewerLoad>,
 }
 
 impl Overload {
@@ -51,7 +51,7 @@ impl Overload {
     }
 
     /// Sets the load of the viewer with this `grant`, or with `None` removes the viewer.
-    pub fn set_viewer(&mut self, grant: GrantId, viewer: Option<Viewer>) {
+    pub fn set_viewer(&mut self, grant: GrantId, viewer: Option<ViewerLoad>) {
         match viewer {
             Some(viewer) => self.viewers.insert(grant, viewer),
             None => self.viewers.remove(&grant),
@@ -68,20 +68,20 @@ impl Overload {
         mut reads: Vec<&Job>,
         profile: &Profile,
         usage: &DiskUtilization,
-        now: Moment,
+        now: MonoTime,
     ) -> Vec<GrantId> {
         let slowdown = usage.slowdown();
-        let spare = 1.0 - usage.share(Class::Recording);
+        let spare = 1.0 - usage.share(IoClass::Recording);
         reads.sort_by_key(|job| job.due);
         // `need` is the fraction of the spare time that it takes to finish every read on time.
         let mut work = 0.0;
         let mut need = 0.0_f64;
         let is_nearly_late = reads
             .iter()
-            .any(|job| now < job.due && job.due < now + LEAD / 2);
+            .any(|job| now < job.due && job.due < now + READ_LEAD / 2);
         for job in reads {
             work += job.cost(profile).as_secs_f64() * slowdown;
-            let left = job.due.saturating_sub(now).max(LEAD).as_secs_f64();
+            let left = job.due.saturating_sub(now).max(READ_LEAD).as_secs_f64();
             need = need.max(work / (left * spare.max(0.01)));
         }
         self.pressure = match need {

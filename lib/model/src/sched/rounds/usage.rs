@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::job::{Class, Work};
-use crate::Moment;
+use super::job::{IoClass, IoTiming};
+use crate::MonoTime;
 
 /// Time constant, in seconds, with which past usage decays. The speed estimate decays with it while
 /// the disk works.
@@ -23,8 +23,8 @@ const OUTLIER_SLACK: Duration = Duration::from_millis(20);
 #[derive(Clone, Debug)]
 pub struct DiskUtilization {
     /// When the sums were last decayed.
-    at: Moment,
-    /// Seconds spent on each [`Class`].
+    at: MonoTime,
+    /// Seconds spent on each [`IoClass`].
     by_class: [f64; 5],
     /// Seconds that recent IOs took, with outliers capped.
     observed: f64,
@@ -33,7 +33,7 @@ pub struct DiskUtilization {
 }
 
 impl DiskUtilization {
-    pub(super) fn new(now: Moment) -> Self {
+    pub(super) fn new(now: MonoTime) -> Self {
         Self {
             at: now,
             by_class: [0.0; 5],
@@ -42,7 +42,7 @@ impl DiskUtilization {
         }
     }
 
-    pub(super) fn decay(&mut self, now: Moment) {
+    pub(super) fn decay(&mut self, now: MonoTime) {
         let passed = now.saturating_sub(self.at).as_secs_f64();
         for sum in &mut self.by_class {
             *sum *= (-passed / DECAY_SECONDS).exp();
@@ -58,7 +58,7 @@ impl DiskUtilization {
         self.predicted *= factor;
     }
 
-    pub(super) fn add(&mut self, class: Class, work: Work) {
+    pub(super) fn add(&mut self, class: IoClass, work: IoTiming) {
         self.decay(work.ended);
         let took = work.ended.saturating_sub(work.began);
         self.decay_speed(took.as_secs_f64() * (1.0 / DECAY_SECONDS - 1.0 / IDLE_DECAY_SECONDS));
@@ -70,7 +70,7 @@ impl DiskUtilization {
     }
 
     /// The fraction of the disk's recent time that went on `class`.
-    pub fn share(&self, class: Class) -> f64 {
+    pub fn share(&self, class: IoClass) -> f64 {
         (self.by_class[class as usize] / DECAY_SECONDS).min(1.0)
     }
 
@@ -92,8 +92,8 @@ mod tests {
 
     #[test]
     fn a_slow_disk_counts_as_slow_until_its_work_shows_otherwise() {
-        let mut usage = DiskUtilization::new(Moment::ZERO);
-        let mut now = Moment::ZERO;
+        let mut usage = DiskUtilization::new(MonoTime::ZERO);
+        let mut now = MonoTime::ZERO;
         let mut work = |rest: u64, times: u32| {
             now += Duration::from_secs(rest);
             usage.decay(now);
@@ -103,8 +103,8 @@ mod tests {
                 let began = now;
                 now += predicted * times;
                 usage.add(
-                    Class::Playback,
-                    Work {
+                    IoClass::Playback,
+                    IoTiming {
                         predicted,
                         began,
                         ended: now,
