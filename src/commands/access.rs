@@ -1,7 +1,7 @@
 //! `token add`, `ls` and `revoke`, and `audit`.
 
 use anyhow::Result;
-use serde_json::{Value, json};
+use serde::Serialize;
 use stagger_model::WallTime;
 use stagger_presentation_client::Error;
 use stagger_proto::v1;
@@ -62,7 +62,7 @@ pub async fn token(cluster: &Cluster, command: TokenCommand) -> Result<()> {
                 .map_err(Error::from)?
                 .tokens;
             if format.json {
-                json::print(&json!({"tokens": tokens.iter().map(token_json).collect::<Value>()}));
+                json::print_list("tokens", tokens.iter().map(token_json));
             } else {
                 say(Table::new(
                     ["TOKEN", "ROLE", "EXPIRES", "STREAMS"],
@@ -78,8 +78,22 @@ fn time(nanos: Option<i64>) -> Option<String> {
     nanos.map(WallTime).map(json::time)
 }
 
-fn token_json(token: &v1::TokenInfo) -> Value {
-    json!({"name": token.name, "role": token.role, "streams": token.streams, "expires": time(token.expires)})
+/// A token in `token ls --json`.
+#[derive(Serialize)]
+struct TokenJson<'a> {
+    name: &'a str,
+    role: &'a str,
+    streams: &'a [String],
+    expires: Option<String>,
+}
+
+fn token_json(token: &v1::TokenInfo) -> TokenJson<'_> {
+    TokenJson {
+        name: &token.name,
+        role: &token.role,
+        streams: &token.streams,
+        expires: time(token.expires),
+    }
 }
 
 fn token_row(token: v1::TokenInfo) -> [String; 4] {
@@ -127,7 +141,7 @@ pub async fn audit(
         request.from = Some(next);
     }
     if format.json {
-        json::print(&json!({"entries": entries.iter().map(entry_json).collect::<Value>()}));
+        json::print_list("entries", entries.iter().map(entry_json));
     } else if entries.is_empty() {
         say("The audit log has no such entry.");
     } else {
@@ -139,19 +153,34 @@ pub async fn audit(
     Ok(())
 }
 
-fn entry_json(entry: &v1::audit_page::Entry) -> Value {
-    json!({
-        "time": json::time(WallTime(entry.time)),
-        "who": entry.who,
-        "action": entry.action,
-        "stream": json::text(&entry.stream),
-        "from": time(entry.from),
-        "to": time(entry.to),
-        "allowed_from": time(entry.allowed_from),
-        "allowed_to": time(entry.allowed_to),
-        "detail": json::text(&entry.detail),
-        "request": entry.request,
-    })
+/// An entry in `audit --json`.
+#[derive(Serialize)]
+struct EntryJson<'a> {
+    time: String,
+    who: &'a str,
+    action: &'a str,
+    stream: Option<&'a str>,
+    from: Option<String>,
+    to: Option<String>,
+    allowed_from: Option<String>,
+    allowed_to: Option<String>,
+    detail: Option<&'a str>,
+    request: &'a str,
+}
+
+fn entry_json(entry: &v1::audit_page::Entry) -> EntryJson<'_> {
+    EntryJson {
+        time: json::time(WallTime(entry.time)),
+        who: &entry.who,
+        action: &entry.action,
+        stream: json::text(&entry.stream),
+        from: time(entry.from),
+        to: time(entry.to),
+        allowed_from: time(entry.allowed_from),
+        allowed_to: time(entry.allowed_to),
+        detail: json::text(&entry.detail),
+        request: &entry.request,
+    }
 }
 
 fn entry_row(entry: v1::audit_page::Entry) -> [String; 5] {

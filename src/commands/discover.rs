@@ -1,13 +1,33 @@
 //! `camera discover` and `camera streams`, which speak to cameras and need no cluster.
 
 use anyhow::{Context, Result};
-use serde_json::{Value, json};
+use serde::Serialize;
 use stagger_camera::onvif::{Device, Profile};
 use stagger_camera::{CameraUrl, onvif};
 
 use crate::cli::Usage;
 use crate::cli::args::Format;
 use crate::cli::output::{Table, json, say};
+
+/// A stream in `camera streams --json`.
+#[derive(Serialize)]
+struct StreamJson<'a> {
+    profile: &'a str,
+    name: Option<&'a str>,
+    codec: Option<&'a str>,
+    width: Option<u32>,
+    height: Option<u32>,
+    frames_per_second: Option<f64>,
+    url: String,
+}
+
+/// A camera in `camera discover --json`.
+#[derive(Serialize)]
+struct CameraJson<'a> {
+    address: String,
+    name: Option<&'a str>,
+    model: Option<&'a str>,
+}
 
 /// Runs `camera discover`, on `interface` or else on all interfaces.
 pub async fn discover(interface: Option<&str>, format: Format) -> Result<()> {
@@ -19,8 +39,14 @@ pub async fn discover(interface: Option<&str>, format: Format) -> Result<()> {
         path => format!("{}{path}", device.address),
     };
     if format.json {
-        let camera = |device: &Device| json!({"address": address(device), "name": json::text(&device.name), "model": json::text(&device.model)});
-        json::print(&json!({"cameras": devices.iter().map(camera).collect::<Value>()}));
+        json::print_list(
+            "cameras",
+            devices.iter().map(|device| CameraJson {
+                address: address(device),
+                name: json::text(&device.name),
+                model: json::text(&device.model),
+            }),
+        );
     } else if devices.is_empty() {
         say(
             "No camera answered. Turn ONVIF on in the camera's settings, and run this on its own network, outside any container.",
@@ -42,18 +68,18 @@ pub async fn streams(address: &str, format: Format) -> Result<()> {
     let streams = onvif::streams(&address).await?;
     let rate = |profile: &Profile| Some(profile.frames_per_second).filter(|&rate| rate > 0.0);
     if format.json {
-        let stream = |(profile, url): &(Profile, CameraUrl)| {
-            json!({
-                "profile": profile.token,
-                "name": json::text(&profile.name),
-                "codec": json::text(&profile.codec),
-                "width": Some(profile.width).filter(|&width| width > 0),
-                "height": Some(profile.height).filter(|&height| height > 0),
-                "frames_per_second": rate(profile),
-                "url": url.with_path(),
-            })
-        };
-        json::print(&json!({"streams": streams.iter().map(stream).collect::<Value>()}));
+        json::print_list(
+            "streams",
+            streams.iter().map(|(profile, url)| StreamJson {
+                profile: &profile.token,
+                name: json::text(&profile.name),
+                codec: json::text(&profile.codec),
+                width: Some(profile.width).filter(|&width| width > 0),
+                height: Some(profile.height).filter(|&height| height > 0),
+                frames_per_second: rate(profile),
+                url: url.with_path(),
+            }),
+        );
         return Ok(());
     }
     let row = |(profile, url): &(Profile, CameraUrl)| {

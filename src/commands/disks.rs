@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use serde::Serialize;
 use stagger_device_manager::{CheckReport, Damage, DiskKey, DiskSpec};
 use stagger_model::StreamName;
 use stagger_model::device::profile::Profile;
@@ -11,6 +12,25 @@ use stagger_model::types::units::format_size;
 use crate::cli::Usage;
 use crate::cli::args::Format;
 use crate::cli::output::{json, local_time, note, plot, progress_bar, quoted, say, warn};
+
+/// The output of `disk check --json`.
+#[derive(Serialize)]
+struct CheckJson<'a> {
+    id: stagger_model::DiskId,
+    superblocks_agree: bool,
+    blocks: u64,
+    bytes: u64,
+    damage: Vec<DamageJson<'a>>,
+}
+
+/// One stream's damaged blocks, with the times of the first and the last.
+#[derive(Serialize)]
+struct DamageJson<'a> {
+    stream: &'a StreamName,
+    blocks: u64,
+    first: String,
+    last: String,
+}
 
 /// Runs `disk key`. It never replaces an existing file.
 pub fn key(file: &Path) -> Result<()> {
@@ -98,11 +118,19 @@ pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()
         damage,
     } = checked.map_err(|error| anyhow!("disk {spec}: {error}"))?;
     if format.json {
-        let each = |(name, damage): (&StreamName, &Damage)| serde_json::json!({"stream": name, "blocks": damage.blocks, "first": json::time(damage.first), "last": json::time(damage.last)});
-        let damage: Vec<_> = damage.iter().map(each).collect();
-        json::print(
-            &serde_json::json!({"id": id, "superblocks_agree": superblocks_agree, "blocks": blocks, "bytes": bytes, "damage": damage}),
-        );
+        let damage = damage.iter().map(|(stream, damage)| DamageJson {
+            stream,
+            blocks: damage.blocks,
+            first: json::time(damage.first),
+            last: json::time(damage.last),
+        });
+        json::print(&CheckJson {
+            id,
+            superblocks_agree,
+            blocks,
+            bytes,
+            damage: damage.collect(),
+        });
     } else {
         say(format_args!(
             "Checked disk {id}: {blocks} blocks, {}{}.",

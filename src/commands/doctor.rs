@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use serde_json::{Value, json};
+use serde::Serialize;
 use stagger_device_manager::DiskSpec;
 use stagger_node::diagnostics;
 use stagger_presentation_client::Error;
@@ -17,6 +17,15 @@ use crate::commands::findings::{Finding, Verdict};
 use crate::site::{Cluster, data_directory};
 
 const THIS_MACHINE: &str = "this machine";
+
+/// A finding in `doctor --json`.
+#[derive(Serialize)]
+struct FindingJson<'a> {
+    r#where: &'a str,
+    check: &'a str,
+    verdict: &'a str,
+    text: &'a str,
+}
 
 /// Evaluates the storage and the open files that one machine has reported.
 fn evaluate(examined: &v1::Examined) -> Vec<Finding> {
@@ -123,8 +132,15 @@ pub async fn run(site: &Site, disks: Vec<DiskSpec>, format: Format) -> Result<()
         )]
     }));
     if format.json {
-        let each = |(place, finding): &(String, Finding)| json!({"where": place, "check": finding.check, "verdict": finding.verdict.word(), "text": finding.text});
-        json::print(&json!({"findings": all.iter().map(each).collect::<Value>()}));
+        json::print_list(
+            "findings",
+            all.iter().map(|(place, finding)| FindingJson {
+                r#where: place,
+                check: finding.check,
+                verdict: finding.verdict.word(),
+                text: &finding.text,
+            }),
+        );
     } else {
         let row = |(place, finding): &(String, Finding)| {
             [

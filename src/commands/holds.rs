@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use serde_json::{Value, json};
 use stagger_model::types::units::format_duration_in_words;
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_presentation_client::{Error, Timeline};
@@ -135,8 +134,9 @@ async fn list(cluster: &Cluster, name: Option<StreamName>, format: Format) -> Re
         ]
     };
     if format.json {
-        json::print(
-            &json!({"holds": holds.iter().flat_map(|(name, hold)| json::hold(name, hold)).collect::<Value>()}),
+        json::print_list(
+            "holds",
+            holds.iter().flat_map(|(name, hold)| json::hold(name, hold)),
         );
     } else if holds.is_empty() {
         say("There are no holds. Add one with `stagger hold add NAME --from T --to T`.");

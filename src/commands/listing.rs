@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt};
-use serde_json::{Value, json};
 use stagger_model::footage::scan::Level;
 use stagger_model::lifecycle::deletion_record::Deleted;
 use stagger_model::types::units::{format_duration, format_size};
@@ -33,7 +32,7 @@ pub async fn cameras(cluster: &Cluster, format: Format) -> Result<()> {
         [name, state, rate(camera), redundancy, keep(camera), url]
     };
     if format.json {
-        json::print(&json!({"cameras": cameras.iter().map(json::stream).collect::<Value>()}));
+        json::print_list("cameras", cameras.iter().map(json::stream));
     } else if cameras.is_empty() {
         say("There are no cameras yet. Add one with `stagger camera add NAME RTSP_URL`.");
     } else {
@@ -99,7 +98,7 @@ async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> 
         let listings = listed
             .iter()
             .map(|(stream, timeline)| json::listing(stream, timeline));
-        json::print(&json!({"streams": listings.collect::<Value>()}));
+        json::print_list("streams", listings);
     } else if listed.is_empty() {
         say(NO_STREAMS);
     } else {

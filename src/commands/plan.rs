@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use anyhow::Result;
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::{Map, Value};
 use stagger_model::Invalid;
 use stagger_model::plan::{BANKS, DISKS, DriveSpec, Machine, Plan, Plans, Site, preset};
 use stagger_model::types::units::{format_percent, format_size};
@@ -105,9 +106,11 @@ pub fn plan(args: &args::Plan) -> Result<()> {
         return Err(Usage(why.0.clone()).into());
     }
     if args.format.json {
-        json::print(
-            &json!({"without_bank": as_json(&without_bank), "buffer": as_json(&buffer), "cache": cache.as_ref().map(as_json)}),
-        );
+        json::print(&PlansJson {
+            without_bank: as_json(&without_bank),
+            buffer: as_json(&buffer),
+            cache: cache.as_ref().map(as_json),
+        });
         return Ok(());
     }
     let kinds = [
@@ -187,22 +190,71 @@ fn row(kind: &str, plan: &Plan, site: &Site) -> [String; 8] {
     ]
 }
 
-fn as_json(plan: &Result<Plan, Invalid>) -> Value {
+/// The output of `plan --json`.
+#[derive(Serialize)]
+struct PlansJson {
+    without_bank: PlanJson,
+    buffer: PlanJson,
+    cache: Option<PlanJson>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum PlanJson {
+    Impossible {
+        impossible: String,
+    },
+    Possible {
+        machines: u64,
+        disks: u64,
+        memory_bytes_each: u64,
+        bank_each: Option<BankJson>,
+        cost: f64,
+        bottleneck: &'static str,
+        /// The share of each resource that the plan uses, the fullest first.
+        uses: Map<String, Value>,
+        most_cameras: u64,
+        most_viewers: u64,
+    },
+}
+
+#[derive(Serialize)]
+struct BankJson {
+    devices: u32,
+    cache: f64,
+    layout: String,
+    hit_rate: f64,
+}
+
+fn as_json(plan: &Result<Plan, Invalid>) -> PlanJson {
     let plan = match plan {
         Ok(plan) => plan,
-        Err(why) => return json!({"impossible": why.0}),
+        Err(why) => {
+            return PlanJson::Impossible {
+                impossible: why.0.clone(),
+            };
+        }
     };
     let banking = plan.banking;
-    let bank = json!({"devices": banking.devices, "cache": banking.cache, "layout": banking.layout.to_string(), "hit_rate": plan.hit_rate});
-    json!({
-        "machines": plan.machines,
-        "disks": plan.disks,
-        "memory_bytes_each": plan.memory_bytes,
-        "bank_each": (banking.devices > 0).then_some(bank),
-        "cost": plan.cost,
-        "bottleneck": plan.uses[0].0,
-        "uses": plan.uses.iter().map(|&(resource, used)| (resource.replace(' ', "_"), used)).collect::<Value>(),
-        "most_cameras": plan.max_cameras,
-        "most_viewers": plan.max_viewers,
-    })
+    let bank = BankJson {
+        devices: banking.devices,
+        cache: banking.cache,
+        layout: banking.layout.to_string(),
+        hit_rate: plan.hit_rate,
+    };
+    let uses = plan
+        .uses
+        .iter()
+        .map(|&(resource, used)| (resource.replace(' ', "_"), used.into()));
+    PlanJson::Possible {
+        machines: plan.machines,
+        disks: plan.disks,
+        memory_bytes_each: plan.memory_bytes,
+        bank_each: (banking.devices > 0).then_some(bank),
+        cost: plan.cost,
+        bottleneck: plan.uses[0].0,
+        uses: uses.collect(),
+        most_cameras: plan.max_cameras,
+        most_viewers: plan.max_viewers,
+    }
 }

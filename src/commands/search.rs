@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use serde::Serialize;
 use serde_json::Value;
 use stagger_model::types::units::format_duration;
 use stagger_model::{StreamName, WallTime};
@@ -21,6 +22,13 @@ use crate::site::Cluster;
 
 pub(super) fn to_strings(names: &[StreamName]) -> Vec<String> {
     names.iter().map(ToString::to_string).collect()
+}
+
+/// The output of `sql --json`.
+#[derive(Serialize)]
+struct SqlJson<'a> {
+    columns: &'a [String],
+    rows: &'a [Vec<Value>],
 }
 
 /// Runs `analyze`, and shows its progress until the analytics have finished.
@@ -282,7 +290,10 @@ pub async fn sql(cluster: &Cluster, sql: String, format: Format) -> Result<()> {
         other => other.to_string(),
     };
     if format.json {
-        json::print(&serde_json::json!({"columns": columns, "rows": rows}));
+        json::print(&SqlJson {
+            columns: &columns,
+            rows: &rows,
+        });
     } else {
         say(Table::from_vecs(
             columns,

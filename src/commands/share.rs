@@ -1,7 +1,7 @@
 //! `share`.
 
 use anyhow::Result;
-use serde_json::json;
+use serde::Serialize;
 use stagger_gateway::api;
 use stagger_model::WallTime;
 use stagger_model::footage::export::MissingEnds;
@@ -16,6 +16,15 @@ use crate::site::Cluster;
 
 /// Footage is assumed to be stored within this time of being recorded.
 const MAX_STORE_DELAY: std::time::Duration = std::time::Duration::from_secs(10);
+
+/// The output of `share --json`.
+#[derive(Serialize)]
+struct LinksJson<'a> {
+    mp4: &'a str,
+    hls: &'a str,
+    rtsp: Option<&'a str>,
+    expires: String,
+}
 
 /// Runs `share`, and warns of any part of the range that has no footage.
 pub async fn share(
@@ -73,7 +82,12 @@ pub async fn share(
         .and_then(|port| port.parse::<u16>().ok()?.checked_add(1));
     let api::Urls { mp4, hls, rtsp } = api::urls(&gateway, port, name.as_str(), &shared.ticket);
     if format.json {
-        json::print(&json!({"mp4": mp4, "hls": hls, "rtsp": rtsp, "expires": json::time(expires)}));
+        json::print(&LinksJson {
+            mp4: &mp4,
+            hls: &hls,
+            rtsp: rtsp.as_deref(),
+            expires: json::time(expires),
+        });
         return Ok(());
     }
     let [from, to, expires] = [from, to, expires].map(local_time);

@@ -4,6 +4,7 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
+use serde::Serialize;
 use stagger_model::types::units::{format_duration, format_percent, format_size};
 use stagger_model::{BytesPerSecond, DiskId, WallTime};
 use stagger_presentation_client::ErrorKind;
@@ -21,6 +22,13 @@ use crate::site::{Cluster, command_tls};
 const READY_TIMEOUT: Duration = Duration::from_secs(5);
 /// Time between the refreshes of `status --watch`.
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
+
+/// What `status --watch --json` prints while no scheduler answers.
+#[derive(Serialize)]
+struct DownJson {
+    health: &'static str,
+    problems: [String; 1],
+}
 
 /// Runs `ready`. It fails unless every node in `--url` has started.
 pub async fn ready(site: &Site) -> Result<()> {
@@ -94,9 +102,11 @@ pub async fn watch(cluster: &Cluster, format: Format) -> Result<()> {
         let line = match &found {
             Err(error) if error.kind() == ErrorKind::Denied => return Err(error.clone().into()),
             Ok(status) if format.json => json::status(status).to_string(),
-            Err(error) if format.json => {
-                serde_json::json!({"health": "down", "problems": [error.to_string()]}).to_string()
-            }
+            Err(error) if format.json => json::to_value(DownJson {
+                health: "down",
+                problems: [error.to_string()],
+            })
+            .to_string(),
             _ => format!(
                 "{}{}",
                 if io::stdout().is_terminal() {

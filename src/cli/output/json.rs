@@ -1,5 +1,7 @@
 //! Prints what `--json` asks for. What the HTTP API also gives is made by the gateway's API types.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 use serde_json::Value;
 use stagger_gateway::api;
@@ -8,11 +10,16 @@ use stagger_model::device::profile::Profile;
 use stagger_presentation_client::Timeline;
 use stagger_proto::v1;
 
-pub fn print(value: &Value) {
-    super::say(format_args!("{value:#}"));
+pub fn print(value: &impl Serialize) {
+    super::say(format_args!("{:#}", to_value(value)));
 }
 
-fn to_value(value: impl Serialize) -> Value {
+/// Prints an object whose one key, `name`, has the list of `items`.
+pub fn print_list(name: &str, items: impl IntoIterator<Item: Serialize>) {
+    print(&BTreeMap::from([(name, Vec::from_iter(items))]));
+}
+
+pub fn to_value(value: impl Serialize) -> Value {
     serde_json::to_value(value).expect("the API's types have only strings as keys")
 }
 
