@@ -52,7 +52,7 @@ pub struct BlockIndex {
     _memory: MemoryReservation,
 }
 
-/// One block of an [`BlockIndex`].
+/// One block of a [`BlockIndex`].
 #[derive(Clone, Debug)]
 pub struct BlockEntry {
     /// The take that the block belongs to.

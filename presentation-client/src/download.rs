@@ -46,7 +46,7 @@ struct LastBlock {
     block: Arc<Block>,
 }
 
-/// Reads the blocks that an [`BlockIndex`] lists, one at a time, by the position of their entries.
+/// Reads the blocks that a [`BlockIndex`] lists, one at a time, by the position of their entries.
 #[derive(Debug)]
 pub struct Download {
     client: Client,

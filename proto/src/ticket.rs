@@ -124,7 +124,8 @@ impl TicketClaims {
         })
     }
 
-    /// Decodes only a ticket's grant id, which is much cheaper than [`Self::read`]. Checks nothing.
+    /// Decodes only a ticket's grant id, which is much cheaper than [`Self::decode_unverified`].
+    /// Checks nothing.
     pub fn grant_of(ticket: &[u8]) -> Option<GrantId> {
         let (claims, _signature) = split(ticket).ok()?;
         let prefix = ClaimsPrefix::decode(claims).ok()?;

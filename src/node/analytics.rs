@@ -8,7 +8,7 @@ use stagger_rpc::scheduler_client::SchedulerChannel;
 use super::context::{Context, Services};
 use crate::cli::args::Webhooks;
 
-/// Opens the analytics of a node that has `hooks` for them.
+/// Opens the analytics of a node that has `webhooks` for them.
 ///
 /// A `gateway` that has none of its own passes their calls on to another node. It does that too if
 /// its own cannot be opened, as recording must go on without them.

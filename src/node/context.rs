@@ -33,7 +33,7 @@ impl Context {
         self.disk_key.as_ref().map(|key| key.sealing_key(purpose))
     }
 
-    /// Starts a sender for each of the `hooks`. Messages wait in the folder `spool` of the data
+    /// Starts a sender for each of the `webhooks`. Messages wait in the folder `spool` of the data
     /// directory, encrypted if there is a `key`.
     pub fn start_webhooks(
         &self,

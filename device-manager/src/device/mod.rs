@@ -44,8 +44,8 @@ pub trait Device {
     /// The size of the device, in bytes.
     fn size(&self) -> u64;
 
-    /// Appends `length` bytes from `offset` to an [`aligned`] buffer that has the capacity for
-    /// them.
+    /// Appends `length` bytes from `offset` to a buffer from [`aligned_buffer`] that has the
+    /// capacity for them.
     async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut>;
 
     async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()>;

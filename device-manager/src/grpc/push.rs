@@ -249,8 +249,9 @@ impl Push {
         Ok(())
     }
 
-    /// The first block of `rest`, which is what is left of `read`. If the bank fails to return it
-    /// in time, `read` is replaced by a new read from the disk.
+    /// Returns the fragment of the first block in `rest`, the blocks of `read` that are not yet
+    /// sent. If the bank fails to return it in time, `read` is replaced by a new read from the
+    /// disk.
     async fn load(
         &self,
         read: &mut SharedRead,

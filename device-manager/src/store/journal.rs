@@ -218,7 +218,7 @@ impl<D: Device> Store<D> {
         }
     }
 
-    /// Takes what has become free of the journal's home, before footage can.
+    /// Gives the journal the pages of its home that have become free, before footage takes them.
     pub(super) fn reclaim_home(&mut self) {
         let segment_bytes = self.sizing().journal_segment_bytes();
         let step = 1 << self.geometry().height_for(segment_bytes);

@@ -13,8 +13,8 @@
 //! [`Store::continue_write`] copy a run into its extent, changing the table in memory only;
 //! [`Store::commit`] flushes, logs those changes, flushes again, and then frees space.
 //!
-//! A store never decides when. After any error it must be dropped and the disk opened again: a
-//! flush that has failed once cannot be believed a second time.
+//! A store never decides when to take a step: its worker does. After any error it must be dropped
+//! and the disk opened again: a flush that has failed once cannot be believed a second time.
 //!
 //! The disk's worker owns the store, and is its only user.
 

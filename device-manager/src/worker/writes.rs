@@ -112,8 +112,8 @@ pub struct Writes {
     /// them.
     imported: Vec<Imported>,
     imported_bytes: u64,
-    /// The piece that is partly written. The store writes one at a time, so any write job continues
-    /// this first.
+    /// The write of a run to its extent that is partly done. The store does one at a time, so any
+    /// write job continues this first.
     in_progress: Option<WriteCursor>,
     /// The earliest time for the next journal write.
     journal_at: MonoTime,
@@ -161,7 +161,7 @@ impl<D: Device> Worker<D> {
         {
             let _ = reply.send(Err(error));
         } else if matches!(write_class, WriteClass::Import | WriteClass::Repair) {
-            // With no fragments it is of no run, and so only waits for a commit.
+            // A put with no fragments belongs to no run, and so only waits for a commit.
             let first = fragments
                 .first()
                 .map_or(BlockNumber::LIMIT, |fragment| fragment.info.number);
@@ -206,7 +206,7 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// Counts fragments against their stream's allowance, unless they must wait.
+    /// Counts fragments against their stream's allowance, or refuses them if it is throttled.
     fn charge(
         &mut self,
         strand: &Strand,

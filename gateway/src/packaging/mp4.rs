@@ -26,13 +26,13 @@ const MAX_FRAGMENT_PARTS: usize = 12;
 const MAX_FRAGMENT_BYTES: u64 = 16 << 20;
 /// A long file has about this many fragments at most, since its index holds no more than 65,535.
 const MAX_FRAGMENTS: i64 = 50_000;
-/// Fragments in memory at once: one that is being data, as frames and as bytes, and one being sent.
+/// Fragments in memory at once: one that is being read, as frames and as bytes, and one being sent.
 const FRAGMENTS_IN_MEMORY: u64 = 3;
 /// How often a download that has paused, and finds no memory to go on, tries again.
 const RESUME_INTERVAL: Duration = Duration::from_secs(2);
 
-/// A layout behind its header, with a title, a date, chapters for its gaps, and a subtitle for each
-/// second.
+/// The MP4 file of an [`Mp4Layout`]: a header, and then its fragments. The file has a title, a
+/// date, chapters for its gaps, and a subtitle for each second.
 pub struct Mp4File {
     pub layout: Arc<Mp4Layout>,
     movie: Movie,

@@ -1,6 +1,9 @@
 //! Lays a range of footage out as fragments of MP4, from the block index alone. Any part of it can
 //! then be made by reading only its own blocks, and has the same bytes each time.
 //!
+//! Here a *layout* is that of the file, and a *fragment* is MP4's. Neither has to do with a take's
+//! layout on the disks, or with a block's fragments.
+//!
 //! The HTTP server owns a cache of layouts, since a player makes many requests for one range. A
 //! layout that has been evicted, or that failed, is simply made again.
 

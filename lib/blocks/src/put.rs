@@ -230,8 +230,8 @@ impl BlockWriter {
         let mut readable_at = None;
         let mut refusal = None;
         loop {
-            // Until the blocks can be read, only the long timeouts apply, so there is no hurry to
-            // look.
+            // Until the blocks can be read, only the long timeouts apply, so they are checked less
+            // often.
             let interval = if durable < needed {
                 MAX_RETRY_DELAY * 2
             } else {
@@ -329,8 +329,8 @@ impl BlockWriter {
         }
     }
 
-    /// Retries `request` until its disk accepts it or refuses it for good. Each passing failure is
-    /// noted in `faults`.
+    /// Retries `request` until its disk accepts it or refuses it for good. Each transient failure
+    /// is noted in `faults`.
     async fn put(
         &self,
         request: v1::PutRequest,

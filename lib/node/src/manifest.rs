@@ -12,8 +12,8 @@ use stagger_proto::to_json;
 /// The version of the manifests that this build writes.
 const VERSION: u32 = 2;
 
-/// What a site attests about a file that one of its gateways has exported. Times are as [`stated`]
-/// writes them.
+/// What a site attests about a file that one of its gateways has exported. Times are as
+/// [`format_time`] writes them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Statement {

@@ -1,10 +1,12 @@
 //! Playback: from a range of time to a sequence of frames and gaps.
 //!
 //! [`Client::play`] finds the footage (`nearby`) and the key frame to start at (`seek`), plans the
-//! reads (`read_plan`) and has them admitted (`reservation`). A task (`task`) then fetches the
+//! reads (`read_plan`) and has them admitted (`reservation`). A task (`reader`) then fetches the
 //! blocks, and turns them into events (`frame_filter`). The [`Playback`] owns that task, and hands
 //! its events out on time (`pace`). Footage that cannot be read is a gap; any other failure ends
 //! the playback with an error.
+//!
+//! A live playback skips all that if a gateway has the frames in memory (`live`).
 
 pub(crate) mod block_reader;
 mod frame_filter;

@@ -210,7 +210,8 @@ impl ReadTask {
         }
     }
 
-    /// Notes where a new plan would begin: at `block`, due `after` that many seconds.
+    /// Notes where a new plan would begin: at `block`, which is due `after` seconds from the start
+    /// of the current plan.
     fn resume_at(&mut self, take: TakeId, block: BlockNumber, after: f64) {
         self.next = (!self.yields_blocks).then_some(StartPosition {
             take,

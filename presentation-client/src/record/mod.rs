@@ -163,8 +163,8 @@ struct Epoch {
 #[derive(Debug)]
 struct State {
     segmenter: Segmenter,
-    /// Frames are dated by the monotonic time since this, so that a step of the wall clock is
-    /// noticed before it is followed.
+    /// The clock reading from which frames are dated, by the monotonic time since then. A step of
+    /// the wall clock is thus noticed before it is followed.
     epoch: Epoch,
     /// When the two clocks were last compared. `None` for a clip, for which they never are.
     compared: Option<WallTime>,

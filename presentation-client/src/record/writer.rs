@@ -43,7 +43,7 @@ struct Unacknowledged {
     take: Arc<Take>,
 }
 
-/// The state of the task.
+/// The state of the task that stores one recorder's sealed blocks.
 pub struct Writer {
     client: Client,
     shared: Arc<Shared>,
@@ -76,8 +76,8 @@ pub struct Writer {
     faster_than_real_time: FasterThanRealTime,
     /// The calls that are entering takes in the catalog.
     registrations: FuturesUnordered<BoxFuture<'static, Result<(), Error>>>,
-    /// What the disks have. It is announced only once the catalog has its takes, as nobody could
-    /// find it before.
+    /// The progress that the disks have acknowledged. It is announced only once the catalog has its
+    /// takes, as nobody could find the footage before.
     stored: Progress,
     announced: watch::Sender<Progress>,
 }

@@ -165,8 +165,8 @@ impl Fetch {
         }
     }
 
-    /// Reads `block` from the disks alone. It asks as many as the block has data fragments, and one
-    /// more whenever a disk fails or is late.
+    /// Reads `block` from the disks alone. It asks one disk for each data fragment, and one more
+    /// whenever a disk fails or is late.
     pub async fn gather(&mut self, block: BlockNumber) -> Result<Fetched, Error> {
         let redundancy = self.segment.stored.take.layout.redundancy();
         let needed = redundancy.data() as usize;

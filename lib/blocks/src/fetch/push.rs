@@ -82,7 +82,7 @@ impl Push {
         }
     }
 
-    /// Whether this push can be reused for `run`. One whose credit ends over a turn of the ring
+    /// Whether this push can be reused for `run`. One whose credit ends over a lap of the ring
     /// earlier would first read runs that nobody needs.
     pub fn can_reach(&self, run: Range<BlockNumber>, turn_blocks: u64) -> bool {
         self.next <= run.start && run.end <= self.credit.borrow().wanted + turn_blocks

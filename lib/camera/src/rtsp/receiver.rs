@@ -1,8 +1,9 @@
 //! Makes frames of one track's packets, with the camera's timestamps corrected. It does no IO, and
 //! is told the time in nanoseconds from any fixed moment.
 //!
-//! The session owns one [`Receiver`] for each track. It cannot fail: what is lost or damaged is
-//! reported to the assembler.
+//! The session owns one [`Receiver`] for each track. It passes its frames to the connection's
+//! [`Assembler`], which puts all tracks on one timeline. It cannot fail: what is lost or damaged is
+//! reported to the assembler too.
 
 use std::fmt;
 

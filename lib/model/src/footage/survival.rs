@@ -126,7 +126,7 @@ pub struct Assessment<'a> {
     intact: Option<Survives>,
     /// The worst result among blocks that lack a fragment although all their disks answered.
     degraded: Option<Survives>,
-    /// Approximate number of the blocks that `thinned` covers.
+    /// Approximate number of the blocks that `degraded` covers.
     degraded_blocks: u64,
     /// Approximate number of readable blocks.
     blocks: u64,

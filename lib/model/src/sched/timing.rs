@@ -20,8 +20,8 @@ pub const FIRST_READ_WINDOW: Duration = Duration::from_millis(900);
 pub const STARTUP_WINDOW: Duration = Duration::from_millis(2500);
 /// A client asks for runs this far ahead, which is before their earliest round.
 pub const REQUEST_AHEAD: Duration = Duration::from_secs(WORK_AHEAD + 2);
-/// A client tells the disks to skip when its buffer reaches the end of this range, and to resume
-/// when it falls to the start.
+/// The low and high watermarks of a playback's buffer, in playing time. A client lets the disks
+/// send until the buffer reaches the end of this range, and again once it has fallen to the start.
 pub const WATERMARKS: Range<Duration> = Duration::from_secs(2)..Duration::from_secs(4);
 
 /// How often a disk that is recording writes its journal.

@@ -71,7 +71,8 @@ struct OpenBlock {
     timed: bool,
 }
 
-/// The last frame of the leading track.
+/// The last frame of the leading track, which is the one that sets the time: video, if there is
+/// any.
 #[derive(Clone, Copy, Debug)]
 struct LastFrame {
     /// The frame's decode timestamp, in nanoseconds.
@@ -83,7 +84,7 @@ struct LastFrame {
 /// Turns the frames of one source into sealed blocks.
 #[derive(Debug)]
 pub struct Segmenter {
-    /// What the next take shares with the last.
+    /// The fields that each new take starts from, such as its stream, session and layout.
     template: Take,
     /// The stream's slot in the disks' cycle, which sets the first block number of a live take.
     slot: u32,
