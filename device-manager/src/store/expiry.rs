@@ -67,6 +67,8 @@ pub struct StreamUse {
 pub struct RecentActivity {
     /// The latest cut of each take, and when it was made.
     pub cuts: HashMap<(StreamId, TakeId), (Cut, WallTime)>,
+    /// When the disk first heard of each of the other disks' cuts, by its take and its end.
+    cuts_heard: HashMap<(TakeId, BlockNumber), WallTime>,
     /// When each staged extent was last read.
     pub read: HashMap<ExtentId, u64>,
 }
@@ -75,6 +77,12 @@ impl<D: Device> Store<D> {
     /// Deletes the extents that have expired, or whose other fragments are evicted. Nothing is
     /// deleted of a stream whose rules are unknown.
     pub fn expire(&mut self, order: &Expiry) -> Result<(), Error> {
+        if self.table.strands_of(order.stream).next().is_some() {
+            for cut in &order.cuts {
+                let heard = self.recent.cuts_heard.entry((cut.take, cut.end));
+                heard.or_insert(self.known.now);
+            }
+        }
         let Some(rules) = self.known.of(order.stream) else {
             return Ok(());
         };
@@ -105,6 +113,12 @@ impl<D: Device> Store<D> {
 
     /// Whether another disk has deleted the rest of what is in `extent`.
     fn is_cut(&self, extent: &Extent, cut: &Cut) -> bool {
+        // A repair that came after the cut found these blocks on a disk that still has them.
+        // Deleting them would only have them fetched again, for as long as the cut is repeated.
+        let heard = self.recent.cuts_heard.get(&(cut.take, cut.end));
+        if heard.is_some_and(|&heard| heard < WallTime(extent.written as i64)) {
+            return false;
+        }
         let take = self.strand(extent.strand).map(|strand| &strand.take);
         take.filter(|take| take.id == cut.take).is_some_and(|take| {
             // Extents end at different places of a lap. With copies, a repair would fetch that part
@@ -175,6 +189,9 @@ impl<D: Device> Store<D> {
         self.recent
             .cuts
             .retain(|_, (_, at)| now < *at + CUT_REPORT_PERIOD);
+        self.recent
+            .cuts_heard
+            .retain(|_, heard| now < *heard + SAME_AGE);
         let blank = |stream| StreamUse {
             stream,
             share: SizeShare {

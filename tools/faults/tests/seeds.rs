@@ -32,6 +32,11 @@ fn a_full_disk_deletes_no_more_than_it_needs_and_repairs_what_it_is_about_to_del
 }
 
 #[test]
+fn a_returning_disk_does_not_fetch_and_delete_the_same_old_footage_over_and_over() {
+    assert!(run(&["1322"]).contains("all promises held"));
+}
+
+#[test]
 fn a_take_under_a_wrong_clock_does_not_expire_before_the_scheduler_has_heard_of_it() {
     assert!(run(&["1929"]).contains("all promises held"));
 }

@@ -1,5 +1,7 @@
 //! What a disk will not delete, whoever is or is not there to tell it.
 
+use stagger_model::lifecycle::deletion::DeletionReason;
+
 use super::*;
 
 fn holding(from: u64, to: u64) -> Retention {
@@ -119,6 +121,32 @@ fn what_one_disk_had_to_delete_its_mirror_deletes_too_unless_that_came_much_late
     assert_eq!(listed(&mut roomy, 1), [(0, 100)]);
     roomy.expire(&Expiry { cuts, ..by_age(1) }).unwrap();
     assert!(listed(&mut full, 1)[0].0 > 0 && listed(&mut roomy, 1) == listed(&mut full, 1));
+}
+
+#[test]
+fn what_is_repaired_after_a_cut_stays_until_the_cut_moves_on() {
+    let mut store = open(&formatted(small_geometry()));
+    apply_rules(&mut store, 1, &[(1, Retention::default())]);
+    let cut_at = |end| Expiry {
+        cuts: vec![Cut {
+            take: strand(1).take.id,
+            end: BlockNumber(end),
+            written: at(100_000).0 as u64,
+            reason: DeletionReason::Room,
+        }],
+        ..by_age(1)
+    };
+    store.set_time(at(100_000));
+    import(&mut store, &strand(1), 0..4, 9000);
+    store.expire(&cut_at(4)).unwrap();
+    assert_eq!(listed(&mut store, 1), []);
+
+    store.set_time(at(100_005));
+    import(&mut store, &strand(1), 0..4, 9000);
+    store.expire(&cut_at(4)).unwrap();
+    assert_eq!(listed(&mut store, 1), [(0, 4)]);
+    store.expire(&cut_at(8)).unwrap();
+    assert_eq!(listed(&mut store, 1), []);
 }
 
 #[test]
