@@ -47,7 +47,7 @@ pub use crate::repair::repair;
 pub use crate::store::fuzz::fuzz_disk;
 pub use crate::store::{CheckReport, Damage, check, identify, profile};
 use crate::volume::OpenOptions;
-pub use crate::volume::{Access, DiskSpec, FormattedDisk, diagnose_storage, format};
+pub use crate::volume::{DiskSpec, FormattedDisk, IoMode, diagnose_storage, format};
 use crate::worker::Disk;
 
 /// A node's storage role. Its services can listen before the node has joined a cluster, and have no
@@ -130,7 +130,7 @@ impl DeviceManager {
         &mut self,
         member: Member,
         hardware: Hardware,
-        access: Access,
+        access: IoMode,
         limits: NodeLimits,
     ) -> Result<(), StartError> {
         if let Some(both) = hardware

@@ -98,10 +98,14 @@ impl Authenticator {
             )
         } else if let Some(token) = credentials.authorization.and_then(parse_authorization) {
             let token = token.for_request(Some(request_id));
-            let bearer = self
+            let principal = self
                 .keyring
                 .authorize(token, right, credentials.may_be_node)?;
-            context(self.with_token(bearer.token), bearer.token_info.id, None)
+            context(
+                self.with_token(principal.token),
+                principal.token_info.id,
+                None,
+            )
         } else {
             return Err(Error::Unauthenticated(
                 "no token was sent; send `Authorization: Bearer TOKEN`, give it as the password, or use a link from `stagger share`".into(),

@@ -8,7 +8,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use stagger_device_manager::{Access, DeviceManager, DiskKey, DiskSpec, Hardware, machine_memory};
+use stagger_device_manager::{DeviceManager, DiskKey, DiskSpec, Hardware, IoMode, machine_memory};
 use stagger_model::BytesPerSecond;
 use stagger_model::admission::{AdmissionPolicy, NodeLimits};
 use stagger_node::join::JoinConfig;
@@ -43,13 +43,14 @@ pub async fn with_cluster(
     let token = Token::generate();
     let server_context = ServerContext::default();
     let keyring = server_context.keyring.clone();
-    let links = ChannelPool::new(token.clone(), Tls::default());
+    let channels = ChannelPool::new(token.clone(), Tls::default());
     let mut manager = DeviceManager::default();
     let mut retries = 0..MAX_BIND_RETRIES;
     // A device manager needs the same port for TCP and UDP, and the UDP port may be in use.
     let (listener, service) = loop {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
-        match stagger_node::quic_server::Server::bind(listener.local_addr()?, links.tls(), true) {
+        match stagger_node::quic_server::Server::bind(listener.local_addr()?, channels.tls(), true)
+        {
             Err(_) if retries.next().is_some() => {}
             udp => break (listener, manager.listen(udp?, keyring.clone())),
         }
@@ -65,7 +66,7 @@ pub async fn with_cluster(
         webhooks: Vec::new(),
         alert_after: None,
         keyring: keyring.clone(),
-        channels: links.clone(),
+        channels: channels.clone(),
     };
     let catalog = Embedded::open(&data.path().join("catalog"))?;
     let embedded_scheduler =
@@ -80,7 +81,7 @@ pub async fn with_cluster(
         Default::default(),
     )));
 
-    let scheduler = SchedulerChannel::new(&url, links)?;
+    let scheduler = SchedulerChannel::new(&url, channels)?;
     let join_config = JoinConfig {
         data_dir: data.path().into(),
         url,
@@ -98,7 +99,7 @@ pub async fn with_cluster(
         .start(
             join_config.join(true).await?,
             readable,
-            Access::ReadOnly,
+            IoMode::ReadOnly,
             limits,
         )
         .await?;

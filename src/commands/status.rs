@@ -32,13 +32,14 @@ struct DownJson {
 
 /// Runs `ready`. It fails unless every node in `--url` has started.
 pub async fn ready(site: &Site) -> Result<()> {
-    let links = ChannelPool::anonymous(command_tls(site)?);
+    let channels = ChannelPool::anonymous(command_tls(site)?);
     for url in site.url.split(',') {
-        let url = links
+        let url = channels
             .tls()
             .url(url)
             .map_err(|why| Usage(format!("--url: {why}")))?;
-        let answer = tokio::time::timeout(READY_TIMEOUT, links.probe(&url, READINESS_PATH)).await;
+        let answer =
+            tokio::time::timeout(READY_TIMEOUT, channels.probe(&url, READINESS_PATH)).await;
         let is_ready = answer
             .unwrap_or(Err("no answer".into()))
             .map_err(|why| anyhow!("cannot reach {url} ({why}); start it"))?;

@@ -23,7 +23,7 @@ pub struct Context {
     pub own_url: String,
     pub keyring: Keyring,
     /// The node's pool of channels, with no token.
-    pub links: ChannelPool,
+    pub channels: ChannelPool,
     pub disk_key: Option<DiskKey>,
 }
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use stagger_device_manager::{
-    Access, BankSettings, DeviceManager, Hardware, machine_memory, machine_network,
+    BankSettings, DeviceManager, Hardware, IoMode, machine_memory, machine_network,
 };
 use stagger_model::admission::NodeLimits;
 use stagger_node::join::Member;
@@ -17,7 +17,7 @@ use crate::cli::args::{Disks, Io};
 pub struct DeviceManagerRole {
     pub manager: DeviceManager,
     pub hardware: Hardware,
-    access: Access,
+    access: IoMode,
     limits: NodeLimits,
 }
 
@@ -28,7 +28,7 @@ pub struct Machine {
     /// The server for pushes over UDP, if the machine has UDP.
     pub udp: Option<quic_server::Server>,
     /// How disks are reached, if that is not for `--io` to say.
-    pub disk_access: Option<Access>,
+    pub disk_access: Option<IoMode>,
 }
 
 impl DeviceManagerRole {
@@ -66,8 +66,8 @@ impl DeviceManagerRole {
             bus: disks.bus,
         };
         let access = machine.disk_access.unwrap_or(match disks.io {
-            Io::Auto => Access::Fastest,
-            Io::Threads => Access::Threads,
+            Io::Auto => IoMode::Fastest,
+            Io::Threads => IoMode::Threads,
         });
         Self {
             manager,

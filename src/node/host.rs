@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use anyhow::{Result, anyhow};
-use stagger_device_manager::Access;
+use stagger_device_manager::IoMode;
 use stagger_node::quic_server;
 use stagger_rpc::env::Listener;
 use stagger_rpc::tls::{Acceptor, Tls};
@@ -28,7 +28,7 @@ pub struct Host {
     /// The URL at which the node reaches itself.
     pub(super) own_url: String,
     /// How disks are reached, if that is not for `--io` to say.
-    pub(super) disk_access: Option<Access>,
+    pub(super) disk_access: Option<IoMode>,
 }
 
 pub fn host_name() -> String {
@@ -52,7 +52,7 @@ fn check_exposure(bound: SocketAddr, tls: &Tls, flag: &str, is_given: bool) -> R
 
 impl Host {
     /// A host that has only `listener`, which others reach at `url` with no TLS.
-    pub fn new(listener: Listener, url: String, disk_access: Access) -> Self {
+    pub fn new(listener: Listener, url: String, disk_access: IoMode) -> Self {
         Self {
             tls: Tls::default(),
             listener,

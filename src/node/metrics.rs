@@ -23,7 +23,7 @@ pub fn route(
     let own_scheduler = match roles.scheduling {
         Some(_) => Some(SchedulerChannel::new(
             &context.own_url,
-            context.links.clone(),
+            context.channels.clone(),
         )?),
         None => None,
     };

@@ -104,10 +104,10 @@ impl Node {
             url: host.url,
             own_url: host.own_url,
             keyring: server.keyring.clone(),
-            links: ChannelPool::anonymous(host.tls),
+            channels: ChannelPool::anonymous(host.tls),
             disk_key: roles.encryption.read()?,
         };
-        server.in_process = Some((context.url.clone(), context.links.in_process().clone()));
+        server.in_process = Some((context.url.clone(), context.channels.in_process().clone()));
         let is_new = !context.data.join("node.json").exists();
         let mut services = Services::default();
 
@@ -122,7 +122,7 @@ impl Node {
             .map(|disks| DeviceManagerRole::build(&context, disks, machine, &mut services));
         let manager = device_manager.as_ref().map(|role| &role.manager);
         services.add(diagnostics::service(
-            context.links.clone(),
+            context.channels.clone(),
             manager.map(|manager| manager.storage_diagnostics()),
         ));
 
@@ -292,6 +292,6 @@ impl Node {
 fn connect_to_scheduler(context: &Context, roles: &Roles, site: &Site) -> Result<SchedulerChannel> {
     let token = find_token(site)?.ok_or_else(no_token)?;
     let urls = roles.join.as_ref().unwrap_or(&context.own_url);
-    let links = context.links.unshared().with_token(token);
-    Ok(SchedulerChannel::new(urls, links).map_err(|why| Usage(format!("--join: {why}")))?)
+    let channels = context.channels.unshared().with_token(token);
+    Ok(SchedulerChannel::new(urls, channels).map_err(|why| Usage(format!("--join: {why}")))?)
 }

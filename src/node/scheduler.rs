@@ -54,7 +54,7 @@ pub async fn build(
         webhooks: context.start_webhooks(&asked.webhooks, "webhooks/alerts", None)?,
         alert_after,
         keyring: context.keyring.clone(),
-        channels: context.links.clone(),
+        channels: context.channels.clone(),
     };
     let given = find_token(site)?;
     let file = token_file(data);
@@ -113,8 +113,8 @@ fn own_disks(data: PathBuf, hardware: Hardware) -> OwnDisks {
 }
 
 /// Checks the URLs of `--recover-from`.
-fn device_managers(urls: &[String], links: &ChannelPool) -> Result<Vec<String>, Usage> {
-    let checked = urls.iter().map(|url| links.tls().url(url));
+fn device_managers(urls: &[String], channels: &ChannelPool) -> Result<Vec<String>, Usage> {
+    let checked = urls.iter().map(|url| channels.tls().url(url));
     checked
         .collect::<Result<_, _>>()
         .map_err(|why| Usage(format!("--recover-from: {why}")))

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 use stagger::{Embedding, Host, run_embedded};
-use stagger_device_manager::Access;
+use stagger_device_manager::IoMode;
 use stagger_presentation_client::Client;
 use stagger_rpc::channel::{ChannelPool, READINESS_PATH};
 use stagger_test_support::{
@@ -176,7 +176,7 @@ impl TestCluster {
                 Some(url) => Some(Host::new(
                     environment::listen().await,
                     url,
-                    Access::Emulated,
+                    IoMode::Emulated,
                 )),
                 None => None,
             };

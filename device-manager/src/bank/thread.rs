@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::{BankDevice, BankSettings};
 use crate::device::{Paced, Threads, Watchdog, map_blocks};
 use crate::error::Error;
-use crate::volume::{Access, DiskSpec, OpenOptions, open_device};
+use crate::volume::{DiskSpec, IoMode, OpenOptions, open_device};
 
 /// How long a device that has failed is left before it is opened again.
 const REOPEN_DELAY: Duration = Duration::from_secs(3);
@@ -149,7 +149,7 @@ impl BankThread {
                 Ok((device, serving, file)) => {
                     device
                         .is_leaving
-                        .store(options.access == Access::ReadOnly, Ordering::SeqCst);
+                        .store(options.access == IoMode::ReadOnly, Ordering::SeqCst);
                     report.send_replace(BankStatus {
                         id,
                         state: DiskState::Ok,

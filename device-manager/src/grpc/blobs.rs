@@ -16,7 +16,7 @@ use tonic::{Request, Response, Status};
 
 use crate::bank::Pool;
 use crate::disks::{DiskSet, Hardware, known_disks};
-use crate::volume::{Access, DiskSpec, OpenOptions};
+use crate::volume::{DiskSpec, IoMode, OpenOptions};
 use crate::worker::{BlobCommand, Command, Disk, Reply};
 
 /// How long a disk may take to open, to answer a blob command, or to close.
@@ -81,7 +81,7 @@ impl BlobDisk for OpenDisk {
 pub async fn open_for_blobs(data: PathBuf, hardware: Hardware) -> Vec<SharedBlobDisk> {
     let options = OpenOptions {
         keyring: Default::default(),
-        access: Access::ReadOnly,
+        access: IoMode::ReadOnly,
         key: hardware.key,
     };
     let known = known_disks(&data).unwrap_or_default();

@@ -24,7 +24,7 @@ use tonic::Status;
 
 use crate::bank::FragmentSource;
 use crate::format::Fragment;
-use crate::worker::{Blocks, Command, Disk, DiskError, ReadRequest, SharedRead, Viewer};
+use crate::worker::{AdmittedPush, Blocks, Command, Disk, DiskError, ReadRequest, SharedRead};
 
 /// How many runs a best-effort push may have requested, beside the one being sent.
 const EXPORT_RUNS: usize = 1;
@@ -97,12 +97,12 @@ impl Push {
         1.0 / self.claims.speed.max(1.0 / 1024.0)
     }
 
-    fn viewer(&self) -> Viewer {
+    fn viewer(&self) -> AdmittedPush {
         let layout = &self.strand.take.layout;
         let part = layout.fraction_on(layout.ring()[self.strand.place()])
             * f64::from(layout.redundancy().data());
         let interval = Duration::from_secs_f64(self.step() / part);
-        Viewer {
+        AdmittedPush {
             grant: self.claims.grant,
             admitted: self.claims.admitted_at,
             interval,
@@ -144,7 +144,7 @@ impl Push {
     async fn request_runs(
         &self,
         mut allowed: watch::Receiver<v1::PushRequest>,
-        viewer: &Arc<Viewer>,
+        viewer: &Arc<AdmittedPush>,
         requested: mpsc::Sender<RequestedRun>,
     ) -> Result<(), Status> {
         let layout = &self.strand.take.layout;
@@ -218,7 +218,7 @@ impl Push {
     async fn send_blocks(
         &self,
         mut allowed: watch::Receiver<v1::PushRequest>,
-        viewer: &Arc<Viewer>,
+        viewer: &Arc<AdmittedPush>,
         mut queue: mpsc::Receiver<RequestedRun>,
         sender: &Sender,
     ) -> Result<(), Status> {
@@ -256,7 +256,7 @@ impl Push {
         &self,
         read: &mut SharedRead,
         rest: Range<BlockNumber>,
-        viewer: &Arc<Viewer>,
+        viewer: &Arc<AdmittedPush>,
     ) -> Result<Result<Fragment, GapReason>, Status> {
         let number = rest.start;
         let source = match self.block_of(read, number).await? {
@@ -294,7 +294,7 @@ impl Push {
     async fn read_again(
         &self,
         range: Range<BlockNumber>,
-        viewer: &Arc<Viewer>,
+        viewer: &Arc<AdmittedPush>,
     ) -> Result<SharedRead, DiskError> {
         let timetable = Timetable {
             first: READ_LEAD.as_secs_f64(),

@@ -19,7 +19,7 @@ use crate::format::DiskKey;
 
 /// How a device manager does IO on its disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
+pub enum IoMode {
     /// With io_uring where the kernel allows it, and otherwise as [`Self::Threads`].
     Fastest,
     /// With blocking calls on each disk's own thread.
@@ -31,7 +31,7 @@ pub enum Access {
     Emulated,
 }
 
-impl Access {
+impl IoMode {
     /// Whether the disks are emulated, which they never are in a released binary.
     pub(crate) fn is_emulated(self) -> bool {
         match self {
@@ -47,7 +47,7 @@ impl Access {
 pub struct OpenOptions {
     /// Says which clusters' disks this node may use.
     pub keyring: Keyring,
-    pub access: Access,
+    pub access: IoMode,
     /// Opens encrypted disks, and encrypts new ones.
     pub key: Option<DiskKey>,
 }

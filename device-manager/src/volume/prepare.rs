@@ -11,7 +11,7 @@ use stagger_node::state_file;
 use stagger_rpc::random_id;
 
 use super::profiler::{Effort, ProbeRegion, measure, wanted_pages};
-use super::{Access, DiskSpec, OpenOptions};
+use super::{DiskSpec, IoMode, OpenOptions};
 use crate::device::in_place::{overwrite_in_place, second_path};
 use crate::device::{
     Backend, Device, DiskFile, Encrypted, Mode, SECTOR_BYTES, Threads, Watchdog, open_exclusive,
@@ -260,7 +260,7 @@ pub async fn open_device<B: Backend>(
     watchdog: &Watchdog,
 ) -> Result<(Encrypted<DiskFile<B>>, Superblock), Error> {
     let key = options.key.as_ref();
-    if options.access == Access::ReadOnly {
+    if options.access == IoMode::ReadOnly {
         let (device, superblock, _) = open_existing(spec, Mode::Read, as_bank, watchdog).await?;
         *id = Some(DiskId(superblock.disk));
         return Ok((Encrypted::new(device, superblock.cipher(key)?), superblock));

@@ -13,7 +13,7 @@ use stagger_model::{BlockNumber, GapReason, GrantId, StreamId, WallTime};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
-use super::{Directives, ReadRequest, Reply, Viewer, WriteClass, *};
+use super::{AdmittedPush, Directives, ReadRequest, Reply, WriteClass, *};
 use crate::bank::{BankDevice, BankRegistry, BankSettings, BankThread, FragmentSource};
 use crate::device::emulated::Emulated;
 use crate::format::Fragment;
@@ -136,7 +136,7 @@ impl Rig {
             strand: strand(camera).id,
             range: BlockNumber(number)..BlockNumber(number + 1),
         };
-        let viewer = Arc::new(Viewer {
+        let viewer = Arc::new(AdmittedPush {
             grant: GrantId(camera),
             admitted: WallTime(0),
             interval: Duration::from_secs(1),

@@ -121,7 +121,7 @@ pub struct ReadRequest {
     pub blocks: Blocks,
     /// The deadlines and the viewer of an admitted playback; `None` for a best-effort read or a
     /// repair.
-    pub admitted: Option<(RunDeadlines, Arc<Viewer>)>,
+    pub admitted: Option<(RunDeadlines, Arc<AdmittedPush>)>,
     pub is_repair: bool,
     /// The bank has just failed to return these blocks, so they must come from the disk.
     pub avoids_bank: bool,
@@ -130,7 +130,7 @@ pub struct ReadRequest {
 
 /// An admitted push. The disk counts its cost until the last reference is dropped.
 #[derive(Debug)]
-pub struct Viewer {
+pub struct AdmittedPush {
     pub grant: GrantId,
     /// When the viewer was admitted. An overloaded disk sheds its newest viewers first.
     pub admitted: WallTime,

@@ -38,8 +38,8 @@ use stagger_rpc::{instant_of, monotonic_now};
 use tokio::sync::{mpsc, watch};
 
 pub use self::command::{
-    BlobCommand, Blocks, Command, Directives, Places, Query, ReadRequest, Reply, SharedRead,
-    Viewer, WriteClass,
+    AdmittedPush, BlobCommand, Blocks, Command, Directives, Places, Query, ReadRequest, Reply,
+    SharedRead, WriteClass,
 };
 pub use self::error::DiskError;
 pub use self::handle::{Disk, OpenOutcome};

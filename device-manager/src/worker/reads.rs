@@ -18,7 +18,7 @@ use tokio::sync::{mpsc, watch};
 
 use super::banking::BankCompletion;
 use super::command::QUEUE_CAPACITY;
-use super::{Command, JobKey, ReadRequest, Viewer, Worker, answer};
+use super::{AdmittedPush, Command, JobKey, ReadRequest, Worker, answer};
 use crate::bank::{BankFragment, FragmentSource};
 use crate::device::Device;
 use crate::format::payload_room;
@@ -33,7 +33,7 @@ struct Read {
     /// The deadlines of the admitted viewers that wait for the read.
     needs: Vec<RunDeadlines>,
     /// All the viewers that the read has served, who share its cost.
-    viewers: Vec<Weak<Viewer>>,
+    viewers: Vec<Weak<AdmittedPush>>,
     arrived_at: MonoTime,
     /// The class of the most urgent reader that is not admitted.
     class: IoClass,
@@ -79,7 +79,7 @@ pub struct Reads {
     all: BTreeMap<u64, Read>,
     last_id: u64,
     /// The pushes of each viewer: one for each strand and fragment that it is reading here.
-    viewers: HashMap<GrantId, Vec<Weak<Viewer>>>,
+    viewers: HashMap<GrantId, Vec<Weak<AdmittedPush>>>,
 }
 
 impl Reads {
@@ -337,7 +337,8 @@ impl<D: Device> Worker<D> {
         {
             self.rounds.set(JobKey::Read(id), None);
         }
-        let has_left = |pushes: &[Weak<Viewer>]| pushes.iter().all(|push| push.strong_count() == 0);
+        let has_left =
+            |pushes: &[Weak<AdmittedPush>]| pushes.iter().all(|push| push.strong_count() == 0);
         for (grant, _) in self.reads.viewers.extract_if(|_, pushes| has_left(pushes)) {
             self.rounds.set_viewer(grant, None);
         }

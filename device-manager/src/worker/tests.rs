@@ -18,7 +18,7 @@ use stagger_model::{BlockNumber, BytesPerSecond, GrantId, StreamId, WallTime};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{ReadRequest, Reply, SharedRead, Viewer, WriteClass, *};
+use super::{AdmittedPush, ReadRequest, Reply, SharedRead, WriteClass, *};
 use crate::device::Sectors;
 use crate::device::emulated::Emulated;
 use crate::format::superblock::{Geometry, Superblock};
@@ -117,7 +117,7 @@ impl Rig {
         sleep(Duration::from_secs_f64(start)).await;
         let admitted = WallTime(grant as i64);
         let interval = Duration::from_secs(1);
-        let viewer = Arc::new(Viewer {
+        let viewer = Arc::new(AdmittedPush {
             grant: GrantId(grant),
             admitted,
             interval,

@@ -16,7 +16,7 @@ use crate::bank::Pool;
 use crate::device::{Backend, DiskFile, Metered, Threads, Uring, Watchdog};
 use crate::error::Error;
 use crate::store::{FileStore, Store};
-use crate::volume::{Access, DiskSpec, Location, OpenOptions, open_device};
+use crate::volume::{DiskSpec, IoMode, Location, OpenOptions, open_device};
 
 /// How long a disk that is out of service is left before it is opened again.
 const REOPEN_DELAY: Duration = Duration::from_secs(3);
@@ -49,7 +49,7 @@ impl DiskThread {
 
     /// Serves the disk on the calling thread, with io_uring if that is wanted and allowed.
     fn run(self) {
-        if self.options.access == Access::Fastest {
+        if self.options.access == IoMode::Fastest {
             match Uring::runtime() {
                 Ok(run) => return run(Box::pin(self.serve::<Uring>())),
                 Err(error) => tracing::info!("io_uring is refused ({error}); using threads"),
@@ -89,7 +89,7 @@ impl DiskThread {
                     self.pool.identify(store.id());
                     self.enter(DiskState::Ok, String::new());
                     let mut worker = Worker::new(store, self.pool.clone(), self.status.clone());
-                    worker.is_read_only = self.options.access == Access::ReadOnly;
+                    worker.is_read_only = self.options.access == IoMode::ReadOnly;
                     self.report_opened(Ok(()));
                     let warn = |warning| self.status.send_modify(|status| status.warning = warning);
                     warn(String::new());
@@ -167,7 +167,7 @@ async fn open<B: Backend>(
     let file = device.inner().clone();
     let is_encrypted = superblock.is_encrypted();
     let device = Metered::new(device, superblock.read_profile()?);
-    let store = if options.access == Access::ReadOnly {
+    let store = if options.access == IoMode::ReadOnly {
         Store::inspect(device, superblock, 0, Instant::now()).await
     } else {
         Store::open(device, superblock, random_id(), Instant::now()).await

@@ -99,16 +99,16 @@ struct ExportCall {
 pub fn start(
     authenticator: &Authenticator,
     clients: &ClientFactory,
-    bearer: Principal,
+    principal: Principal,
     requests: Streaming<v1::ExportRequest>,
 ) -> Replies<v1::ExportReply> {
     let (replies, receiver) = mpsc::channel(4);
     let signer = authenticator.on_behalf(
-        OnBehalfOf::Token(bearer.token_info.id),
-        bearer.token.request_id(),
+        OnBehalfOf::Token(principal.token_info.id),
+        principal.token.request_id(),
     );
     let mut call = ExportCall {
-        client: clients.client(authenticator.with_token(bearer.token)),
+        client: clients.client(authenticator.with_token(principal.token)),
         signer,
         requests,
         replies,

@@ -71,8 +71,8 @@ impl gateway_server::Gateway for Service {
         &self,
         request: Request<Streaming<v1::RecordRequest>>,
     ) -> Result<Response<Self::RecordStream>, Status> {
-        let bearer = Principal::from_request(&request)?;
-        let replies = self.feeds.record(bearer, request.into_inner()).await?;
+        let principal = Principal::from_request(&request)?;
+        let replies = self.feeds.record(principal, request.into_inner()).await?;
         Ok(Response::new(replies))
     }
 
@@ -93,11 +93,11 @@ impl gateway_server::Gateway for Service {
         request: Request<Streaming<v1::ExportRequest>>,
     ) -> Result<Response<Self::ExportStream>, Status> {
         check_open_files()?;
-        let bearer = Principal::from_request(&request)?;
+        let principal = Principal::from_request(&request)?;
         let replies = export::start(
             &self.authenticator,
             &self.clients,
-            bearer,
+            principal,
             request.into_inner(),
         );
         Ok(Response::new(replies))
@@ -115,8 +115,10 @@ impl gateway_server::Gateway for Service {
         &self,
         request: Request<v1::AimRequest>,
     ) -> Result<Response<v1::AimReply>, Status> {
-        let bearer = Principal::from_request(&request)?;
-        self.ptz.move_camera(&bearer, request.into_inner()).await?;
+        let principal = Principal::from_request(&request)?;
+        self.ptz
+            .move_camera(&principal, request.into_inner())
+            .await?;
         Ok(Response::new(v1::AimReply {}))
     }
 

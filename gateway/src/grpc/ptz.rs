@@ -41,7 +41,7 @@ impl PtzCameras {
     /// Moves a camera to an absolute position.
     pub async fn move_camera(
         &self,
-        bearer: &Principal,
+        principal: &Principal,
         request: v1::AimRequest,
     ) -> Result<(), Error> {
         let v1::AimRequest {
@@ -51,7 +51,7 @@ impl PtzCameras {
             tilt,
             zoom,
         } = request;
-        bearer.check_stream(&stream.parse::<StreamName>().map_err(Error::invalid)?)?;
+        principal.check_stream(&stream.parse::<StreamName>().map_err(Error::invalid)?)?;
         if !(pan.abs() <= 1.0 && tilt.abs() <= 1.0 && (0.0..=1.0).contains(&zoom)) {
             return Err(Error::invalid(
                 "give pan and tilt from -1 to 1, and zoom from 0 to 1",

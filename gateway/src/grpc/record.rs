@@ -59,7 +59,7 @@ impl Feeds {
     /// Reads `start`, gets the recording admitted, and spawns the task that receives its frames.
     pub async fn record(
         &self,
-        bearer: Principal,
+        principal: Principal,
         mut requests: Streaming<RecordRequest>,
     ) -> Result<Replies<v1::RecordReply>, Status> {
         let first = timeout(SILENCE_TIMEOUT, requests.message())
@@ -68,7 +68,7 @@ impl Feeds {
         let Some(Item::Start(start)) = first.and_then(|request| request.item) else {
             return Err(Error::invalid("a recording must begin with `start`").into());
         };
-        let scheduler = self.authorize(bearer, &start).await?;
+        let scheduler = self.authorize(principal, &start).await?;
         let options = record_options(&start)?;
         let stop = self.recordings.stop_token();
         let session_guard = self
@@ -105,13 +105,13 @@ impl Feeds {
     /// Checks that the caller may record as `start` asks, and returns the scheduler client to use.
     async fn authorize(
         &self,
-        bearer: Principal,
+        principal: Principal,
         start: &Start,
     ) -> Result<SchedulerChannel, Status> {
-        bearer
+        principal
             .check_stream(&StreamName::parse_with_layer(&start.stream).map_err(Error::invalid)?)?;
-        if bearer.token_info.denial_reason(Right::Record).is_none() {
-            return Ok(self.authenticator.with_token(bearer.token));
+        if principal.token_info.denial_reason(Right::Record).is_none() {
+            return Ok(self.authenticator.with_token(principal.token));
         }
         if !start.redundancy.is_empty() {
             let why = "a camera's token cannot choose the redundancy; leave it out, and use `stagger set`";
@@ -120,8 +120,8 @@ impl Feeds {
         // A ticket would let a camera hide what it has sent, so the gateway holds it for the
         // camera.
         let scheduler = self.authenticator.on_behalf(
-            OnBehalfOf::Token(bearer.token_info.id),
-            bearer.token.request_id(),
+            OnBehalfOf::Token(principal.token_info.id),
+            principal.token.request_id(),
         );
         check_camera_load(&scheduler, start).await?;
         Ok(scheduler)

@@ -100,9 +100,9 @@ mod tests {
     #[tokio::test]
     async fn cameras_fill_one_thread_before_the_next_and_take_no_more_than_the_cores() {
         let token = stagger_rpc::token::Token::generate();
-        let links = stagger_rpc::channel::ChannelPool::new(token, Default::default());
+        let channels = stagger_rpc::channel::ChannelPool::new(token, Default::default());
         let link =
-            stagger_rpc::scheduler_client::SchedulerChannel::new("127.0.0.1:1", links).unwrap();
+            stagger_rpc::scheduler_client::SchedulerChannel::new("127.0.0.1:1", channels).unwrap();
         let threads = ThreadPool::default();
         let mut cameras = Vec::new();
         let cores = std::thread::available_parallelism().unwrap().get();

@@ -16,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::frame_filter::FrameFilter;
 use super::read_ahead::{ReadAhead, ReadMode, blocks_in};
 use super::read_plan::ReadPlan;
-use super::reader::{Batch, ReadBlock, ReadTask};
+use super::reader::{ReadBlock, ReadItem, ReadTask};
 use super::reservation::{Reservation, ReserveRequest};
 use crate::{Client, Error, Span, Transport};
 
@@ -39,7 +39,7 @@ pub struct BlockReaderOptions {
 /// Yields the blocks of a plan, in order. Dropping it ends the reading.
 #[derive(Debug)]
 pub struct BlockReader {
-    batches: mpsc::Receiver<Result<Batch, Error>>,
+    batches: mpsc::Receiver<Result<ReadItem, Error>>,
     pub reservation: Reservation,
     pub read_ahead: ReadAhead,
     _task: AbortOnDropHandle<()>,
@@ -137,7 +137,7 @@ impl BlockReader {
     /// ended early. It is safe to cancel.
     pub async fn next(&mut self) -> Result<Option<ReadBlock>, Error> {
         match self.batches.recv().await.transpose()? {
-            Some(Batch::Block(read_block)) => Ok(Some(read_block)),
+            Some(ReadItem::Block(read_block)) => Ok(Some(read_block)),
             _ => Ok(None),
         }
     }

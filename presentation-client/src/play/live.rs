@@ -16,7 +16,7 @@ use stagger_rpc::channel::STREAM_WINDOW_BYTES;
 use tonic::Code;
 
 use super::Event;
-use super::reader::{Batch, Batches};
+use super::reader::{Batches, ReadItem};
 use crate::budget::Priority;
 use crate::{Client, Error, Gap, Stamp};
 
@@ -69,9 +69,9 @@ async fn from_gateway(client: &Client, index: &StreamIndex) -> Option<Events> {
         stream: index.stream.name.clone(),
         ..Default::default()
     };
-    let links = client.cluster.scheduler().pool();
-    let mut gateway = links
-        .gateway(&links.relay().unwrap_or(index.live_url.clone()))
+    let channels = client.cluster.scheduler().pool();
+    let mut gateway = channels
+        .gateway(&channels.relay().unwrap_or(index.live_url.clone()))
         .ok()?;
     let replies = gateway.play(request).await.ok()?.into_inner();
     let mut tracks = HashMap::new();
@@ -86,7 +86,7 @@ async fn from_gateway(client: &Client, index: &StreamIndex) -> Option<Events> {
 pub async fn relay(mut events: Events, batches: Batches) {
     while let Some(event) = events.next().await {
         let failed = event.is_err();
-        let batch = event.map(|event| Batch::Events(vec![event]));
+        let batch = event.map(|event| ReadItem::Events(vec![event]));
         if batches.send(batch).await.is_err() || failed {
             return;
         }

@@ -39,7 +39,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
 
 use self::read_ahead::{ReadAhead, ReadMode, blocks_in};
-use self::reader::{Batch, ReadTask};
+use self::reader::{ReadItem, ReadTask};
 use self::reservation::{Reservation, ReserveRequest};
 use crate::{Client, Error, Gap, GapReason, Span, Stamp, Transport};
 
@@ -116,7 +116,7 @@ pub enum Event {
 #[derive(Debug)]
 pub struct Playback {
     /// What the task has read ahead.
-    batches: mpsc::Receiver<Result<Batch, Error>>,
+    batches: mpsc::Receiver<Result<ReadItem, Error>>,
     /// The events that are left of the current batch.
     batch: std::vec::IntoIter<Event>,
     /// Cancelled once the task has buffered enough to start. `None` after that.
@@ -402,7 +402,7 @@ impl Playback {
             let Some(batch) = self.batches.recv().await else {
                 return Ok(None);
             };
-            if let Batch::Events(events) = batch? {
+            if let ReadItem::Events(events) = batch? {
                 self.batch = events.into_iter();
             }
         }

@@ -49,7 +49,7 @@ pub struct ReadBlock {
 
 /// One item of a task's buffer, which holds about one block.
 #[derive(Debug)]
-pub enum Batch {
+pub enum ReadItem {
     /// The frames and gaps of one block, for a playback.
     Events(Vec<Event>),
     /// One whole block, for a block reader.
@@ -57,7 +57,7 @@ pub enum Batch {
 }
 
 /// The task's end of its buffer.
-pub type Batches = mpsc::Sender<Result<Batch, Error>>;
+pub type Batches = mpsc::Sender<Result<ReadItem, Error>>;
 
 /// The state of the task. Its owner fills in every field, and spawns [`Self::run`].
 pub struct ReadTask {
@@ -134,7 +134,7 @@ impl ReadTask {
                 let stored_until = self.index.timeline().spans.last().map(|last| last.to);
                 let gap = self.frame_filter.last_gap(stored_until);
                 let events = Vec::from_iter(gap.map(Event::Gap));
-                let _ = self.batches.send(Ok(Batch::Events(events))).await;
+                let _ = self.batches.send(Ok(ReadItem::Events(events))).await;
                 self.reservation.release().await;
                 return Ok(());
             }
@@ -290,7 +290,7 @@ impl ReadTask {
                     read,
                     ends_segment: number + 1 == blocks.end,
                 };
-                let _ = self.batches.send(Ok(Batch::Block(whole))).await;
+                let _ = self.batches.send(Ok(ReadItem::Block(whole))).await;
                 continue;
             }
             let events = match fetched {
@@ -310,7 +310,7 @@ impl ReadTask {
             };
             let (events, is_last) = events.unwrap_or((Vec::new(), true));
             if !events.is_empty() {
-                let _ = self.batches.send(Ok(Batch::Events(events))).await;
+                let _ = self.batches.send(Ok(ReadItem::Events(events))).await;
             }
             if is_last {
                 self.resume_at(take.id, BlockNumber::LIMIT, segment.due(number));

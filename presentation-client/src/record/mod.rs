@@ -154,7 +154,7 @@ struct Shared {
 
 /// A reading of the wall clock and the monotonic clock at the same moment.
 #[derive(Clone, Copy, Debug)]
-struct Epoch {
+struct ClockReading {
     wall: WallTime,
     instant: Instant,
 }
@@ -165,7 +165,7 @@ struct State {
     segmenter: Segmenter,
     /// The clock reading from which frames are dated, by the monotonic time since then. A step of
     /// the wall clock is thus noticed before it is followed.
-    epoch: Epoch,
+    epoch: ClockReading,
     /// When the two clocks were last compared. `None` for a clip, for which they never are.
     compared: Option<WallTime>,
     /// The bytes of the frames that were accepted and are not yet durable.
@@ -205,7 +205,7 @@ impl State {
             // The recorder's time is read again, as the process may have been held up in between.
             if wall.since(self.now()).max(expected.since(wall)) > MIN_CLOCK_STEP {
                 self.segmenter.step_clock(wall < expected);
-                self.epoch = Epoch {
+                self.epoch = ClockReading {
                     wall,
                     instant: Instant::now(),
                 };
@@ -358,7 +358,7 @@ impl Client {
             }
         }
 
-        let epoch = Epoch {
+        let epoch = ClockReading {
             wall: now(),
             instant: Instant::now(),
         };

@@ -179,7 +179,7 @@ impl Writer {
         let mut state = lock(&self.shared.state);
         let now = state.now();
         state.segmenter.tick(now);
-        let sealed_blocks = state.segmenter.finished_blocks();
+        let sealed_blocks = state.segmenter.take_sealed_blocks();
         let deadline = state
             .segmenter
             .deadline()

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use stagger_device_manager::{Access, DeviceManager, DiskSpec, Hardware};
+use stagger_device_manager::{DeviceManager, DiskSpec, Hardware, IoMode};
 use stagger_model::BytesPerSecond;
 use stagger_model::admission::NodeLimits;
 use stagger_model::types::units::{GIB, MIB};
@@ -86,8 +86,8 @@ pub fn client() -> Client {
 
 /// A new client for footage, with `token`.
 pub fn client_with(token: Token) -> Client {
-    let links = ChannelPool::new(token, Default::default());
-    let link = SchedulerChannel::new(&url_of(SCHEDULER), links).expect("the URL is valid");
+    let channels = ChannelPool::new(token, Default::default());
+    let link = SchedulerChannel::new(&url_of(SCHEDULER), channels).expect("the URL is valid");
     Client::with_scheduler(link, String::new())
 }
 
@@ -101,7 +101,7 @@ pub async fn scheduler(catalog: MemoryCatalog, rebuild_after: Duration) -> turmo
     env::boot(SCHEDULER);
     let server_context = ServerContext::default();
     let keyring = server_context.keyring.clone();
-    let links = ChannelPool::anonymous(Default::default());
+    let channels = ChannelPool::anonymous(Default::default());
     let options = Options {
         url: url_of(SCHEDULER),
         policy: Default::default(),
@@ -112,7 +112,7 @@ pub async fn scheduler(catalog: MemoryCatalog, rebuild_after: Duration) -> turmo
         webhooks: Vec::new(),
         alert_after: None,
         keyring,
-        channels: links,
+        channels,
     };
     let scheduler = Scheduler::embedded(catalog, options, Box::new(|| Ok(token()))).await?;
     Ok(server_context
@@ -163,7 +163,7 @@ pub async fn device_manager(machine: String, root: PathBuf, disk_bytes: u64) -> 
         bus: None,
     };
     manager
-        .start(member, hardware, Access::Emulated, limits)
+        .start(member, hardware, IoMode::Emulated, limits)
         .await?;
     stagger_device_manager::repair(scheduler_client(), node).await;
     Ok(())

@@ -113,7 +113,7 @@ impl Fetch {
                 }
                 fetched => return Ok(fetched),
             }
-            self.relocate().await;
+            self.locate_again().await;
             has_relocated = true;
         }
     }
@@ -148,7 +148,7 @@ impl Fetch {
 
     /// Asks the scheduler and the disks where the take is now, and gives the failed disks another
     /// chance.
-    async fn relocate(&mut self) {
+    async fn locate_again(&mut self) {
         self.failed_disks.clear();
         let name = self.context.lease_state.borrow().stream_name.clone();
         let locating = StreamIndex::locate(&self.context.cluster, &name);

@@ -66,11 +66,15 @@ impl Push {
         let cluster = context.cluster.clone();
         let transport = context.transport;
         let opening = tokio::spawn(async move {
-            let links = cluster.scheduler().pool();
+            let channels = cluster.scheduler().pool();
             let url = cluster.url_of(source.disk)?;
             let replies = match transport {
-                Transport::Grpc => links.push(&url, requests).await?,
-                Transport::Udp => links.push_over_udp(&url, requests.map(Ok).boxed()).await?,
+                Transport::Grpc => channels.push(&url, requests).await?,
+                Transport::Udp => {
+                    channels
+                        .push_over_udp(&url, requests.map(Ok).boxed())
+                        .await?
+                }
             };
             Ok(replies)
         });
@@ -84,8 +88,8 @@ impl Push {
 
     /// Whether this push can be reused for `run`. One whose credit ends over a lap of the ring
     /// earlier would first read runs that nobody needs.
-    pub fn can_reach(&self, run: Range<BlockNumber>, turn_blocks: u64) -> bool {
-        self.next <= run.start && run.end <= self.credit.borrow().wanted + turn_blocks
+    pub fn can_reach(&self, run: Range<BlockNumber>, lap_blocks: u64) -> bool {
+        self.next <= run.start && run.end <= self.credit.borrow().wanted + lap_blocks
     }
 
     /// Extends the disk's credit. Credit is never taken back.

@@ -313,7 +313,7 @@ impl Segmenter {
     }
 
     /// Removes and returns the sealed blocks, oldest first.
-    pub fn finished_blocks(&mut self) -> VecDeque<SealedBlock> {
+    pub fn take_sealed_blocks(&mut self) -> VecDeque<SealedBlock> {
         std::mem::take(&mut self.finished)
     }
 

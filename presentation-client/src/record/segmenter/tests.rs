@@ -65,7 +65,7 @@ impl Source {
     /// Checks that every frame is there once and in order.
     fn sealed_blocks(mut self) -> Vec<SealedBlock> {
         self.segmenter.flush();
-        let sealed_blocks = Vec::from(self.segmenter.finished_blocks());
+        let sealed_blocks = Vec::from(self.segmenter.take_sealed_blocks());
         let mut sequence = 0;
         for sealed in &sealed_blocks {
             assert_eq!(sealed.block.first_sequence, sequence);
@@ -287,7 +287,7 @@ fn frames_from_before_a_step_back_stay_in_their_session_even_if_they_were_warmin
     let sessions = Vec::from_iter(
         source
             .segmenter
-            .finished_blocks()
+            .take_sealed_blocks()
             .iter()
             .map(|sealed| sealed.take.session.0),
     );
