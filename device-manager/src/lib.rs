@@ -148,6 +148,10 @@ impl DeviceManager {
             keyring: member.keyring.clone(),
             access,
             key: hardware.key.clone(),
+            #[cfg(any(test, fuzzing, feature = "sim"))]
+            local_tasks: access
+                .is_emulated()
+                .then(device::local_tasks::LocalTasks::start),
         };
         let open = async {
             self.disk_set

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use stagger_presentation_client::{RecordOptions, Source};
+use stagger_presentation_client::{BytesPerSecond, RecordOptions, Source};
 use stagger_test_support::feed::{self, Camera};
 use tokio_util::sync::CancellationToken;
 
@@ -193,8 +193,10 @@ fn layouts_that_keep_changing_under_busy_recorders_lose_no_block() {
         let record = |number| {
             let (client, stop) = (client.clone(), stop.clone());
             tokio::spawn(async move {
+                let mut options = RecordOptions::default();
+                options.rate = Some(BytesPerSecond(10_000));
                 let mut recorder = client
-                    .record(Source::Feed(format!("feed-{number}")), <_>::default())
+                    .record(Source::Feed(format!("feed-{number}")), options)
                     .await
                     .unwrap();
                 let mut ticker = tokio::time::interval(Duration::from_millis(10));

@@ -1,6 +1,6 @@
 //! Parity and mirrors while machines die, hang and return.
 
-use stagger_presentation_client::{BytesPerSecond, GapReason, Pace, PlayOptions, Source};
+use stagger_presentation_client::{GapReason, Pace, PlayOptions, Source};
 use stagger_test_support::feed::{self, Camera};
 
 use crate::test_cluster::{TestCluster, wait_until};
@@ -176,31 +176,5 @@ fn a_viewer_goes_round_a_machine_that_hangs_on_time_that_was_kept_for_it() {
         assert!((4_800_000..4_900_000).contains(&reserved), "{reserved}");
         managers[0].hang();
         assert_eq!(feed::drain(playback).await, feed::unbroken(0..600));
-    });
-}
-
-#[test]
-fn a_fast_stream_is_cut_into_more_fragments() {
-    TestCluster::run_test(async |cluster| {
-        let _server = cluster
-            .node(
-                "serve",
-                0,
-                "--disk ~/a:600MiB --disk ~/b:600MiB --disk ~/c:600MiB",
-            )
-            .await;
-        let (client, mut options) = (cluster.client(), feed::kept_as("mirror"));
-        options.rate = Some(BytesPerSecond(10_000_000));
-        let mut recorder = client
-            .record(Source::Feed("fast".into()), options)
-            .await
-            .unwrap();
-        assert_eq!(cluster.json("ls fast").await["recorded_as"], "2+1");
-        // Each second is more than one disk would be sent.
-        for number in 0..20 {
-            recorder.send(feed::frame(number, 1_800_000)).await.unwrap();
-        }
-        recorder.finish().await.unwrap();
-        assert_eq!(feed::read(&client, "fast").await, feed::unbroken(0..20));
     });
 }

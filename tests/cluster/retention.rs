@@ -1,63 +1,9 @@
 //! What is deleted, and what never is.
 
 use stagger_presentation_client::{BytesPerSecond, RecordOptions, Source};
-use stagger_test_support::feed::{self, Camera, at_rate, numbers, store_dated, unbroken};
+use stagger_test_support::feed::{self, Camera, at_rate, has_all, numbers, store_dated, unbroken};
 
 use crate::test_cluster::{TestCluster, wait_until};
-
-fn has_all(numbers: &[u64], wanted: std::ops::Range<u64>) -> bool {
-    wanted
-        .into_iter()
-        .all(|number| numbers.binary_search(&number).is_ok())
-}
-
-#[test]
-fn a_hold_outlasts_a_disk_that_fills_with_the_scheduler_down_and_the_node_still_stops_cleanly() {
-    TestCluster::run_test(async |cluster| {
-        let (scheduler, manager) = (
-            cluster.node("scheduler", 0, "").await,
-            cluster.manager(1).await,
-        );
-        let client = cluster.client();
-        store_dated(&client, "old", 3600, "none", 0..1500, 10_000).await;
-        cluster
-            .run("hold add old --from +60s --to +70s --reason case-7")
-            .await;
-        // At this rate, all that the feed sends is within what it may displace at once.
-        let options = at_rate(BytesPerSecond(8_000_000));
-        let mut recorder = client
-            .record(Source::Feed("door".into()), options)
-            .await
-            .unwrap();
-        recorder.send(feed::frame(0, 50_000)).await.unwrap();
-        wait_until("a first block", async || {
-            recorder.progress().borrow().sequence > 0
-        })
-        .await;
-        drop(scheduler);
-        for number in 1..3000 {
-            recorder.send(feed::frame(number, 50_000)).await.unwrap();
-        }
-        recorder.finish().await.unwrap();
-        manager.stop().await;
-
-        let _nodes = (
-            cluster.node("scheduler", 0, "").await,
-            cluster.manager(1).await,
-        );
-        let (old, new) = (
-            numbers(&client, "old").await,
-            numbers(&client, "door").await,
-        );
-        assert!(
-            has_all(&old, 600..700) && old.len() < 600,
-            "{:?}",
-            cluster.run("ls old").await
-        );
-        assert!(has_all(&new, 2500..3000) && new[0] > 1000);
-        cluster.fails("rm old --yes", 1, "has holds").await;
-    });
-}
 
 #[test]
 fn shortening_asks_first_spares_a_hold_and_takes_that_once_it_expires() {

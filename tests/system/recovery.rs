@@ -89,6 +89,8 @@ async fn a_backup_brings_back_cameras_and_keys_and_its_old_rules_delete_nothing(
         "another Stagger is running",
     );
     server.stop();
+    // A camera's first frames are dated a little before it is reached, and could cover a short outage.
+    let outage_end = jiff::Timestamp::now() + Duration::from_secs(3);
 
     let backup = fs::read_to_string(site.path("backup.json")).unwrap();
     fs::write(site.path("damaged.json"), backup.replace("door", "dorr")).unwrap();
@@ -103,6 +105,7 @@ async fn a_backup_brings_back_cameras_and_keys_and_its_old_rules_delete_nothing(
         "has a catalog",
     );
     site.run("catalog restore backup.json --data node-7400 --force");
+    wait_until("an outage", || outage_end < jiff::Timestamp::now());
     let _server = site.serve();
     site.fails("rm door --yes", 1, "from a backup");
     site.run("catalog rebuild");

@@ -1,6 +1,6 @@
 //! Redundancy where real drives are the point. Its other tests are in tests/cluster.
 
-use stagger_presentation_client::Source;
+use stagger_presentation_client::{BytesPerSecond, Source};
 use stagger_test_support::{Site, feed, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
@@ -48,4 +48,27 @@ async fn what_is_recorded_while_machines_are_away_is_spread_when_they_return() {
     wait_until("status to tell", || {
         site.json("ls clip")["survives"] == "nothing"
     });
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_fast_stream_is_cut_into_more_fragments() {
+    let site = Site::new();
+    let _server = site.node(
+        "serve",
+        7400,
+        "--disk a:600MiB --disk b:600MiB --disk c:600MiB",
+    );
+    let (client, mut options) = (site.client(), feed::kept_as("mirror"));
+    options.rate = Some(BytesPerSecond(10_000_000));
+    let mut recorder = client
+        .record(Source::Feed("fast".into()), options)
+        .await
+        .unwrap();
+    assert_eq!(site.json("ls fast")["recorded_as"], "2+1");
+    // Each second is more than one disk would be sent.
+    for number in 0..20 {
+        recorder.send(feed::frame(number, 1_800_000)).await.unwrap();
+    }
+    recorder.finish().await.unwrap();
+    assert_eq!(feed::read(&client, "fast").await, feed::unbroken(0..20));
 }

@@ -1,5 +1,8 @@
-//! Minimums and forecasts, with real cameras. The other tests of retention are in tests/cluster.
+//! Retention that needs a real camera, signal or fast disk. Its other tests are in tests/cluster.
 
+use rustix::process::Signal;
+use stagger_presentation_client::{BytesPerSecond, Source};
+use stagger_test_support::feed::{self, at_rate, has_all, numbers, store_dated};
 use stagger_test_support::media::H264;
 use stagger_test_support::{Site, wait_until};
 
@@ -49,4 +52,44 @@ fn a_minimum_that_cannot_fit_is_refused_with_the_numbers_and_status_forecasts_th
         1
     );
     assert!(site.exported("gate").len() > 50);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hold_outlasts_a_disk_that_fills_with_the_scheduler_down_and_ctrl_c_still_works() {
+    let site = Site::new();
+    let (scheduler, manager) = (site.node("scheduler", 7400, ""), site.manager(7401));
+    let client = site.client();
+    store_dated(&client, "old", 3600, "none", 0..1500, 10_000).await;
+    site.run("hold add old --from +60s --to +70s --reason case-7");
+    // At this rate, all that the feed sends is within what it may displace at once.
+    let options = at_rate(BytesPerSecond(8_000_000));
+    let mut recorder = client
+        .record(Source::Feed("door".into()), options)
+        .await
+        .unwrap();
+    recorder.send(feed::frame(0, 50_000)).await.unwrap();
+    wait_until("a first block", || {
+        recorder.progress().borrow().sequence > 0
+    });
+    drop(scheduler);
+    for number in 1..3000 {
+        recorder.send(feed::frame(number, 50_000)).await.unwrap();
+    }
+    recorder.finish().await.unwrap();
+    let mut manager = manager;
+    manager.signal(Signal::INT);
+    assert!(manager.wait().success());
+
+    let _nodes = (site.node("scheduler", 7400, ""), site.manager(7401));
+    let (old, new) = (
+        numbers(&client, "old").await,
+        numbers(&client, "door").await,
+    );
+    assert!(
+        has_all(&old, 600..700) && old.len() < 600,
+        "{:?}",
+        site.run("ls old")
+    );
+    assert!(has_all(&new, 2500..3000) && new[0] > 1000);
+    site.fails("rm old --yes", 1, "has holds");
 }

@@ -5,6 +5,8 @@ pub mod emulated;
 mod encrypted;
 mod file;
 pub mod in_place;
+#[cfg(any(test, fuzzing, feature = "sim"))]
+pub mod local_tasks;
 mod machine;
 mod memory;
 mod metered;

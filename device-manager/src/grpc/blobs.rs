@@ -83,6 +83,8 @@ pub async fn open_for_blobs(data: PathBuf, hardware: Hardware) -> Vec<SharedBlob
         keyring: Default::default(),
         access: IoMode::ReadOnly,
         key: hardware.key,
+        #[cfg(any(test, fuzzing, feature = "sim"))]
+        local_tasks: None,
     };
     let known = known_disks(&data).unwrap_or_default();
     let paths: BTreeSet<_> = hardware

@@ -50,4 +50,7 @@ pub struct OpenOptions {
     pub access: IoMode,
     /// Opens encrypted disks, and encrypts new ones.
     pub key: Option<DiskKey>,
+    /// Where emulated disks run; `None` for real ones, which have threads.
+    #[cfg(any(test, fuzzing, feature = "sim"))]
+    pub local_tasks: Option<crate::device::local_tasks::LocalTasks>,
 }

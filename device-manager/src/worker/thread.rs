@@ -37,8 +37,8 @@ impl DiskThread {
     /// Starts the thread. An emulated disk runs as a local task of the caller's thread instead.
     pub fn spawn(self) -> Result<(), Error> {
         #[cfg(any(test, fuzzing, feature = "sim"))]
-        if self.options.access.is_emulated() {
-            tokio::task::spawn_local(self.serve::<crate::device::emulated::Emulated>());
+        if let Some(tasks) = self.options.local_tasks.clone() {
+            tasks.spawn(|| self.serve::<crate::device::emulated::Emulated>());
             return Ok(());
         }
         std::thread::Builder::new()

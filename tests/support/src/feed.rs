@@ -169,3 +169,10 @@ pub async fn drain(mut playback: Playback) -> Vec<Result<u64, GapReason>> {
 pub fn unbroken(numbers: Range<u64>) -> Vec<Result<u64, GapReason>> {
     numbers.map(Ok).collect()
 }
+
+/// Whether the sorted `numbers` include all that are `wanted`.
+pub fn has_all(numbers: &[u64], wanted: Range<u64>) -> bool {
+    wanted
+        .into_iter()
+        .all(|number| numbers.binary_search(&number).is_ok())
+}
