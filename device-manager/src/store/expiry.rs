@@ -20,6 +20,8 @@ use crate::error::Error;
 const OLDEST_LISTED: usize = 32;
 /// The fragments of one run reach their disks within this time.
 const SAME_AGE: Duration = Duration::from_secs(600);
+/// Writes at one reading of the retention clock are dated a nanosecond apart, and so within this.
+const SAME_MOMENT: Duration = Duration::from_millis(1);
 /// How long a [`Cut`] is included in the disk's reports.
 const CUT_REPORT_PERIOD: Duration = Duration::from_secs(60);
 /// A take's first blocks reach the disks before the scheduler hears of it. Within this time, a disk
@@ -116,7 +118,7 @@ impl<D: Device> Store<D> {
         // A repair that came after the cut found these blocks on a disk that still has them.
         // Deleting them would only have them fetched again, for as long as the cut is repeated.
         let heard = self.recent.cuts_heard.get(&(cut.take, cut.end));
-        if heard.is_some_and(|&heard| heard < WallTime(extent.written as i64)) {
+        if heard.is_some_and(|&heard| heard + SAME_MOMENT < WallTime(extent.written as i64)) {
             return false;
         }
         let take = self.strand(extent.strand).map(|strand| &strand.take);
