@@ -76,6 +76,12 @@ impl Allowances {
             .map_or(0, |account| account.allowance.debt())
     }
 
+    /// Whether the stream's unused allowance is at least `bytes`.
+    fn covers(&self, stream: StreamId, bytes: u64) -> bool {
+        let account = self.accounts.get(&stream);
+        account.is_some_and(|account| account.allowance.covers(bytes))
+    }
+
     /// The streams that have stored more than their rates allow.
     pub fn debtors(&self) -> impl Iterator<Item = StreamId> {
         self.debtors
@@ -135,6 +141,37 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
+    /// Whether the disk can take more blocks from a source that is above its rate, and still store
+    /// them and all that it has already accepted at no other stream's cost.
+    ///
+    /// Only extents can be evicted, so a backlog in the journal cannot repay its own debt. The
+    /// `queued_bytes`, which are not yet in the journal, need room there and again in an extent.
+    pub fn has_room_for_backlog(&self, arrival: &Arrival, queued_bytes: u64) -> bool {
+        let stream = arrival.strand.take.stream;
+        let excess = self.allowances.debt(stream) + arrival.bytes;
+        let spare = self.spare_bytes();
+        // This spares most blocks the count of their stream's own runs and extents.
+        if self.allowances.covers(stream, arrival.bytes) || 2 * excess <= spare {
+            return true;
+        }
+        let journalled: u64 = self.pending.runs_of(stream).map(|run| run.bytes()).sum();
+        let backlog = journalled + queued_bytes;
+        // With no backlog, waiting would free nothing, and `admit` decides.
+        if backlog == 0 {
+            return true;
+        }
+        let excess = excess.min(backlog + arrival.bytes);
+        let needed = 2 * excess - journalled.min(excess);
+        let mut room = spare;
+        for (_, extent, _) in self.evictable_of_debtor(stream) {
+            if needed <= room {
+                break;
+            }
+            room += extent.used;
+        }
+        needed <= room
+    }
+
     /// Counts bytes that a stream stores with no admitted rate at all. They are evicted first on a
     /// full disk.
     pub fn add_debt(&mut self, stream: StreamId, bytes: u64) {
@@ -165,9 +202,7 @@ impl<D: Device> Store<D> {
     fn must_wait_for_allowance(&self, arrival: &Arrival) -> bool {
         let stream = arrival.strand.take.stream;
         let debt = self.allowances.debt(stream);
-        let account = self.allowances.accounts.get(&stream);
-        let is_covered = account.is_some_and(|account| account.allowance.covers(arrival.bytes));
-        if is_covered || !self.is_full() {
+        if self.allowances.covers(stream, arrival.bytes) || !self.is_full() {
             return false;
         }
         // Slowing a source down is better than deleting its footage. But one that has filled free

@@ -74,7 +74,10 @@ impl<D: Device> Store<D> {
         self.change(Change::ExtentDropped(id.0))?;
         if self.table.strands_of(stream).next().is_none() {
             self.known.review_note(stream);
-            self.allowances.forgive(stream);
+            // Runs in the journal will become extents, with which the debt can still be repaid.
+            if self.pending.runs_of(stream).next().is_none() {
+                self.allowances.forgive(stream);
+            }
         }
         if deleted.reason.is_recorded() {
             self.add_to_total(stream, deleted)?;

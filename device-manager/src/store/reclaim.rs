@@ -11,7 +11,7 @@ use stagger_model::StreamId;
 use stagger_model::lifecycle::deletion::{Claimant, Deletion, DeletionReason, DeletionTrigger};
 use stagger_model::lifecycle::repair::EvictionWatermark;
 
-use super::extent::ExtentId;
+use super::extent::{Extent, ExtentId};
 use super::{Cut, Store};
 use crate::device::Device;
 use crate::error::Error;
@@ -223,17 +223,24 @@ impl<D: Device> Store<D> {
     /// The oldest extent that a stream in debt can give up. It keeps those that it is still
     /// writing.
     pub(super) fn oldest_of_debtor(&self, stream: StreamId) -> Option<(ExtentId, Deletion)> {
+        self.evictable_of_debtor(stream)
+            .min_by_key(|(_, extent, _)| extent.written)
+            .map(|(id, _, deletion)| (id, deletion))
+    }
+
+    /// All the extents that a stream in debt can give up.
+    pub(super) fn evictable_of_debtor(
+        &self,
+        stream: StreamId,
+    ) -> impl Iterator<Item = (ExtentId, &Extent, Deletion)> {
         let closed = self
             .table
             .extents_of_stream(stream)
             .filter(|(_, extent)| extent.open_index().is_none());
-        let offers = closed.filter_map(|(id, extent)| {
+        closed.filter_map(|(id, extent)| {
             let deletion = self.decide(id, DeletionTrigger::Room(Claimant::LiveFromDebtor))?;
-            (deletion.reason() == DeletionReason::Excess).then_some((extent.written, id, deletion))
-        });
-        offers
-            .min_by_key(|&(written, ..)| written)
-            .map(|(_, id, deletion)| (id, deletion))
+            (deletion.reason() == DeletionReason::Excess).then_some((id, extent, deletion))
+        })
     }
 
     /// Deletes an extent, and notes that for repairs and for the disks that have the rest of its

@@ -232,6 +232,10 @@ impl<D: Device> Worker<D> {
                     rate,
                     can_wait: write_class == WriteClass::Backfill,
                 };
+                let queued = self.writes.backfill.bytes() + self.writes.unjournalled.bytes();
+                if !self.store.has_room_for_backlog(&arrival, queued) {
+                    return Err(DiskError::WriteQueueFull);
+                }
                 let Err(why) = self.store.admit(&arrival, Instant::now()) else {
                     return Ok(());
                 };

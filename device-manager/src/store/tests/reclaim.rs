@@ -398,3 +398,30 @@ fn the_copy_of_an_imported_block_is_not_deleted_before_the_blocks_that_precede_i
     let ends = Vec::from_iter(store.table.by_age().map(|(_, extent)| extent.end()));
     assert!(ends.len() > 2 && ends.is_sorted(), "{ends:?}");
 }
+
+#[test]
+fn a_source_above_its_rate_has_no_more_backlog_than_free_room_and_its_own_footage_can_take() {
+    let strand = strand(2);
+    let arrival = Arrival {
+        strand: &strand,
+        span: at(0)..at(4),
+        bytes: 4 * LENGTH as u64,
+        rate: RATE,
+        can_wait: false,
+    };
+    let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
+    store.add_debt(strand.take.stream, 60 * MIB);
+    assert!(store.has_room_for_backlog(&arrival, 20 * MIB));
+    assert!(!store.has_room_for_backlog(&arrival, 40 * MIB));
+
+    // The source fills the free room, and then has 20 MB of its own to give up.
+    record(&mut store, 1, 0..800);
+    record(&mut store, 2, 0..500);
+    close_all(&mut store);
+    assert!(store.has_room_for_backlog(&arrival, 5 * MIB));
+    assert!(!store.has_room_for_backlog(&arrival, 15 * MIB));
+
+    // A camera that is only a little above its rate does not wait, however long the queue is.
+    store.allowances.repay(strand.take.stream, 59 * MIB);
+    assert!(store.has_room_for_backlog(&arrival, 40 * MIB));
+}
