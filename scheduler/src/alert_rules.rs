@@ -16,6 +16,8 @@ pub enum AlertKind {
     DeadlinesMissed,
     RetentionShort,
     NodeDown,
+    /// Only a standby can raise this, and there are standbys only with etcd.
+    #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
     NoLeader,
 }
 

@@ -90,9 +90,9 @@ pub mod etcd {
 
     pub async fn start(
         _: &str,
-        _: &Files,
+        _: &TlsFiles,
         _: Options,
-        _: Admin,
+        _: AdminTokenSource,
         _: RecoveryOptions,
     ) -> Result<Scheduler> {
         Err(left_out())
@@ -100,13 +100,13 @@ pub mod etcd {
 
     pub async fn while_stopped<T>(
         _: &str,
-        _: &Files,
+        _: &TlsFiles,
         _: impl AsyncFnOnce(&dyn Catalog) -> Result<T, CatalogError>,
     ) -> Result<T> {
         Err(left_out())
     }
 
-    pub async fn fill(_: &Embedded, _: &str, _: &Files) -> Result<usize> {
+    pub async fn fill(_: &Embedded, _: &str, _: &TlsFiles) -> Result<usize> {
         Err(left_out())
     }
 }

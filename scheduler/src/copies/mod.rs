@@ -32,7 +32,9 @@ mod tracking;
 mod writer;
 
 pub use self::copier::Copier;
-pub use self::files::{CopyFiles, CopyRecord};
+pub use self::files::CopyFiles;
+#[cfg(feature = "etcd")]
+pub use self::files::CopyRecord;
 pub use self::holders::Candidate;
 pub use self::recovery::{OwnDisks, Recovery, RecoveryOptions};
 pub use self::tracking::{Tracked, Tracker};
