@@ -142,7 +142,8 @@ impl Backend {
         }
         let cause = cause.to_string().replace(char::is_control, " ");
         Error(format!(
-            "cannot use {} ({cause:.300}); check that it can be reached, has room, and allows writing",
+            "cannot use {} ({cause:.300}); check that it can be reached, has room, and allows \
+             writing",
             self.location
         ))
     }

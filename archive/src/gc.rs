@@ -183,7 +183,8 @@ impl GarbageCollector {
         {
             None => Ok(()),
             Some(audit) => Err(Error(format!(
-                "objects with {} of \"{}\" have gone from it; restore them, and check its lifecycle rules",
+                "objects with {} of \"{}\" have gone from it; restore them, and check its \
+                 lifecycle rules",
                 format_duration(audit.lost),
                 blocks.rules().name
             ))),

@@ -58,7 +58,11 @@ impl FromStr for Location {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let bad = || {
-            Invalid("an archive is s3://BUCKET/PREFIX or a directory; give keys and an endpoint in AWS_ variables".into())
+            Invalid(
+                "an archive is s3://BUCKET/PREFIX or a directory; give keys and an endpoint in \
+                 AWS_ variables"
+                    .into(),
+            )
         };
         match text.split_once("://") {
             Some(("s3", rest)) => {

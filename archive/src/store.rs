@@ -127,7 +127,8 @@ impl ArchiveStore {
         }
         if !may_create {
             return Err(Error(format!(
-                "{} is empty, and the catalog lists footage in the archive; mount it again, or if it is lost, run `stagger catalog rebuild --force`",
+                "{} is empty, and the catalog lists footage in the archive; mount it again, or \
+                 if it is lost, run `stagger catalog rebuild --force`",
                 self.location
             )));
         }
@@ -154,7 +155,8 @@ impl ArchiveStore {
             Some(owner) if auth_config.includes(owner) => {}
             Some(owner) => {
                 return Err(Error(format!(
-                    "{} is cluster {owner}'s, so it is only read; if that cluster is gone for good, delete {OWNER} there",
+                    "{} is cluster {owner}'s, so it is only read; if that cluster is gone for \
+                     good, delete {OWNER} there",
                     self.location
                 )));
             }

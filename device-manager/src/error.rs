@@ -49,7 +49,8 @@ pub enum Error {
     #[error("it is encrypted; give its key with --disk-key FILE")]
     Locked,
     #[error(
-        "it is encrypted with another key, and is left untouched; give the --disk-key that it was made with"
+        "it is encrypted with another key, and is left untouched; give the --disk-key that it \
+         was made with"
     )]
     WrongKey,
     /// The path, size or configuration is wrong. The text says how.

@@ -108,7 +108,9 @@ impl Authenticator {
             )
         } else {
             return Err(Error::Unauthenticated(
-                "no token was sent; send `Authorization: Bearer TOKEN`, give it as the password, or use a link from `stagger share`".into(),
+                "no token was sent; send `Authorization: Bearer TOKEN`, give it as the password, \
+                 or use a link from `stagger share`"
+                    .into(),
             ));
         };
         context.check()?;

@@ -172,7 +172,8 @@ impl<'a> PageReader<'a> {
                 return Ok(info);
             }
         }
-        let why = "a disk or the archive did not list its part of that range; try again, and see `stagger status`";
+        let why = "a disk or the archive did not list its part of that range; try again, and see \
+                   `stagger status`";
         Err(Error::new(Code::Unavailable, why))
     }
 }

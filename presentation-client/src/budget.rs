@@ -113,7 +113,8 @@ impl MemoryReservation {
             .try_update(Ordering::Relaxed, Ordering::Relaxed, grow);
         if let Err(used) = grown {
             let why = format!(
-                "no room in the gateway's memory: this needs {}, and {} is free for it; try again later, or raise the gateway's --viewer-memory",
+                "no room in the gateway's memory: this needs {}, and {} is free for it; try \
+                 again later, or raise the gateway's --viewer-memory",
                 format_size(growth),
                 format_size(ceiling.saturating_sub(used))
             );

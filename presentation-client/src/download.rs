@@ -287,6 +287,7 @@ impl Download {
 fn gone() -> Error {
     Error::new(
         Code::NotFound,
-        "some of the footage has just been deleted, or its disks have gone; ask for the range again",
+        "some of the footage has just been deleted, or its disks have gone; ask for the range \
+         again",
     )
 }

@@ -50,7 +50,8 @@ impl Client {
         let is_hidden = index.may_hide(from, to);
         if from < to && !has_footage && !may_come && !is_hidden {
             let why = format!(
-                "\"{}\" has no footage in that range, so nothing is held; `stagger ls NAME` shows what it has",
+                "\"{}\" has no footage in that range, so nothing is held; `stagger ls NAME` \
+                 shows what it has",
                 request.name
             );
             return Err(Error::new(Code::NotFound, why));

@@ -141,7 +141,8 @@ pub(crate) fn shortfall(stream: &v1::StreamStatus) -> Option<String> {
         .filter(|&kept| kept < asked - asked / 20)?;
     let [kept, asked] = [kept, asked].map(|seconds| format_duration(Duration::from_secs(seconds)));
     Some(format!(
-        "the disks will keep {kept} of {}, and not {asked}; add a disk with `stagger disk add`, or lower --keep or --rate with `stagger set`",
+        "the disks will keep {kept} of {}, and not {asked}; add a disk with `stagger disk add`, \
+         or lower --keep or --rate with `stagger set`",
         stream.name
     ))
 }

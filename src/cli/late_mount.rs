@@ -26,7 +26,8 @@ pub fn await_file(file: &Path, announce: impl FnOnce(String)) -> io::Result<()> 
         }
         if let Some(announce) = announce.take() {
             announce(format!(
-                "waiting for {}, whose directory is missing or empty; mount it, or correct the path",
+                "waiting for {}, whose directory is missing or empty; mount it, or correct the \
+                 path",
                 file.display()
             ));
         }

@@ -74,7 +74,8 @@ pub async fn backup(cluster: &Cluster, file: &Path, force: bool) -> Result<()> {
         },
     )?;
     say(format_args!(
-        "Saved the catalog's {count} entries to {shown}. Restoring it takes an admin's or a node's token of this time, so keep one safe too."
+        "Saved the catalog's {count} entries to {shown}. Restoring it takes an admin's or a \
+         node's token of this time, so keep one safe too."
     ));
     Ok(())
 }
@@ -135,7 +136,8 @@ pub async fn restore(
         state_file::sync_parent(&embedded(&data))?;
     }
     say(format_args!(
-        "Restored {count} entries. Start the nodes with tokens of that time, and run `stagger catalog rebuild` to add what is newer."
+        "Restored {count} entries. Start the nodes with tokens of that time, and run `stagger \
+         catalog rebuild` to add what is newer."
     ));
     Ok(())
 }
@@ -198,7 +200,8 @@ pub async fn recover_token(
     }
     if let Some(key) = &recovered.former_evidence_key {
         warn(format_args!(
-            "the signing key was sealed to the lost tokens, so there is a new one; verify earlier manifests with --key {key}"
+            "the signing key was sealed to the lost tokens, so there is a new one; verify \
+             earlier manifests with --key {key}"
         ));
     }
     note(format_args!(

@@ -56,17 +56,20 @@ pub fn issue(
     let authority_in = |directory: &Path| std::fs::read(directory.join(AUTHORITY_FILE)).ok();
     ensure!(
         authority_in(&out).is_none() || authority_in(&out) == authority_in(&authority),
-        "{shown_out} is from another authority than {shown_authority}; issue it where that one is kept, or remove it first"
+        "{shown_out} is from another authority than {shown_authority}; issue it where that one \
+         is kept, or remove it first"
     );
     if !Authority::exists_in(&authority) {
         ensure!(
             authority_in(&tls_directory(&data)).is_none() || authority != data.join("authority"),
-            "this node's certificate is from an authority that is kept elsewhere; issue there, or give its directory with --authority"
+            "this node's certificate is from an authority that is kept elsewhere; issue there, \
+             or give its directory with --authority"
         );
         Authority::create(&authority, &[hosts.clone(), vec![host_name()]].concat())
             .with_context(|| format!("cannot make an authority in {shown_authority}"))?;
         say(format_args!(
-            "Made a new authority in {shown_authority}. Back it up: it is needed to add a node or renew a certificate."
+            "Made a new authority in {shown_authority}. Back it up: it is needed to add a node \
+             or renew a certificate."
         ));
     }
     let issuer = Authority::open(&authority)
@@ -81,14 +84,16 @@ pub fn issue(
     ));
     for host in hosts.iter().filter(|host| !issuer.covers(host)) {
         warn(format_args!(
-            "nodes and commands accept it for {host}, but browsers do not, as the authority was made for other names; open the console by one of those"
+            "nodes and commands accept it for {host}, but browsers do not, as the authority was \
+             made for other names; open the console by one of those"
         ));
     }
     chown_like_parent(&out)
         .with_context(|| format!("cannot give {shown_out} to the owner of its directory"))?;
     if is_for_this_node {
         say(format_args!(
-            "This node uses it from its next start, or at once if it had one. Give clients and browsers {}.",
+            "This node uses it from its next start, or at once if it had one. Give clients and \
+             browsers {}.",
             out.join(AUTHORITY_FILE).display()
         ));
     } else {

@@ -63,6 +63,7 @@ pub fn purpose(hold: &v1::Hold) -> String {
 /// "exported".
 pub fn unreadable(verb: &str) -> String {
     format!(
-        "some footage is damaged, or on disks or in an archive that are offline, and the rest was {verb}; see `stagger status`"
+        "some footage is damaged, or on disks or in an archive that are offline, and the rest \
+         was {verb}; see `stagger status`"
     )
 }

@@ -49,7 +49,8 @@ pub async fn discover(interface: Option<&str>, format: Format) -> Result<()> {
         );
     } else if devices.is_empty() {
         say(
-            "No camera answered. Turn ONVIF on in the camera's settings, and run this on its own network, outside any container.",
+            "No camera answered. Turn ONVIF on in the camera's settings, and run this on its own \
+             network, outside any container.",
         );
     } else {
         let row = |device: &Device| [address(device), device.name.clone(), device.model.clone()];

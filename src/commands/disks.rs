@@ -47,7 +47,8 @@ pub fn key(file: &Path) -> Result<()> {
         "Made {shown}. With --disk-key {shown}, new disks and banks are encrypted."
     ));
     say(
-        "Without it their footage is lost for good. It is one line: print it, and keep that away from the site.",
+        "Without it their footage is lost for good. It is one line: print it, and keep that away \
+         from the site.",
     );
     Ok(())
 }
@@ -157,7 +158,8 @@ pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()
     }
     ensure!(
         damage.is_empty(),
-        "disk {spec} has damage; start its node and run `stagger disk scrub`, which mends what has another copy"
+        "disk {spec} has damage; start its node and run `stagger disk scrub`, which mends what \
+         has another copy"
     );
     Ok(())
 }

@@ -193,7 +193,9 @@ fn describe_statement(statement: &Statement) -> Vec<String> {
 /// The lines that `verify` prints for a version 1 manifest, whose contents the site did not check.
 fn describe_claim(claim: &StatementV1) -> Vec<String> {
     let mut lines = vec![
-        "This manifest is of version 1. The site signed what the exporter said of the file, and checked none of it:".into(),
+        "This manifest is of version 1. The site signed what the exporter said of the file, and \
+         checked none of it:"
+            .into(),
         format!("Camera:  {}, of cluster {}", claim.camera, claim.cluster),
         format!("Footage: {} to {}", claim.from, claim.to),
     ];
@@ -236,20 +238,26 @@ pub async fn verify(
         .map_err(|error| anyhow!("cannot read {shown}: {error}; check the path"))?;
     ensure!(
         bytes == length && hex::encode(sha256) == *digest,
-        "{shown} is not the file that was signed: it has been changed, cut or mixed up with another; get the original"
+        "{shown} is not the file that was signed: it has been changed, cut or mixed up with \
+         another; get the original"
     );
     let (known, whose) = match key {
         Some(key) => (key.to_owned(), "the one given"),
         None => {
-            let fetched = fetch_evidence_key(site).await.map_err(|error| anyhow!(
-                "{shown} matches its manifest, but anyone can make a key such as its {signer}, and the site could not be asked for its own; give that with --key, as `stagger status` shows it there ({error:#})"
-            ));
+            let fetched = fetch_evidence_key(site).await.map_err(|error| {
+                anyhow!(
+                    "{shown} matches its manifest, but anyone can make a key such as its \
+                     {signer}, and the site could not be asked for its own; give that with \
+                     --key, as `stagger status` shows it there ({error:#})"
+                )
+            });
             (fetched?, "this site's")
         }
     };
     ensure!(
         known.trim().eq_ignore_ascii_case(&signer),
-        "the manifest is signed by the key {signer}, which is not {whose}; do not rely on it unless you know that key"
+        "the manifest is signed by the key {signer}, which is not {whose}; do not rely on it \
+         unless you know that key"
     );
     let mut report = vec![format!(
         "{shown} is unchanged since it was signed, at {time}."

@@ -223,7 +223,8 @@ pub async fn export(cluster: &Cluster, args: args::Export, is_signed: bool) -> R
     }
     if let Some(change) = change {
         bail!(
-            "the codec changes, to {change}, and players show only the first of a file; so there is no {}, and the export is in those {count} files",
+            "the codec changes, to {change}, and players show only the first of a file; so there \
+             is no {}, and the export is in those {count} files",
             output.display()
         );
     }

@@ -59,7 +59,8 @@ pub fn io_uring(refusal: Option<&str>) -> Finding {
             "io_uring",
             Verdict::Warning,
             format!(
-                "refused ({why}), so disks use threads; allow it in the container's seccomp profile, and set the sysctl kernel.io_uring_disabled to 0"
+                "refused ({why}), so disks use threads; allow it in the container's seccomp \
+                 profile, and set the sysctl kernel.io_uring_disabled to 0"
             ),
         ),
     }
@@ -73,7 +74,8 @@ pub fn direct_io(path: &str, refusal: Option<&str>) -> Finding {
             "direct IO",
             Verdict::Warning,
             format!(
-                "{path}: {why}; without it admission cannot time the disk, so use a raw device, ext4 or XFS"
+                "{path}: {why}; without it admission cannot time the disk, so use a raw device, \
+                 ext4 or XFS"
             ),
         ),
     }

@@ -97,7 +97,8 @@ fn shortfall(
     if found.is_zero() && now < range.start {
         let wait = format_duration_in_words(range.start.since(now));
         Some(format!(
-            "the range begins {wait} from now, so nothing is held yet; for an earlier day, give its date"
+            "the range begins {wait} from now, so nothing is held yet; for an earlier day, give \
+             its date"
         ))
     } else if found.is_zero() && (elapsed > SLACK || range.end <= now) {
         Some(format!(

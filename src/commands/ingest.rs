@@ -210,7 +210,8 @@ pub async fn record(
     };
     if let Some(ahead) = end.map(WallTime).and_then(dated_ahead) {
         bail!(
-            "the footage of \"{name}\" ends {ahead} from now, and this would overlap it; wait, or choose another name"
+            "the footage of \"{name}\" ends {ahead} from now, and this would overlap it; wait, \
+             or choose another name"
         );
     }
     let stop = signals::stop_requested()?;

@@ -82,7 +82,12 @@ pub async fn bench(cluster: &Cluster, args: Bench) -> Result<()> {
         && (1..=3600).contains(&length.as_secs())
         && (1000..=125_000_000).contains(&rate.0);
     if !is_valid {
-        return Err(Usage("give --per-second from 0.01 to 10000, --length from 1s to 1h, and --rate from 8kbps to 1Gbps".into()).into());
+        return Err(Usage(
+            "give --per-second from 0.01 to 10000, --length from 1s to 1h, and --rate from 8kbps \
+             to 1Gbps"
+                .into(),
+        )
+        .into());
     }
     let prefix = format!("bench-{:04x}", random_id() as u16);
     let clips = clips.unwrap_or(viewers);

@@ -160,7 +160,8 @@ async fn run_on_cluster(command: Command, cluster: Cluster) -> Result<()> {
             streams::add_camera(cluster, name.clone(), rtsp_url, &settings, wait).await?;
             let context = || {
                 format!(
-                    "\"{name}\" is recording, but not its sub-stream; give that again with `stagger camera set --sub`"
+                    "\"{name}\" is recording, but not its sub-stream; give that again with \
+                     `stagger camera set --sub`"
                 )
             };
             streams::set_sub(cluster, &name, sub)

@@ -33,7 +33,8 @@ fn choose_drive(
         None => {
             let missing_flags = || {
                 Usage(format!(
-                    "a profile has no size or price; give --{flag_prefix}-size and --{flag_prefix}-price"
+                    "a profile has no size or price; give --{flag_prefix}-size and \
+                     --{flag_prefix}-price"
                 ))
             };
             let (bytes, price) = size.zip(price).ok_or_else(missing_flags)?;
@@ -153,7 +154,8 @@ pub fn plan(args: &args::Plan) -> Result<()> {
         ));
         if site.redundancy.parity() > 0 && plan.machines < site.redundancy.width() as u64 {
             say(format_args!(
-                "It survives the loss of a disk. To survive that of a machine, spread the disks over {}.",
+                "It survives the loss of a disk. To survive that of a machine, spread the disks \
+                 over {}.",
                 site.redundancy.width()
             ));
         }

@@ -146,7 +146,8 @@ pub async fn loss_from_release(
         ))
     } else if (1..stream.stored_bytes).contains(&stream.keep_bytes) {
         Some(format!(
-            "Without this hold, its footage counts against the --keep-size of \"{name}\", and the oldest beyond {} is deleted",
+            "Without this hold, its footage counts against the --keep-size of \"{name}\", and \
+             the oldest beyond {} is deleted",
             format_size(stream.keep_bytes)
         ))
     } else {

@@ -37,7 +37,8 @@ async fn set(cluster: &Cluster, name: &StreamName, scene: &Scene) -> Result<()> 
         )
     } else {
         format!(
-            "\"{name}\" has its scene, and is not analysed live. Run `stagger analyze {word}`, or `stagger scene on {word}`."
+            "\"{name}\" has its scene, and is not analysed live. Run `stagger analyze {word}`, \
+             or `stagger scene on {word}`."
         )
     });
     Ok(())
@@ -75,7 +76,8 @@ pub async fn run(cluster: &Cluster, command: SceneCommand) -> Result<()> {
                 confirm(
                     *yes,
                     &format!(
-                        "footage of \"{name}\" that was analysed and had no event will be deleted once it is {} old",
+                        "footage of \"{name}\" that was analysed and had no event will be \
+                         deleted once it is {} old",
                         format_duration(age.0)
                     ),
                 )?;

@@ -63,7 +63,8 @@ pub async fn analyze(cluster: &Cluster, Analyze { names, range, act }: Analyze) 
     let names: Vec<_> = names.iter().map(|name| quoted(name.as_str())).collect();
     let names = names.join(" ");
     say(format_args!(
-        "Looked at {pictures} pictures. Tracks: {tracks}. Events: {events}. List them with `stagger search {names}`, and with `--event any`."
+        "Looked at {pictures} pictures. Tracks: {tracks}. Events: {events}. List them with \
+         `stagger search {names}`, and with `--event any`."
     ));
     Ok(())
 }
@@ -197,7 +198,9 @@ pub(super) fn show(found: &v1::SearchReply, format: Format) {
     match &found.hits[..] {
         _ if format.json => json::print(&json::hits(found)),
         [] => say(
-            "Nothing was found. It looks only at what `stagger analyze NAME` or `stagger scene on NAME` has analysed. An event needs a rule, and a speed needs the ground; see `stagger scene show NAME`.",
+            "Nothing was found. It looks only at what `stagger analyze NAME` or `stagger \
+                   scene on NAME` has analysed. An event needs a rule, and a speed needs the \
+                   ground; see `stagger scene show NAME`.",
         ),
         hits @ [first, ..] => {
             say(Table::new(
@@ -213,7 +216,8 @@ pub(super) fn show(found: &v1::SearchReply, format: Format) {
                 "There may be more; raise --limit. "
             };
             note(format_args!(
-                "{more}--save DIR exports their clips. To play the first:\n  stagger play {} --from {from} --to {to} | ffplay -",
+                "{more}--save DIR exports their clips. To play the first:\n  stagger play {} \
+                 --from {from} --to {to} | ffplay -",
                 quoted(&first.stream)
             ));
         }

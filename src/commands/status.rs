@@ -182,7 +182,8 @@ fn print_summary(status: &v1::ClusterStatus) {
     } = status.room.unwrap_or_default();
     let typical_rate = BytesPerSecond(bytes_per_second);
     say(format_args!(
-        "Room for {cameras} more cameras or {viewers} more viewers of {typical_rate}, by the {admission} policy"
+        "Room for {cameras} more cameras or {viewers} more viewers of {typical_rate}, by the \
+         {admission} policy"
     ));
     say(format_args!("Evidence key: {}", status.evidence_key));
     if let Some(archive) = status

@@ -81,7 +81,8 @@ pub mod etcd {
     use super::*;
 
     fn left_out() -> anyhow::Error {
-        let how = "`apt-get install protobuf-compiler libprotobuf-dev`, then install it again with `--features etcd`";
+        let how = "`apt-get install protobuf-compiler libprotobuf-dev`, then install it again \
+                   with `--features etcd`";
         Usage(format!(
             "this stagger was built without etcd; to get it, run {how}"
         ))

@@ -92,7 +92,10 @@ impl Host {
             .with_plaintext(site.plaintext);
         let listen = &node.listen;
         let main = TcpListener::bind(listen).await.map_err(|error| {
-            anyhow!("cannot listen on {listen}: {error}; stop what is using it, or give another HOST:PORT with --listen")
+            anyhow!(
+                "cannot listen on {listen}: {error}; stop what is using it, or give another \
+                 HOST:PORT with --listen"
+            )
         })?;
         let bound = main.local_addr()?;
         check_exposure(bound, &tls, "--plaintext", site.plaintext)?;
@@ -139,7 +142,8 @@ impl Host {
             .map_err(|why| Usage(format!("--advertise: {why}")))?;
         if tls.has_certificate() && !tls.certificate_covers(&url) {
             tracing::warn!(
-                "its certificate is not for {url}, so others will refuse it; give --advertise a host that it has, or run `stagger tls issue HOST`"
+                "its certificate is not for {url}, so others will refuse it; give --advertise a \
+                 host that it has, or run `stagger tls issue HOST`"
             );
         }
         Ok(Self {
@@ -168,7 +172,10 @@ async fn bind_rtsp(
         return Ok(None);
     }
     let listener = TcpListener::bind(address).await.map_err(|error| {
-        anyhow!("cannot listen for RTSP on {address}: {error}; stop what is using it, or give --rtsp-listen another HOST:PORT, or off")
+        anyhow!(
+            "cannot listen for RTSP on {address}: {error}; stop what is using it, or give \
+             --rtsp-listen another HOST:PORT, or off"
+        )
     })?;
     let allows_plain = site.plaintext || roles.players.rtsp_plaintext;
     check_exposure(

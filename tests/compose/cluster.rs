@@ -165,8 +165,12 @@ impl Cluster {
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        let logs =
-            self.command("logs --no-color --tail 60 certificates tokens etcd-1 scheduler-1 scheduler-2 gateway").output();
+        let logs = self
+            .command(
+                "logs --no-color --tail 60 certificates tokens etcd-1 scheduler-1 scheduler-2 \
+                 gateway",
+            )
+            .output();
         if std::thread::panicking() {
             eprintln!(
                 "{:#}\n{}",

@@ -293,7 +293,10 @@ async fn no_acknowledged_frame_is_lost_or_repeated_through_every_fault() {
         .unwrap()
         .into();
     cluster.is_direct = true;
-    cluster.compose("--profile fourth up -d --no-deps scheduler-1 scheduler-2 device-manager-1 device-manager-3 device-manager-4 gateway");
+    cluster.compose(
+        "--profile fourth up -d --no-deps scheduler-1 scheduler-2 device-manager-1 \
+         device-manager-3 device-manager-4 gateway",
+    );
     cluster.wait_for_rest(3);
     cluster.docker("stop", "gateway");
     let client = Client::new(

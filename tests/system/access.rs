@@ -39,10 +39,19 @@ async fn revoking_ends_every_kind_of_playback_on_every_node() {
     let tile = r#"[{"name":"demo","quality":"main","speed":1,"sound":false}]"#;
     let commands = [
         site.command(&format!("play long --container mkv --token {guard}")),
-        site.command(&format!("play long --container mkv --transport udp --token {guard}")),
+        site.command(&format!(
+            "play long --container mkv --transport udp --token {guard}"
+        )),
         site.command(&format!("play demo --token {guard}")),
         curl(&format!("--data-raw {tile} http://{gateway}/console/watch")),
-        site.program("/usr/bin/ffmpeg", &format!("-nostdin -v error -rtsp_transport tcp -i rtsp://a:{guard}@{}:8402/demo -c copy -f mpegts -", site.host)),
+        site.program(
+            "/usr/bin/ffmpeg",
+            &format!(
+                "-nostdin -v error -rtsp_transport tcp -i rtsp://a:{guard}@{}:8402/demo -c copy \
+                 -f mpegts -",
+                site.host
+            ),
+        ),
     ];
     let output = |number: usize| site.path(&format!("{number}.out"));
     let mut players: Vec<_> = commands

@@ -26,7 +26,10 @@ pub async fn report(site: &Site, observations: Vec<v1::Observation>) -> v1::Anal
 /// A white box passes over a noisy, dark ground. Its middle crosses the picture's at 12 s.
 fn make_video(site: &Site, file: &str, seconds: u32) {
     let graph = "color=0x304030:s=320x180:r=10,noise=alls=8:allf=t[yard];color=white:s=20x40:r=10[it];[yard][it]overlay=150+(t-12)*40:90";
-    site.ffmpeg(&format!("-filter_complex {graph} -t {seconds} -pix_fmt yuv420p -c:v libx264 -preset ultrafast -g 10 {file}"));
+    site.ffmpeg(&format!(
+        "-filter_complex {graph} -t {seconds} -pix_fmt yuv420p -c:v libx264 -preset ultrafast -g \
+         10 {file}"
+    ));
 }
 
 fn set_scene(site: &Site, stream: &str, scene: &str) {
@@ -116,7 +119,8 @@ fn one_object_that_crosses_a_line_gives_one_event_one_webhook_and_a_clip_that_sh
         &site,
         "yard",
         &format!(
-            "live = true\n{GATE}\nrule = [{{event = 'crossing', place = 'gate', webhook = true, hold = '1d'}}]\nkeep = {{before = '2s', after = '2s'}}"
+            "live = true\n{GATE}\nrule = [{{event = 'crossing', place = 'gate', webhook = true, \
+             hold = '1d'}}]\nkeep = {{before = '2s', after = '2s'}}"
         ),
     );
 

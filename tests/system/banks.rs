@@ -164,7 +164,12 @@ async fn a_mirror_on_one_node_loses_nothing_with_its_only_bank_device() {
 #[tokio::test(flavor = "multi_thread")]
 async fn popular_footage_is_served_from_the_cache_and_from_the_disk_when_that_fails() {
     let site = Site::new();
-    let _server = site.node("serve", 7400, "--disk a:64MiB --disk b:64MiB --bank x:128MiB --bank y:128MiB --bank-sharing partitioned --bank-as-mems");
+    let _server = site.node(
+        "serve",
+        7400,
+        "--disk a:64MiB --disk b:64MiB --bank x:128MiB --bank y:128MiB --bank-sharing \
+         partitioned --bank-as-mems",
+    );
     let client = site.client();
     store_dated(&client, "clip", 3600, "none", 0..320, 2000).await;
     let mut options = PlayOptions::default();

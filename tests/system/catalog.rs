@@ -163,7 +163,8 @@ async fn a_scheduler_on_a_new_machine_needs_only_the_key_and_one_node() {
 /// Starts a scheduler that cannot write a byte to any file, until its limit is raised.
 fn scheduler_with_no_room(site: &Site) -> Process {
     let script = format!(
-        "trap '' XFSZ; ulimit -S -f 0; exec {} scheduler --data node-7400 --listen {}:7400 >/dev/null 2>&1",
+        "trap '' XFSZ; ulimit -S -f 0; exec {} scheduler --data node-7400 --listen {}:7400 \
+         >/dev/null 2>&1",
         env!("CARGO_BIN_EXE_stagger"),
         site.host
     );

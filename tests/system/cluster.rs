@@ -326,7 +326,8 @@ fn a_stranger_a_wrong_token_and_a_copied_disk_are_refused_by_name() {
     let _manager = site.manager(7410);
     let join = |port: u16, url: String| {
         format!(
-            "device-manager --data node-{port} --listen {}:{port} --join {url} --disk disk-{port}:64MiB",
+            "device-manager --data node-{port} --listen {}:{port} --join {url} --disk \
+             disk-{port}:64MiB",
             site.host
         )
     };

@@ -93,7 +93,8 @@ fn a_manifest_says_where_footage_came_from_under_what_name_and_who_exported_it()
     for (stream, source) in [
         (
             "door",
-            "an import, which somebody with a token stored from a file and dated, under the name \"bars\"",
+            "an import, which somebody with a token stored from a file and dated, under the name \
+             \"bars\"",
         ),
         ("demo", "a feed, which"),
         (

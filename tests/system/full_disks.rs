@@ -38,7 +38,10 @@ fn wait_for_deletion(site: &Site, stream: &str, reason: &str) -> Value {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_import_asks_before_it_deletes_and_what_it_deletes_is_on_record() {
     let site = Site::new();
-    site.ffmpeg("-f lavfi -i testsrc2=s=320x240:r=10,noise=alls=90:allf=t -t 16 -c:v libx264 -preset ultrafast -qp 30 -g 10 clip.mp4");
+    site.ffmpeg(
+        "-f lavfi -i testsrc2=s=320x240:r=10,noise=alls=90:allf=t -t 16 -c:v libx264 -preset \
+         ultrafast -qp 30 -g 10 clip.mp4",
+    );
     let flags = "--disk a:64MiB";
     let _server = fill(&site, site.node("serve", 7400, flags), flags).await;
     let client = site.client();

@@ -11,7 +11,8 @@ use stagger_test_support::{Process, Site, TOKEN, wait_until};
 /// Has GStreamer decode `source`, until its end or until it has so many pictures. Returns how many.
 fn gstreamer(site: &Site, source: &str, most: i32) -> usize {
     let sink = format!(
-        "video/x-raw ! videoconvert ! video/x-raw,format=GRAY8 ! identity eos-after={most} ! filesink location=seen.raw"
+        "video/x-raw ! videoconvert ! video/x-raw,format=GRAY8 ! identity eos-after={most} ! \
+         filesink location=seen.raw"
     );
     for tries_left in (0..3).rev() {
         let command = site.program("/usr/bin/gst-launch-1.0", &format!("{source} ! {sink}"));

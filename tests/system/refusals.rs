@@ -531,7 +531,8 @@ async fn every_route_refuses_no_token_a_wrong_role_another_streams_token_and_a_b
 
     let describe = |query: &str, token: &str| {
         let request = format!(
-            "DESCRIBE rtsp://{}:8400/door{query} RTSP/1.0\r\nCSeq: 1\r\nAuthorization: Bearer {token}\r\n\r\n",
+            "DESCRIBE rtsp://{}:8400/door{query} RTSP/1.0\r\nCSeq: 1\r\nAuthorization: Bearer \
+             {token}\r\n\r\n",
             site.host
         );
         Rtsp::new(site, "").send(request.as_bytes()).status

@@ -12,7 +12,8 @@ async fn a_site_moves_to_etcd_while_it_records_and_a_standby_takes_over() {
         format!("http://{}:7402", site.host),
     );
     let flags = format!(
-        "--listen-client-urls {etcd} --advertise-client-urls {etcd} --listen-peer-urls http://{}:12380",
+        "--listen-client-urls {etcd} --advertise-client-urls {etcd} --listen-peer-urls \
+         http://{}:12380",
         site.host
     );
     let start_etcd = || Process::start(site.program("/usr/bin/etcd", &flags), None);

@@ -124,7 +124,12 @@ async fn viewers_that_do_not_read_fill_only_the_memory_that_they_are_given() {
     const FULL: &str = "no room in the gateway's memory";
     let site = Site::new();
     let _server = site.node("serve", 7400, "--disk a:128MiB --viewer-memory 32MiB");
-    site.make_video("clip.mp4", 60, "-an -c:v libx264 -preset ultrafast -g 25 -b:v 2M -minrate 2M -maxrate 2M -bufsize 1M -x264-params nal-hrd=cbr");
+    site.make_video(
+        "clip.mp4",
+        60,
+        "-an -c:v libx264 -preset ultrafast -g 25 -b:v 2M -minrate 2M -maxrate 2M -bufsize 1M \
+         -x264-params nal-hrd=cbr",
+    );
     site.run("import clip clip.mp4");
 
     let downloads = stall_until_refused(&site, "/api/v1/streams/clip/video.mp4?download");

@@ -140,7 +140,8 @@ fn a_certificate_that_is_running_out_is_a_problem_until_it_is_renewed_with_no_re
 fn an_operators_own_certificate_is_enough_for_one_machine() {
     let mut site = Site::new();
     let flags = format!(
-        "req -x509 -newkey rsa:2048 -nodes -keyout own.key -out own.crt -subj /CN=nvr -days 99 -addext subjectAltName=IP:{} -addext extendedKeyUsage=serverAuth",
+        "req -x509 -newkey rsa:2048 -nodes -keyout own.key -out own.crt -subj /CN=nvr -days 99 \
+         -addext subjectAltName=IP:{} -addext extendedKeyUsage=serverAuth",
         site.host
     );
     assert!(
@@ -225,7 +226,8 @@ fn etcd_is_reached_over_tls_with_a_certificate_and_a_standby_learns_of_tokens() 
     refused.wait_for_line(|line| line.contains("cannot lead").then_some(()));
     drop(refused);
     let flags = format!(
-        "--etcd {etcd} --etcd-ca etcd-tls/ca.pem --etcd-cert etcd-tls/cert.pem --etcd-key etcd-tls/key.pem"
+        "--etcd {etcd} --etcd-ca etcd-tls/ca.pem --etcd-cert etcd-tls/cert.pem --etcd-key \
+         etcd-tls/key.pem"
     );
     let (_leader, _standby) = (
         site.node("scheduler", 7400, &flags),

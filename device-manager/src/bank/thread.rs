@@ -175,7 +175,12 @@ impl BankThread {
                 }
                 Err(error) => {
                     let failure = match error {
-                        Error::Missing => (DiskState::Missing, "the bank that was here is missing; mount it again, or make a new one with `stagger bank add`".into()),
+                        Error::Missing => (
+                            DiskState::Missing,
+                            "the bank that was here is missing; mount it again, or make a new \
+                             one with `stagger bank add`"
+                                .into(),
+                        ),
                         Error::Foreign(_) => (DiskState::Foreign, error.to_string()),
                         _ => (DiskState::Failed, error.to_string()),
                     };

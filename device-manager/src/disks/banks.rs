@@ -203,7 +203,9 @@ impl Banks {
             if let Some(disk) = device.any_owner() {
                 device.is_leaving.store(false, Ordering::SeqCst);
                 return Err(format!(
-                    "it has footage that disk {disk} has not taken; bring that into service. If it is gone for good, stop the node, take this device away, start it, and try again"
+                    "it has footage that disk {disk} has not taken; bring that into service. If \
+                     it is gone for good, stop the node, take this device away, start it, and \
+                     try again"
                 ));
             }
         }

@@ -31,11 +31,13 @@ const MIN_RECOUNT_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     #[error(
-        "the disk is full, and the stream comes faster than its rate; raise that with `stagger set --rate`, or add a disk"
+        "the disk is full, and the stream comes faster than its rate; raise that with `stagger \
+         set --rate`, or add a disk"
     )]
     AboveRate,
     #[error(
-        "a hold on the stream has taken all the room that other cameras can spare; release it with `stagger hold rm`, or add a disk"
+        "a hold on the stream has taken all the room that other cameras can spare; release it \
+         with `stagger hold rm`, or add a disk"
     )]
     HeldTooMuch,
 }

@@ -30,7 +30,8 @@ pub enum DiskError {
     #[error("another take has this id")]
     TakeIdInUse,
     #[error(
-        "a second of this stream is over {}, the most that so small a disk takes; use a larger disk",
+        "a second of this stream is over {}, the most that so small a disk takes; use a larger \
+         disk",
         format_size(*.max_bytes)
     )]
     FragmentTooLarge { max_bytes: u64 },

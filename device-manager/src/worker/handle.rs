@@ -15,7 +15,8 @@ use crate::error::Error;
 use crate::volume::{DiskSpec, OpenOptions};
 
 /// The problem that status reports for a hung disk.
-const HUNG_PROBLEM: &str = "it does not answer, and is set aside until it does so promptly; check the drive, its cable and its mount";
+const HUNG_PROBLEM: &str = "it does not answer, and is set aside until it does so promptly; \
+                            check the drive, its cable and its mount";
 
 /// Receives the outcome of the first attempt to open a disk.
 pub type OpenOutcome = oneshot::Receiver<Result<(), Error>>;

@@ -245,7 +245,8 @@ impl ExportCall {
             whole.update(&data);
         }
         if !returned.matches(sent) {
-            let why = "the file is not what the gateway sent, so it is not signed; check the drive that it was written to";
+            let why = "the file is not what the gateway sent, so it is not signed; check the \
+                       drive that it was written to";
             return Err(Error::DataLoss(why.into()).into());
         }
         Ok(whole.finish().as_ref().into())

@@ -106,7 +106,8 @@ async fn measure(mut connection: Connection) -> Result<(Description, BytesPerSec
             ));
         }
         description.warnings.push(format!(
-            "no whole group of pictures came in {} s, so the rate is a guess; recording starts at the next key frame",
+            "no whole group of pictures came in {} s, so the rate is a guess; recording starts \
+             at the next key frame",
             MAX_MEASURE_TIME.as_secs()
         ));
         let guess = BytesPerSecond::of(received, started.elapsed()).times(1.5);

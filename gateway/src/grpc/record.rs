@@ -114,7 +114,8 @@ impl Feeds {
             return Ok(self.authenticator.with_token(principal.token));
         }
         if !start.redundancy.is_empty() {
-            let why = "a camera's token cannot choose the redundancy; leave it out, and use `stagger set`";
+            let why = "a camera's token cannot choose the redundancy; leave it out, and use \
+                       `stagger set`";
             return Err(Error::Denied(why.into()).into());
         }
         // A ticket would let a camera hide what it has sent, so the gateway holds it for the
@@ -139,7 +140,8 @@ async fn check_camera_load(scheduler: &SchedulerChannel, start: &Start) -> Resul
     };
     let why = match call!(scheduler, describe, request).await {
         Ok(stream) if start.bits_per_second.div_ceil(8) > stream.bytes_per_second => {
-            "a camera's token cannot raise its stream's rate; leave the rate out, and use `stagger set --rate`"
+            "a camera's token cannot raise its stream's rate; leave the rate out, and use \
+             `stagger set --rate`"
         }
         Err(status) if status.code() != Code::NotFound => return Err(status),
         Err(_) if is_other_layer => "a camera's token can add no layer but sub; use that label",
@@ -198,7 +200,8 @@ async fn receive(
                 let sequence = frame.sequence;
                 if last_sequence.replace(sequence) >= Some(sequence) {
                     let why = format!(
-                        "frame {sequence} is out of order; give each frame a `sequence` one above the last"
+                        "frame {sequence} is out of order; give each frame a `sequence` one \
+                         above the last"
                     );
                     return Err(Error::Invalid(why).into());
                 }

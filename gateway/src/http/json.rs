@@ -114,7 +114,8 @@ pub async fn add_camera(auth: AuthContext, body: Bytes) -> Reply {
         .transpose()?;
     if keep.is_some() && has_footage(&auth, &name).await {
         return Err(Error::Exists(format!(
-            "\"{name}\" has footage, which this could delete; leave `keep` out, and change it with `stagger set`"
+            "\"{name}\" has footage, which this could delete; leave `keep` out, and change it \
+             with `stagger set`"
         )));
     }
     let settings = v1::StreamSettings {

@@ -119,7 +119,8 @@ mod tests {
         }
         assert!(
             std::fs::read_to_string(path).unwrap() == *DESCRIPTION,
-            "gateway/openapi.json is out of date; run this test with UPDATE_OPENAPI=1, and read the diff"
+            "gateway/openapi.json is out of date; run this test with UPDATE_OPENAPI=1, and read \
+             the diff"
         );
     }
 }

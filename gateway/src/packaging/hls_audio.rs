@@ -74,7 +74,8 @@ pub fn playlist_comment<'a>(examples: impl IntoIterator<Item = &'a Frame>) -> St
         .find(|frame| output_track(&frame.track).is_none());
     left_out.map_or(String::new(), |frame| {
         format!(
-            "# The sound ({}) is left out. Install ffmpeg on the gateway to convert it, or play video.mp4.\n",
+            "# The sound ({}) is left out. Install ffmpeg on the gateway to convert it, or play \
+             video.mp4.\n",
             frame.track.codec
         )
     })

@@ -254,7 +254,8 @@ impl Mp4Layout {
                 continue;
             }
             if self.examples.len() >= MAX_FORMATS {
-                let why = "the stream's settings change too often in that range; ask for less, or use `stagger export`";
+                let why = "the stream's settings change too often in that range; ask for less, \
+                           or use `stagger export`";
                 return Err(Error::FailedPrecondition(why.into()));
             }
             let entry = self.parts[part].entry;
@@ -398,7 +399,9 @@ impl Mp4Layout {
                     let to = self.entry(current).from;
                     let key = (current..self.parts.len()).find(|&part| self.parts[part].is_key);
                     return Err(Error::FailedPrecondition(format!(
-                        "the stream changes to {} in that range, and players would show only one part of the file; ask for the part up to {} and the part from {} separately",
+                        "the stream changes to {} in that range, and players would show only one \
+                         part of the file; ask for the part up to {} and the part from {} \
+                         separately",
                         changed.track,
                         precise_time(to),
                         precise_time(key.map_or(to, |key| self.time_of(key)))

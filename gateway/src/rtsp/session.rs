@@ -260,7 +260,8 @@ impl Session {
             format!("0-{}", self.format_npt(self.span.to))
         };
         let mut sdp = format!(
-            "v=0\r\no=- 0 0 IN IP4 0.0.0.0\r\ns={name}\r\nc=IN IP4 0.0.0.0\r\nt=0 0\r\na=control:*\r\na=range:npt={range}\r\n"
+            "v=0\r\no=- 0 0 IN IP4 0.0.0.0\r\ns={name}\r\nc=IN IP4 0.0.0.0\r\nt=0 \
+             0\r\na=control:*\r\na=range:npt={range}\r\n"
         );
         for (index, track) in self.tracks.iter().enumerate() {
             sdp += &track.sender.describe();

@@ -283,7 +283,8 @@ impl BlockWriter {
             let width = redundancy.width();
             let noun = if needed == 1 { "copies" } else { "fragments" };
             return Ok(Some(format!(
-                "new footage has {durable} of its {width} {noun}, and the rest are made up later: {failure}"
+                "new footage has {durable} of its {width} {noun}, and the rest are made up \
+                 later: {failure}"
             )));
         }
     }

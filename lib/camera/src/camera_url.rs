@@ -15,7 +15,8 @@ const MAX_URL_BYTES: usize = 2048;
 
 // The messages for a URL that cannot be used.
 const NO_SCHEME: &str = "the url must start with rtsp://, as in rtsp://user:password@host/path";
-const HTTP: &str = "this is a web address; use the camera's rtsp:// url, or write onvif:// to ask the camera for it";
+const HTTP: &str = "this is a web address; use the camera's rtsp:// url, or write onvif:// to \
+                    ask the camera for it";
 const TLS: &str = "rtsps:// is not supported; use the camera's rtsp:// url, usually on port 554";
 const OTHER_SCHEME: &str =
     "only rtsp:// and onvif:// are supported; look up the url in the camera's manual";

@@ -35,7 +35,8 @@ pub enum CameraError {
     #[error("the camera is too busy for another viewer; close one, or try again later")]
     Busy,
     #[error(
-        "the camera will not send that way; start its url with rtsp:// to try both tcp and udp, or turn off multicast"
+        "the camera will not send that way; start its url with rtsp:// to try both tcp and udp, \
+         or turn off multicast"
     )]
     NoTransport,
     #[error("no udp ports are free for the camera; use tcp")]
@@ -43,7 +44,8 @@ pub enum CameraError {
     #[error("{0}")]
     TooManyFiles(#[from] Shortage),
     #[error(
-        "what answered is not an onvif camera; turn onvif on in its settings, and check the port: 80, 8000, 8080, 8899 or 2020"
+        "what answered is not an onvif camera; turn onvif on in its settings, and check the \
+         port: 80, 8000, 8080, 8899 or 2020"
     )]
     NotOnvif,
     #[error("the camera refused an onvif request ({0}); use its rtsp:// url instead")]
@@ -56,7 +58,8 @@ pub enum CameraError {
     BadAnswer,
     #[error("no supported track (found {0}); set the camera to h.264, h.265 or mjpeg")]
     NoSupportedTrack(String),
-    #[error("no key frame to start from in {} s; shorten the camera's key frame interval, and turn off its encryption", .0.as_secs())]
+    #[error("no key frame to start from in {} s; shorten the camera's key frame interval, and \
+             turn off its encryption", .0.as_secs())]
     NoKeyFrame(Duration),
     #[error("the camera stopped sending pictures for {} s; check it and the network", .0.as_secs())]
     Stalled(Duration),

@@ -211,7 +211,10 @@ impl Warnings {
     /// Warns if `frame` should be hidden, in a format that has no edit lists.
     fn cannot_hide(&mut self, frame: &Frame) {
         if frame.is_video() && (frame.hidden || frame.pts < 0) {
-            self.add("this format cannot hide the pictures that an edit has cut out, so they are shown; export .mp4 for exact cuts");
+            self.add(
+                "this format cannot hide the pictures that an edit has cut out, so they are \
+                 shown; export .mp4 for exact cuts",
+            );
         }
     }
 

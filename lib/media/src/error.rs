@@ -13,7 +13,8 @@ pub enum Error {
     #[error("the input is empty; check the file or the command that produces it")]
     Empty,
     #[error(
-        "the input is {0}, not MP4, MOV, Matroska or MPEG-TS; repack it with `ffmpeg -i INPUT -c copy out.mkv`"
+        "the input is {0}, not MP4, MOV, Matroska or MPEG-TS; repack it with `ffmpeg -i INPUT -c \
+         copy out.mkv`"
     )]
     OtherFormat(&'static str),
     #[error(

@@ -355,7 +355,8 @@ impl ExportFile<'_> {
                 "there is only sound in that range; export it without --no-sound".into()
             } else {
                 format!(
-                    "no frame in that range could be read{}; see `stagger ls NAME` and `stagger status`",
+                    "no frame in that range could be read{}; see `stagger ls NAME` and `stagger \
+                     status`",
                     cause.unwrap_or_default()
                 )
             };

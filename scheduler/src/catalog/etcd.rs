@@ -116,7 +116,8 @@ impl Etcd {
             };
             let bad_tls = |error| {
                 CatalogError(format!(
-                    "cannot use etcd at {url} ({error}); check --etcd-ca, --etcd-cert and --etcd-key"
+                    "cannot use etcd at {url} ({error}); check --etcd-ca, --etcd-cert and \
+                     --etcd-key"
                 ))
             };
             let client = Client::connect([&url], Some(options))

@@ -201,7 +201,8 @@ impl Copier {
             && self.failures.len() == self.reachable.len()
         {
             report.problem = Some(format!(
-                "no disk takes a copy of the catalog (disk {disk}: {why}); check the disks, or add one"
+                "no disk takes a copy of the catalog (disk {disk}: {why}); check the disks, or \
+                 add one"
             ));
         }
         if let Err(error) = self.files.save(record.clone()).await {

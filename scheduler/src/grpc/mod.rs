@@ -125,7 +125,8 @@ impl Scheduler for Service {
         principal.check_stream(&name)?;
         if new_name.is_some() && !principal.token_info.streams.is_empty() {
             return Err(Status::permission_denied(
-                "a name decides which tokens reach a stream; rename it with a token that is not limited to streams",
+                "a name decides which tokens reach a stream; rename it with a token that is not \
+                 limited to streams",
             ));
         }
         let mut change = StreamChange {
@@ -338,7 +339,8 @@ impl Scheduler for Service {
                 .map(|disk| disk.to_string())
                 .collect();
             return Err(Status::deadline_exceeded(format!(
-                "hold {} is in the catalog, but these disks have not stored it: {}; see `stagger status`",
+                "hold {} is in the catalog, but these disks have not stored it: {}; see `stagger \
+                 status`",
                 hold.id,
                 outdated.join(", ")
             )));

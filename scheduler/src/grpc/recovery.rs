@@ -51,7 +51,11 @@ impl Service {
             .map(|disk| disk.to_string())
             .collect();
         if !state.are_tombstones_on_a_disk() {
-            Some("no disk has recorded this yet, so it would not outlast a loss of the catalog; see `stagger status`".into())
+            Some(
+                "no disk has recorded this yet, so it would not outlast a loss of the catalog; \
+                 see `stagger status`"
+                    .into(),
+            )
         } else if !lacking.is_empty() {
             Some(format!(
                 "these disks have not recorded this yet: {}",

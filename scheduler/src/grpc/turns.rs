@@ -180,7 +180,8 @@ impl Service {
         let mut warnings = Vec::new();
         for (url, _) in state.nodes_with_stale_tokens() {
             warnings.push(format!(
-                "{url} has not heard of this, and goes by the old tokens until it reaches a scheduler"
+                "{url} has not heard of this, and goes by the old tokens until it reaches a \
+                 scheduler"
             ));
         }
         warnings

@@ -30,7 +30,8 @@ impl State {
             .find(|member| member.serves_analytics() && member.node.id.0 != id)
         {
             return Err(Status::failed_precondition(format!(
-                "the node at {} has the analytics, and a cluster has one; stop that, or give it --no-analytics",
+                "the node at {} has the analytics, and a cluster has one; stop that, or give it \
+                 --no-analytics",
                 other.node.url
             )));
         }

@@ -317,29 +317,31 @@ impl State {
         let other_archive = running.clone().find(|report| {
             report.archive != 0 && serving.iter().all(|&(_, id)| id != report.archive)
         });
-        let problem = if let Some(report) =
-            running.clone().find(|report| !report.problem.is_empty())
-        {
-            format!(
-                "{}. Meanwhile footage stays on the disks, until its space is needed",
-                report.problem
-            )
-        } else if let Some(report) = other_archive {
-            format!(
-                "{} has {}, which is another archive; correct its --archive, or if the old one is lost, run `stagger catalog rebuild --force`",
-                url(report),
-                report.location
-            )
-        } else if running.clone().next().is_none() && self.is_warmed_up() {
-            "no gateway has it; start one with --archive".into()
-        } else if backlogs
-            .clone()
-            .any(|backlog| backlog > MAX_BACKLOG_SECONDS)
-        {
-            "copying is hours behind; if that does not shrink, the archive or the disks are too slow for these rules".into()
-        } else {
-            String::new()
-        };
+        let problem =
+            if let Some(report) = running.clone().find(|report| !report.problem.is_empty()) {
+                format!(
+                    "{}. Meanwhile footage stays on the disks, until its space is needed",
+                    report.problem
+                )
+            } else if let Some(report) = other_archive {
+                format!(
+                    "{} has {}, which is another archive; correct its --archive, or if the old \
+                     one is lost, run `stagger catalog rebuild --force`",
+                    url(report),
+                    report.location
+                )
+            } else if running.clone().next().is_none() && self.is_warmed_up() {
+                "no gateway has it; start one with --archive".into()
+            } else if backlogs
+                .clone()
+                .any(|backlog| backlog > MAX_BACKLOG_SECONDS)
+            {
+                "copying is hours behind; if that does not shrink, the archive or the disks are \
+                 too slow for these rules"
+                    .into()
+            } else {
+                String::new()
+            };
         Some(v1::ArchiveStatus {
             gateways: running.clone().map(url).collect(),
             location: running

@@ -160,7 +160,8 @@ impl State {
         }
         if let Some(last) = load::<AuditWriter>(&*self.catalog, "").await?.pop() {
             self.record_loss(format!(
-                "the scheduler at {} did not stop cleanly, so its last entries of viewing and recording may be missing",
+                "the scheduler at {} did not stop cleanly, so its last entries of viewing and \
+                 recording may be missing",
                 last.url
             ));
         }
@@ -317,7 +318,8 @@ impl State {
         let has_room = self.audit.unwritten.len() < MAX_UNWRITTEN;
         if let Some(DroppedUses { count, since }) = self.audit.dropped.take_if(|_| has_room) {
             self.record_loss(format!(
-                "{count} entries of viewing and recording since {} are missing, as the catalog did not take them",
+                "{count} entries of viewing and recording since {} are missing, as the catalog \
+                 did not take them",
                 format_time(since)
             ));
         }

@@ -34,13 +34,15 @@ impl State {
             for v1::BankDevice { path, problem, .. } in &member.banks {
                 if !problem.is_empty() {
                     problems.push(format!(
-                    "bank {path}: {problem}. The disks go on without it, and admit less. If it is gone for good, run `stagger bank rm {path}`"
-                ));
+                        "bank {path}: {problem}. The disks go on without it, and admit less. If \
+                         it is gone for good, run `stagger bank rm {path}`"
+                    ));
                 }
             }
             for disk in member.disks.iter().filter(|disk| disk.has_just_lost) {
                 problems.push(format!(
-                    "disk {}: {} of its blocks were on a bank that failed; they come back with it or from other copies, or else `stagger ls` shows the gaps",
+                    "disk {}: {} of its blocks were on a bank that failed; they come back with \
+                     it or from other copies, or else `stagger ls` shows the gaps",
                     disk.path, disk.lost_blocks
                 ));
             }
@@ -64,7 +66,8 @@ impl State {
         });
         let warning = |(path, need)| {
             format!(
-                "With no bank, the streams of disk {path} would need {} of its time, and viewers would be stopped.",
+                "With no bank, the streams of disk {path} would need {} of its time, and viewers \
+                 would be stopped.",
                 format_percent(need)
             )
         };

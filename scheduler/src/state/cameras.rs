@@ -116,7 +116,8 @@ impl State {
             .get(&gateway)
             .map_or("", |member| &member.node.url);
         Err(Status::resource_exhausted(format!(
-            "no room for \"{name}\": the gateway at {url} has the {} cameras that its limit of {} open files allows; raise that with LimitNOFILE or `ulimit -n`, or add a gateway",
+            "no room for \"{name}\": the gateway at {url} has the {} cameras that its limit of \
+             {} open files allows; raise that with LimitNOFILE or `ulimit -n`, or add a gateway",
             limit.cameras, limit.open_files
         )))
     }
@@ -304,7 +305,8 @@ impl State {
         }
         let Some(url) = self.vault().ok().and_then(|vault| vault.open(url)) else {
             tracing::error!(
-                "the URL of \"{}\" cannot be decrypted; give it again with `stagger camera set --rtsp`",
+                "the URL of \"{}\" cannot be decrypted; give it again with `stagger camera set \
+                 --rtsp`",
                 stream.name
             );
             return None;

@@ -46,16 +46,20 @@ impl StaleCause {
     fn for_audit_log(self) -> &'static str {
         match self {
             Self::Copy => {
-                "the catalog was lost and came back from the disks; this log may lack the last minute before that"
+                "the catalog was lost and came back from the disks; this log may lack the last \
+                 minute before that"
             }
             Self::PartialCopy => {
-                "the catalog was lost and came back from a partial copy on the disks; this log may lack older entries, and the last minute before that"
+                "the catalog was lost and came back from a partial copy on the disks; this log \
+                 may lack older entries, and the last minute before that"
             }
             Self::Unwritten => {
-                "the scheduler stopped while its catalog could not be written; this log lacks the entries of that time"
+                "the scheduler stopped while its catalog could not be written; this log lacks \
+                 the entries of that time"
             }
             Self::Rollback => {
-                "the catalog was older than its copies on the disks; this log lacks the entries in between"
+                "the catalog was older than its copies on the disks; this log lacks the entries \
+                 in between"
             }
         }
     }

@@ -102,7 +102,9 @@ impl Clock {
         let apart = Duration::from_nanos(self.lag.unsigned_abs());
         (apart > MAX_RESTART_GAP).then(|| {
             format!(
-                "the scheduler's clock is {} {} the retention clock, by which footage expires; if it is really {}, run `stagger clock confirm`, and otherwise correct the machine's clock",
+                "the scheduler's clock is {} {} the retention clock, by which footage expires; \
+                 if it is really {}, run `stagger clock confirm`, and otherwise correct the \
+                 machine's clock",
                 format_duration_in_words(apart),
                 if self.lag > 0 { "ahead of" } else { "behind" },
                 format_time(now())
@@ -228,7 +230,8 @@ impl State {
                 .position(|correction| correction.offset() <= 0);
             corrections.remove(harmless.unwrap_or(0));
             if harmless.is_none() {
-                let detail = "its recorder's clock has been wrong for so long that its oldest footage is now aged by its dates";
+                let detail = "its recorder's clock has been wrong for so long that its oldest \
+                              footage is now aged by its dates";
                 self.record_own_action(Action::Changed, &stream.name, None, detail.into());
             }
         }

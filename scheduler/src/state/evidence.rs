@@ -30,11 +30,13 @@ const DOWNLOAD_LIFETIME: Duration = Duration::from_secs(600);
 fn check_viewers_link(from: WallTime, to: WallTime, expires: WallTime) -> Result<(), Status> {
     if now() + MAX_CLOCK_SKEW < to {
         Err(Status::permission_denied(
-            "a viewer's link is only for footage that is already recorded; end the range by now, or ask an operator",
+            "a viewer's link is only for footage that is already recorded; end the range by now, \
+             or ask an operator",
         ))
     } else if now() + to.since(from).min(MAX_VIEWER_LINK_RANGE) + VIEWER_LINK_MARGIN < expires {
         Err(Status::permission_denied(
-            "a viewer's link lasts at most an hour longer than its range; choose an hour, or ask an operator",
+            "a viewer's link lasts at most an hour longer than its range; choose an hour, or ask \
+             an operator",
         ))
     } else {
         Ok(())

@@ -75,12 +75,14 @@ impl State {
         match (cost, is_limited(principal)) {
             (None, true) => Ok(SpaceGrant::Borrowed),
             (Some(cost), true) => Err(Status::resource_exhausted(format!(
-                "not enough disk space: {cost}, and a token that is limited to streams may not delete the footage of others; ask an admin to import it"
+                "not enough disk space: {cost}, and a token that is limited to streams may not \
+                 delete the footage of others; ask an admin to import it"
             ))),
             _ if request.may_delete => Ok(SpaceGrant::Confirmed),
             (None, false) => Ok(SpaceGrant::Free),
             (Some(cost), false) => Err(Status::resource_exhausted(format!(
-                "not enough disk space: {cost}; `stagger import --yes` deletes as much of the oldest footage"
+                "not enough disk space: {cost}; `stagger import --yes` deletes as much of the \
+                 oldest footage"
             ))),
         }
     }
@@ -225,7 +227,8 @@ impl State {
         let shortfall = lacking.saturating_sub(free).max(stuck);
         (shortfall > 0).then(|| {
             format!(
-                "The other disks lack the room to restore redundancy, so about {} of the oldest footage is deleted. `stagger disk replace` deletes none.",
+                "The other disks lack the room to restore redundancy, so about {} of the oldest \
+                 footage is deleted. `stagger disk replace` deletes none.",
                 format_size(shortfall)
             )
         })

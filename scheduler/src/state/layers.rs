@@ -41,7 +41,10 @@ impl State {
         };
         let family = new.name.family();
         let head = self.stream(&family).map_err(|_| {
-            invalid(format!("a name with '/' is a layer's, and there is no stream \"{family}\"; choose one such as front-door"))
+            invalid(format!(
+                "a name with '/' is a layer's, and there is no stream \"{family}\"; choose one \
+                 such as front-door"
+            ))
         })?;
         if label.starts_with("scan") {
             return Err(invalid(
@@ -53,7 +56,8 @@ impl State {
             .filter(|layer| layer.level().is_none());
         if resolutions.count() >= MAX_RESOLUTIONS {
             return Err(Status::failed_precondition(format!(
-                "\"{family}\" has {MAX_RESOLUTIONS} lower resolutions, which is the most; remove one with `stagger rm --layer`"
+                "\"{family}\" has {MAX_RESOLUTIONS} lower resolutions, which is the most; remove \
+                 one with `stagger rm --layer`"
             )));
         }
         Ok(inherit_from(new, head))

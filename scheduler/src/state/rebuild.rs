@@ -25,7 +25,9 @@ use crate::copies::tombstones::Tombstone;
 use crate::inventory_scan::ScanSources;
 
 /// The problem that is reported, and the reason for refusals, while the catalog may be stale.
-pub const RESTORED_PROBLEM: &str = "the catalog is from a backup or a copy, so no rule changes, and nothing expires or is repaired; start every node, and run `stagger catalog rebuild`";
+pub const RESTORED_PROBLEM: &str = "the catalog is from a backup or a copy, so no rule changes, \
+                                    and nothing expires or is repaired; start every node, and \
+                                    run `stagger catalog rebuild`";
 /// Every running node has reported or tried to join within this time of a leader's start.
 const NODE_REPORT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Maximum number of foreign nodes that are remembered.
@@ -143,10 +145,11 @@ impl State {
             .absent_foreign_nodes()
             .filter(|foreign| self.streams.is_empty() && !self.trust.includes(foreign.cluster));
         let foreign_nodes = foreign_nodes.map(|ForeignNode { cluster, url, .. }| {
-                format!(
-                    "node {url} is of cluster {cluster}; if that one's catalog is lost, run `stagger catalog rebuild`"
-                )
-            });
+            format!(
+                "node {url} is of cluster {cluster}; if that one's catalog is lost, run `stagger \
+                 catalog rebuild`"
+            )
+        });
         foreign_nodes
             .chain(self.is_restored.then(|| RESTORED_PROBLEM.into()))
             .chain(self.catalog.write_problem())
@@ -184,7 +187,8 @@ impl State {
         for other in others {
             if !self.streams.is_empty() && !force {
                 let warning = format!(
-                    "The disks and nodes of cluster {other} are left alone, as this catalog is not empty. --force adopts them."
+                    "The disks and nodes of cluster {other} are left alone, as this catalog is \
+                     not empty. --force adopts them."
                 );
                 if !plan.warnings.contains(&warning) {
                     plan.warnings.push(warning);
@@ -341,7 +345,11 @@ impl State {
                         .into(),
                 );
             } else {
-                plan.warnings.push("The archive that the catalog lists was not found, so none is read. If it is lost, start a gateway with another, and give --force.".into());
+                plan.warnings.push(
+                    "The archive that the catalog lists was not found, so none is read. If it is \
+                     lost, start a gateway with another, and give --force."
+                        .into(),
+                );
                 inventory.archived.clear();
             }
         }
@@ -514,7 +522,10 @@ impl State {
             };
             if let Some(url) = camera_url.filter(|_| source == Source::Feed) {
                 let url = stagger_model::types::camera_url::redact_paths(&url);
-                plan.warnings.push(format!("\"{name}\" is not recording, as no disk has its password. Add it again with `stagger camera add`: {url}"));
+                plan.warnings.push(format!(
+                    "\"{name}\" is not recording, as no disk has its password. Add it again with \
+                     `stagger camera add`: {url}"
+                ));
             }
             let recorder = known.and_then(|known| known.recorder);
             let durable_until = known.and_then(|known| known.durable_until);

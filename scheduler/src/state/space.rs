@@ -208,7 +208,8 @@ impl State {
             return Ok(());
         }
         Err(Status::resource_exhausted(format!(
-            "not enough disk space: this hold takes {}, and tokens that are limited to streams may hold {} more of imported clips; ask an admin to place it",
+            "not enough disk space: this hold takes {}, and tokens that are limited to streams \
+             may hold {} more of imported clips; ask an admin to place it",
             format_size(needed),
             format_size(free)
         )))
@@ -235,7 +236,8 @@ impl State {
             return Ok(());
         }
         Err(Status::resource_exhausted(format!(
-            "not enough disk space: the holds on footage of \"{}\" that is yet to come would take {} more, and {} is left; release one, or add a disk",
+            "not enough disk space: the holds on footage of \"{}\" that is yet to come would \
+             take {} more, and {} is left; release one, or add a disk",
             stream.name,
             format_size(added),
             format_size(free)
@@ -330,7 +332,8 @@ impl State {
             return None;
         }
         Some(format!(
-            "{}: in the last day, footage within its minimum was deleted so that recording could go on; add a disk",
+            "{}: in the last day, footage within its minimum was deleted so that recording could \
+             go on; add a disk",
             stream.name
         ))
     }
@@ -351,14 +354,17 @@ impl State {
         let promised = self.promised_bytes(None);
         if share >= HOLD_WARNING_FRACTION {
             problems.push(format!(
-                "holds have or will have {} of a disk, which shortens what other footage is kept; release some with `stagger hold rm`, or add a disk",
+                "holds have or will have {} of a disk, which shortens what other footage is \
+                 kept; release some with `stagger hold rm`, or add a disk",
                 format_percent(share.min(1.0))
             ));
         }
         if promised > usable && promised > held {
             problems.push(format!(
-                "minimums and holds need {}, and the disks have {} for footage; lower a --keep-min, release a hold, or add a disk",
-                format_size(promised), format_size(usable)
+                "minimums and holds need {}, and the disks have {} for footage; lower a \
+                 --keep-min, release a hold, or add a disk",
+                format_size(promised),
+                format_size(usable)
             ));
         }
         problems

@@ -275,7 +275,8 @@ impl State {
         match self.stream(name)?.source {
             Source::Camera { gateway, .. } => Ok(gateway),
             _ => Err(Status::failed_precondition(format!(
-                "\"{name}\" is not an RTSP camera; a feed, such as that of --demo, stops with its source"
+                "\"{name}\" is not an RTSP camera; a feed, such as that of --demo, stops with \
+                 its source"
             ))),
         }
     }
@@ -385,7 +386,8 @@ impl State {
                     ..layer
                 })
                 .await?;
-                let warning = "its sub-stream was of the old URL, and has stopped; give the new one with --sub";
+                let warning = "its sub-stream was of the old URL, and has stopped; give the new \
+                               one with --sub";
                 return Ok(vec![warning.into()]);
             }
             (None, _) => {}
@@ -438,7 +440,8 @@ impl State {
         let count = own_holds + self.stream(name)?.retention.inherited_holds.len();
         if count > 0 {
             return Err(Status::failed_precondition(format!(
-                "\"{name}\" has holds ({count}), so nothing is erased; `stagger hold ls` lists them, and `stagger hold rm` releases one"
+                "\"{name}\" has holds ({count}), so nothing is erased; `stagger hold ls` lists \
+                 them, and `stagger hold rm` releases one"
             )));
         }
         let ids = family.iter().map(|stream| stream.id).collect();
@@ -469,7 +472,8 @@ impl State {
         let (forgotten, away): (Vec<_>, Vec<_>) = absent.partition(|disk| disk.is_forgotten);
         let mut warnings = Vec::from_iter(away.iter().map(|disk| {
             format!(
-                "disk {} ({}) is away and may have a copy, which is erased when it returns; if it never does, wipe or destroy it",
+                "disk {} ({}) is away and may have a copy, which is erased when it returns; if \
+                 it never does, wipe or destroy it",
                 disk.id, disk.path
             )
         }));

@@ -83,7 +83,8 @@ impl State {
     pub(super) fn weak_token_warning(&self) -> Option<String> {
         let name = &self.tokens.get(&self.weak_token?)?.holder.name;
         Some(format!(
-            "the token \"{name}\" is short enough to be guessed; replace it with one from `stagger token add`, and revoke it"
+            "the token \"{name}\" is short enough to be guessed; replace it with one from \
+             `stagger token add`, and revoke it"
         ))
     }
 
@@ -134,7 +135,8 @@ impl State {
             .any(|other| other.id != id && other.role == Role::Admin && other.expires.is_none());
         if !has_other_admin {
             return Err(Status::failed_precondition(
-                "it is the last admin's token that does not expire; first make another with `stagger token add NAME --role admin`",
+                "it is the last admin's token that does not expire; first make another with \
+                 `stagger token add NAME --role admin`",
             ));
         }
         if let Some(member) = self
@@ -143,7 +145,8 @@ impl State {
             .find(|member| !force && member.is_up() && member.token == Some(id))
         {
             return Err(Status::failed_precondition(format!(
-                "the node at {} runs with this token, and would stop recording; restart it with one from `stagger token add NAME --role node`, or give --force",
+                "the node at {} runs with this token, and would stop recording; restart it with \
+                 one from `stagger token add NAME --role node`, or give --force",
                 member.node.url
             )));
         }
@@ -178,7 +181,8 @@ impl State {
         let limits = self.tokens().flat_map(|holder| &holder.streams);
         if added > 0 && limits.map(limit_bytes).sum::<usize>() + added > MAX_LIMIT_BYTES {
             return Err(Status::failed_precondition(
-                "the tokens' lists of streams would be too long to send to the nodes; revoke a token that is limited to many",
+                "the tokens' lists of streams would be too long to send to the nodes; revoke a \
+                 token that is limited to many",
             ));
         }
         Ok(())
@@ -350,7 +354,8 @@ impl State {
             let name = &holder.name;
             let left = format_duration(holder.expires?.since(now));
             Some(format!(
-                "the token \"{name}\" expires in {left}, and recording needs it; replace it with one from `stagger token add`"
+                "the token \"{name}\" expires in {left}, and recording needs it; replace it with \
+                 one from `stagger token add`"
             ))
         })
     }

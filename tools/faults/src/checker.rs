@@ -139,7 +139,8 @@ async fn read(
                     && gaps_before == gaps
                 {
                     bail!(
-                        "recording {recording} of {stream} went from frame {before} to {number}, and no gap was told"
+                        "recording {recording} of {stream} went from frame {before} to {number}, \
+                         and no gap was told"
                     );
                 }
             }
@@ -211,7 +212,8 @@ pub async fn check_kept(
         if let Some((first, last)) = lost.first().zip(lost.last()) {
             tracing::error!("{recordings:#?} {:#?}", client.timeline(stream).await);
             bail!(
-                "{} acknowledged frames of recording {index} of {stream} are lost, from {first} to {last}",
+                "{} acknowledged frames of recording {index} of {stream} are lost, from {first} \
+                 to {last}",
                 lost.len()
             );
         }

@@ -129,7 +129,8 @@ pub fn add(page: &mut Page) -> Result<()> {
         &format!("Memory with a buffer, at {count} streams"),
         "About a tenth",
         format!("1/{:.0}", without / with),
-        "The thesis rounds to an order of magnitude. Ours is the last hundred that fits, and the plot has the rest",
+        "The thesis rounds to an order of magnitude. Ours is the last hundred that fits, and the \
+         plot has the rest",
     );
     let saved = |&(_, without, with): &(f64, f64, f64)| {
         100.0
@@ -169,7 +170,10 @@ pub fn add(page: &mut Page) -> Result<()> {
         "Streams with a striped cache, at equal cost: 1:99, 5:95, 10:90",
         "Up to 2.4 times",
         list([0, 1, 2].map(|line| format!("{:.1}", best(line)))),
-        &format!("Its disk sweeps, with a latency that it does not give, and so probably does better alone. With no seek at all, ours is {swept:.1} at 1:99"),
+        &format!(
+            "Its disk sweeps, with a latency that it does not give, and so probably does better \
+             alone. With no seek at all, ours is {swept:.1} at 1:99"
+        ),
     );
     page.row(
         "And with flat popularity",
@@ -184,10 +188,14 @@ pub fn add(page: &mut Page) -> Result<()> {
                 .map_or("infeasible".into(), |ratio| format!("{ratio:.2}"))
         };
         page.row(
-            &format!("Memory, partitioned over integrated, at imbalance {imbalance}, with the busiest of 8 disks 80, 90 and 95% full"),
+            &format!(
+                "Memory, partitioned over integrated, at imbalance {imbalance}, with the busiest \
+                 of 8 disks 80, 90 and 95% full"
+            ),
             paper,
             list([0.8, 0.9, 0.95].map(ratio)),
-            "It climbs steeply as that disk fills. The thesis gives its last point before the disk is full, and not its step",
+            "It climbs steeply as that disk fills. The thesis gives its last point before the \
+             disk is full, and not its step",
         );
     }
     let bank = Bank::of(
@@ -203,7 +211,8 @@ pub fn add(page: &mut Page) -> Result<()> {
         "Load at which a bus as fast as the disks is full, and sharing loses",
         "50%",
         format!("{:.0}%", 100.0 * carried as f64 * RATE / bus.0 as f64),
-        "Ours goes through memory, and so crosses the bus three times, whether integrated or not. It is a third for any bank",
+        "Ours goes through memory, and so crosses the bus three times, whether integrated or \
+         not. It is a third for any bank",
     );
 
     let gigabytes = |of: fn(&(f64, f64, f64)) -> f64| {

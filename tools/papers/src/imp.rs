@@ -54,8 +54,11 @@ pub fn add(page: &mut Page) -> Result<()> {
     let slow = total(&mut |_, at| in_zone(IoClass::Playback, 10, at), true);
     let fast = total(&mut |_, at| in_zone(IoClass::Playback, 0, at), true);
     page.row(
-        "Reading in the fastest zone, over the slowest", "Up to 65%", gain(slow / fast),
-        "The zones differ by 50%. Theirs is a whole load, with a tree whose heaviest level has a zone to itself",
+        "Reading in the fastest zone, over the slowest",
+        "Up to 65%",
+        gain(slow / fast),
+        "The zones differ by 50%. Theirs is a whole load, with a tree whose heaviest level has a \
+         zone to itself",
     );
     let mut zoning = Zoning::new(RATES.len());
     // A camera and its sub-stream, of which viewers want the first.
@@ -73,7 +76,13 @@ pub fn add(page: &mut Page) -> Result<()> {
     };
     let anywhere = total(&mut within(0..RATES.len()), true);
     let matched = total(&mut within(share), true);
-    page.row("Zones by bit rate, with a quarter as much again in light layers", "The same", gain(anywhere / matched), "Light layers take only the slowest fifth of the disk off the streams. A disk that is kept full must use every zone");
+    page.row(
+        "Zones by bit rate, with a quarter as much again in light layers",
+        "The same",
+        gain(anywhere / matched),
+        "Light layers take only the slowest fifth of the disk off the streams. A disk that is \
+         kept full must use every zone",
+    );
 
     let scattered = total(&mut |_, at| (IoClass::Recording, at), true);
     let mut zoning = Zoning::new(RATES.len());
@@ -105,7 +114,13 @@ pub fn add(page: &mut Page) -> Result<()> {
     };
     let unordered = total(&mut mixed, false);
     let swept = total(&mut mixed, true);
-    page.row("Writes and then reads, each in a sweep", "5 to 10%", gain(unordered / swept), "Theirs is the memory that a steady order saves over a plain sweep. Ours is seek time, over the order of arrival");
+    page.row(
+        "Writes and then reads, each in a sweep",
+        "5 to 10%",
+        gain(unordered / swept),
+        "Theirs is the memory that a steady order saves over a plain sweep. Ours is seek time, \
+         over the order of arrival",
+    );
     page.row(
         "The three together",
         "Up to 75%",

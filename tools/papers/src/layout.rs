@@ -101,7 +101,13 @@ pub fn add(page: &mut Page) -> Result<()> {
         |is_striped| Vec::from_iter(counts.map(|disks| (disks as f64, viewers(disks, is_striped))));
     let striped = line(true);
     let whole = line(false);
-    page.row("Viewers on 24 disks, striped over one disk a video", "Nearly 2 times", format!("{:.1} times", striped[4].1 / whole[4].1), "Ours stops at the first refusal, which the most popular video soon causes. The paper counts up to missed deadlines, and its disks share SCSI strings");
+    page.row(
+        "Viewers on 24 disks, striped over one disk a video",
+        "Nearly 2 times",
+        format!("{:.1} times", striped[4].1 / whole[4].1),
+        "Ours stops at the first refusal, which the most popular video soon causes. The paper \
+         counts up to missed deadlines, and its disks share SCSI strings",
+    );
     page.plot(
         "popular",
         "Viewers of popular videos",

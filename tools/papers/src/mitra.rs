@@ -96,12 +96,19 @@ pub fn add(page: &mut Page) -> Result<()> {
         list(sections.iter().map(|section| 1 << section.height)),
         "",
     );
-    page.row("Its free sections of one height, at most", "1, with base 2", longest_free_list(), "Ours is with compaction run to its end. A disk compacts only when an allocation falls short");
+    page.row(
+        "Its free sections of one height, at most",
+        "1, with base 2",
+        longest_free_list(),
+        "Ours is with compaction run to its end. A disk compacts only when an allocation falls \
+         short",
+    );
 
     let slowest = |kilobytes, groups| displays(&all, all.slowest(), kilobytes, groups, 1);
     let sizes = [32, 64, 128, 256, 384, 625];
     let papers = [6.0, 8.0, 10.0, 12.0, 12.0, 13.0];
-    let curve = "The seek curve is not given. Our sweeps all go one way, so each pays a whole stroke back: 11% of a round at 32 KB";
+    let curve = "The seek curve is not given. Our sweeps all go one way, so each pays a whole \
+                 stroke back: 11% of a round at 32 KB";
     let same = "The same";
     page.row(
         "Displays with blocks of 32, 64, 128, 256, 384, 625 KB",
@@ -134,7 +141,13 @@ pub fn add(page: &mut Page) -> Result<()> {
             crowd(profile, 1, count, AUDIO).start_up_seconds.p50
         )
     };
-    page.row("Start-up with FIXB", "35.9 s", start_up(&all, 17), "A display there waits for its zone's turn. Ours is booked where its footage lies, and is read at once");
+    page.row(
+        "Start-up with FIXB",
+        "35.9 s",
+        start_up(&all, 17),
+        "A display there waits for its zone's turn. Ours is booked where its footage lies, and \
+         is read at once",
+    );
     page.row(
         "With two logical zones",
         "0.22 s",
@@ -160,7 +173,13 @@ pub fn add(page: &mut Page) -> Result<()> {
     let counts = [1, 2, 4, 8, 12];
     let grown =
         counts.map(|disks| f64::from(crowd(&all, disks, 40 * disks, AUDIO).viewers.admitted));
-    page.row("Displays on 12 disks, over those on one", "14 times", format!("{:.1} times", grown[4] / grown[0]), "Their fixed set of clips shrinks into the outer zones as disks are added. Ours goes round all zones, and viewers who come at random fill some rounds before others");
+    page.row(
+        "Displays on 12 disks, over those on one",
+        "14 times",
+        format!("{:.1} times", grown[4] / grown[0]),
+        "Their fixed set of clips shrinks into the outer zones as disks are added. Ours goes \
+         round all zones, and viewers who come at random fill some rounds before others",
+    );
     let outer = all.rate_at(DiskPosition(2.5 / 23.0));
     let declustered =
         |fragments: u32| u64::from(12 / fragments) * displays(&all, outer, 384, 1, fragments);

@@ -48,7 +48,8 @@ impl Page {
     /// Begins a section, with a description of its `setup` and the head of its table.
     pub fn section(&mut self, title: &str, setup: &str) {
         self.text += &format!(
-            "\n## {title}\n\n{setup}\n\n| Figure | Paper | Ours | Why they differ |\n|---|---|---|---|\n"
+            "\n## {title}\n\n{setup}\n\n| Figure | Paper | Ours | Why they differ \
+             |\n|---|---|---|---|\n"
         );
     }
 

@@ -73,13 +73,16 @@ pub fn add(page: &mut Page) -> Result<()> {
             "One resolution, 1DISK",
             line(&RESOLUTIONS[3..], 1),
             "35 to 40 at 5 s, and 35 to 55 at the others",
-            "Its disks share SCSI strings. Ours can carry 107 for ever, and a few more for the 20 s that all watch together. Long blocks do worse here: Stagger reads at most 8 s ahead, and one of 15 s holds a disk for over 3 s",
+            "Its disks share SCSI strings. Ours can carry 107 for ever, and a few more for the \
+             20 s that all watch together. Long blocks do worse here: Stagger reads at most 8 s \
+             ahead, and one of 15 s holds a disk for over 3 s",
         ),
         (
             "One resolution, 8DISKS",
             line(&RESOLUTIONS[3..], 8),
             "About 50 at 5 s",
-            "No shared strings. Eight seeks a block lose at 1 s, and as there, they gain at 5 to 30 s",
+            "No shared strings. Eight seeks a block lose at 1 s, and as there, they gain at 5 to \
+             30 s",
         ),
         (
             "Four resolutions, 1DISK",

@@ -43,13 +43,18 @@ pub fn add(page: &mut Page) -> Result<()> {
         };
         count < 200 && (0..50).map(round).all(|seconds| seconds <= 1.0)
     });
-    let swept = "XTREAM reads files in any order, and so pays a full seek for each IO. Ours sweeps the disk";
+    let swept = "XTREAM reads files in any order, and so pays a full seek for each IO. Ours \
+                 sweeps the disk";
     page.row("Streams that miss no cycle", "44", possible, swept);
     page.row(
         "Admitted at a constant rate: conservative, peak",
         "39, 43",
-        list([AdmissionPolicy::Conservative, AdmissionPolicy::Peak].map(|policy| streams(policy, 1.0))),
-        "The same, but conservative counts a whole rotation and the slowest zone. Peak is no guarantee",
+        list(
+            [AdmissionPolicy::Conservative, AdmissionPolicy::Peak]
+                .map(|policy| streams(policy, 1.0)),
+        ),
+        "The same, but conservative counts a whole rotation and the slowest zone. Peak is no \
+         guarantee",
     );
     let policies = [
         AdmissionPolicy::Conservative,

@@ -274,7 +274,8 @@ fn a_year_of_every_rate_fills_the_disk_by_its_bytes_and_then_deletes_the_oldest(
     let days = Vec::from_iter((1..=CAMERAS.len() as u64).map(days_kept));
     let would_fit = SIZE as f64 / daily_bytes as f64;
     println!(
-        "{days:.1?} days are kept, of {would_fit:.1} that the payloads alone would fit, in {} extents",
+        "{days:.1?} days are kept, of {would_fit:.1} that the payloads alone would fit, in {} \
+         extents",
         store.count_extents()
     );
     assert!(days.iter().all(|&days| days > would_fit * 0.88));

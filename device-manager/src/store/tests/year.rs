@@ -157,7 +157,8 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
     let fullness = used.iter().sum::<f64>() / used.len() as f64;
     let most_pieces = pieces.into_values().max();
     println!(
-        "{written} bytes, {fullness:.3} full on average, {most_pieces:?} pieces, compaction {share:.4}"
+        "{written} bytes, {fullness:.3} full on average, {most_pieces:?} pieces, compaction \
+         {share:.4}"
     );
     assert!(fullness >= 0.95 && most_pieces <= Some(2) && share < 0.05);
 }

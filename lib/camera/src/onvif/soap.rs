@@ -78,7 +78,8 @@ impl Soap {
             let body =
                 format!("<s:Body><{action} xmlns=\"{namespace}\">{arguments}</{action}></s:Body>");
             let envelope = format!(
-                "<?xml version=\"1.0\" encoding=\"UTF-8\"?><s:Envelope xmlns:s=\"{ENVELOPE}\">{}{body}</s:Envelope>",
+                "<?xml version=\"1.0\" encoding=\"UTF-8\"?><s:Envelope \
+                 xmlns:s=\"{ENVELOPE}\">{}{body}</s:Envelope>",
                 self.header()
             );
             let action = format!("{namespace}/{action}");

@@ -71,7 +71,11 @@ impl Session {
             let mut session = Self::describe(&url).await?;
             if !has_audio && session.inputs.len() > 1 {
                 session.inputs.pop();
-                session.warnings.push("skipping the sound, which the camera offers but will not send; check its audio settings".into());
+                session.warnings.push(
+                    "skipping the sound, which the camera offers but will not send; check its \
+                     audio settings"
+                        .into(),
+                );
             }
             let may_switch = !is_udp && url.scheme() != Scheme::RtspOverTcp;
             match session.set_up(0, is_udp).await {

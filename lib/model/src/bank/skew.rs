@@ -61,6 +61,10 @@ impl FromStr for Skew {
         {
             return Ok(Self { footage, viewers });
         }
-        Err(Invalid("write it like 10:90, for 10% of the footage with 90% of the viewers; the smaller comes first".into()))
+        Err(Invalid(
+            "write it like 10:90, for 10% of the footage with 90% of the viewers; the smaller \
+             comes first"
+                .into(),
+        ))
     }
 }

@@ -59,7 +59,8 @@ impl Retention {
             let keep = show(keep);
             let after = show(after);
             return Err(Invalid(format!(
-                "--archive-keep {keep} would end before --archive-after {after} begins; change one of them"
+                "--archive-keep {keep} would end before --archive-after {after} begins; change \
+                 one of them"
             )));
         }
         Ok(())

@@ -206,7 +206,8 @@ impl Site {
         let min_disks = self.fragments().width() as u64;
         if let Some((resource, _)) = broken(MAX_DISKS) {
             return Err(Invalid(format!(
-                "{resource} is short even with {MAX_DISKS} disks; ask for less, or choose larger or faster parts"
+                "{resource} is short even with {MAX_DISKS} disks; ask for less, or choose larger \
+                 or faster parts"
             )));
         }
         let too_few =
@@ -235,13 +236,15 @@ impl Site {
             "a cache serves only viewers; give --viewers, or leave out --bank-cache".into()
         } else if fragments_for(self.rate, slowest) > Redundancy::MOST_DATA {
             format!(
-                "a stream of {} is too fast for disks of {slowest}, even in {} fragments; lower --rate, or choose a faster disk",
+                "a stream of {} is too fast for disks of {slowest}, even in {} fragments; lower \
+                 --rate, or choose a faster disk",
                 self.rate,
                 Redundancy::MOST_DATA
             )
         } else if fragment_rate > self.machine.network {
             format!(
-                "one fragment of a stream is {fragment_rate}, and a machine's network is {}; raise --network",
+                "one fragment of a stream is {fragment_rate}, and a machine's network is {}; \
+                 raise --network",
                 self.machine.network
             )
         } else if self.machine.max_memory_bytes < MIN_MEMORY {

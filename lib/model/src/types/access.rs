@@ -167,13 +167,15 @@ impl TokenInfo {
                 || !self.name.chars().all(is_plain)
                 || self.name.trim() != self.name =>
             {
-                "a token's name is one line of up to 64 characters, with no brackets; choose one such as front-desk"
+                "a token's name is one line of up to 64 characters, with no brackets; choose one \
+                 such as front-desk"
             }
             _ if self.has_expired(now) => "the token would have expired already; give a later time",
             (Role::Recovery, _) => "that role is only for schedulers; choose another",
             (Role::Camera, 0 | 2..) => "a camera's token is for one stream; give one --stream",
             (Role::Admin | Role::Node, 1..) => {
-                "an admin's or a node's token reaches every stream; leave out --stream, or choose the role operator"
+                "an admin's or a node's token reaches every stream; leave out --stream, or \
+                 choose the role operator"
             }
             (_, count) if count > MAX_STREAMS => {
                 "a token can be limited to at most 200 streams; make several"
@@ -208,7 +210,8 @@ impl TokenInfo {
             .collect();
         let sufficient = sufficient.join(" or ");
         Some(format!(
-            "the token \"{name}\" has the role {role}, and this needs {sufficient}; an admin can make one with `stagger token add`"
+            "the token \"{name}\" has the role {role}, and this needs {sufficient}; an admin can \
+             make one with `stagger token add`"
         ))
     }
 }

@@ -187,7 +187,8 @@ impl fmt::Display for GapReason {
             Self::DiskLost => "the disks that held it were lost",
             Self::DiskOffline => "the disks that hold it are offline",
             Self::Missing => {
-                "deleted for its age, for room or for having no event, never acknowledged, or lost with a bank"
+                "deleted for its age, for room or for having no event, never acknowledged, or \
+                 lost with a bank"
             }
             Self::Damaged => "every copy of it is damaged",
             Self::ViewerBehind => "the viewer fell behind the live stream",

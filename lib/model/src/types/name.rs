@@ -43,7 +43,11 @@ impl StreamName {
             .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
         if !is_plain || !(1..=MAX_LABEL_BYTES).contains(&label.len()) || QUALITIES.contains(&label)
         {
-            return Err(Invalid("a layer's label is up to 16 of a-z, 0-9 and '-', but not main, auto or lowest; choose one such as 360p".into()));
+            return Err(Invalid(
+                "a layer's label is up to 16 of a-z, 0-9 and '-', but not main, auto or lowest; \
+                 choose one such as 360p"
+                    .into(),
+            ));
         }
         Ok(Self(format!("{}/{label}", self.family())))
     }

@@ -151,7 +151,9 @@ fn parse_error(text: &str) -> Invalid {
         "a zone's short name can mean several zones; write its offset, as in 14:30+01:00, or UTC"
             .into()
     } else {
-        "that is not a time; write it like 2026-03-01T14:30:00Z, 2026-03-01 14:30, 14:30, -10m or +90s".into()
+        "that is not a time; write it like 2026-03-01T14:30:00Z, 2026-03-01 14:30, 14:30, -10m \
+         or +90s"
+            .into()
     };
     Invalid(message)
 }
@@ -167,7 +169,8 @@ fn resolve(local: DateTime, zone: &TimeZone) -> Result<Timestamp, Invalid> {
             "the clocks went forward over that time; give another".into(),
         )),
         AmbiguousOffset::Fold { before, after } => Err(Invalid(format!(
-            "that time came twice, as the clocks went back; add the offset: {local}{before} or {local}{after}"
+            "that time came twice, as the clocks went back; add the offset: {local}{before} or \
+             {local}{after}"
         ))),
     }
 }

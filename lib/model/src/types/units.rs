@@ -48,7 +48,8 @@ impl FromStr for BytesPerSecond {
         let bits = match rest {
             "" if !unit.is_empty() => {
                 return Err(Invalid(format!(
-                    "{text:?} could be bits or bytes; write {number}{unit}bit/s or {number}{unit}B/s"
+                    "{text:?} could be bits or bytes; write {number}{unit}bit/s or \
+                     {number}{unit}B/s"
                 )));
             }
             "B/s" | "Bps" | "byte/s" | "bytes/s" => 8.0,
@@ -84,7 +85,8 @@ pub fn parse_size(text: &str) -> Result<u64, Invalid> {
         "" if unit.len() == 1 => {
             let unit = unit.to_uppercase();
             Err(Invalid(format!(
-                "{text:?} could count in 1000s or in 1024s; write {number}{unit}B or {number}{unit}iB"
+                "{text:?} could count in 1000s or in 1024s; write {number}{unit}B or \
+                 {number}{unit}iB"
             )))
         }
         "" if unit.is_empty() => Err(bad()),
@@ -107,7 +109,8 @@ pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
             * match &*tail[..end].to_lowercase() {
                 "m" if &tail[..end] == "M" => {
                     return Err(Invalid(format!(
-                        "{text:?} could be minutes or months; write {number}m, or give days, as in 90d"
+                        "{text:?} could be minutes or months; write {number}m, or give days, as \
+                         in 90d"
                     )));
                 }
                 "mo" | "month" | "months" => {

@@ -14,9 +14,13 @@ fn disk_problem(status: &v1::DiskStatus) -> Option<String> {
     let problem = if !disk.problem.is_empty() {
         disk.problem.clone()
     } else if disk.is_starved {
-        "held footage fills it, so it records nothing; release a hold with `stagger hold rm`, or add a disk".into()
+        "held footage fills it, so it records nothing; release a hold with `stagger hold rm`, or \
+         add a disk"
+            .into()
     } else if disk.is_set_aside {
-        "it is too slow, and is set aside: recordings avoid it if they can, and try it again in 10 minutes; check the drive".into()
+        "it is too slow, and is set aside: recordings avoid it if they can, and try it again in \
+         10 minutes; check the drive"
+            .into()
     } else if disk.unmended_blocks > 0 {
         format!(
             "reads found damage in {} blocks that are not mended yet; check the drive",
@@ -33,7 +37,8 @@ fn disk_problem(status: &v1::DiskStatus) -> Option<String> {
         let missed = disk.missed_deadlines;
         let shed = disk.shed_viewers;
         format!(
-            "{cause} and has missed {missed} deadlines and stopped {shed} viewers; check the drive and what else uses it"
+            "{cause} and has missed {missed} deadlines and stopped {shed} viewers; check the \
+             drive and what else uses it"
         )
     } else if status.reserved_time > 1.5 {
         format!(
@@ -98,7 +103,8 @@ impl State {
         let expiring = expiries.into_iter().filter_map(|(url, expires)| {
             let left = Some(expires?.since(now())).filter(|&left| left < EXPIRY_NOTICE)?;
             Some(format!(
-                "node {url}: its certificate has {} left; replace its files, as with `stagger tls issue`",
+                "node {url}: its certificate has {} left; replace its files, as with `stagger \
+                 tls issue`",
                 format_duration(left)
             ))
         });
@@ -130,7 +136,10 @@ impl State {
             });
         let has_key = running().any(|member| member.has_key);
         let clear_archives = self.archive.unencrypted().filter(|_| has_key).map(|url| {
-            format!("node {url}: the disks are encrypted, and what it archives is not; give it --disk-key")
+            format!(
+                "node {url}: the disks are encrypted, and what it archives is not; give it \
+                 --disk-key"
+            )
         });
         expiring.chain(unencrypted).chain(clear_archives).collect()
     }
@@ -152,7 +161,9 @@ impl State {
         let bytes = self.bytes_without_room();
         if bytes > 0 {
             problems.push(format!(
-                "the disks have no room for about {} of lacking copies and parity; bring back any disk that is away, or run `stagger repair` to see what making room would delete",
+                "the disks have no room for about {} of lacking copies and parity; bring back \
+                 any disk that is away, or run `stagger repair` to see what making room would \
+                 delete",
                 format_size(bytes)
             ));
         }

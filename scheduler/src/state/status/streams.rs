@@ -129,7 +129,8 @@ impl State {
             ("recording", report.disk_problem.clone())
         } else if report.lag_seconds > 0 {
             let problem = format!(
-                "its recording is {} behind; check the load on its gateway, its disks and the network",
+                "its recording is {} behind; check the load on its gateway, its disks and the \
+                 network",
                 format_duration(Duration::from_secs(report.lag_seconds))
             );
             ("recording", problem)

@@ -178,7 +178,10 @@ impl<R: Read + Seek> Reader<R> {
                     self.segment_time = self.end_time;
                 }
                 if size.is_some_and(|size| !self.fits(size)) {
-                    self.warnings.add("the file is cut short or damaged; the frames that it still holds were read");
+                    self.warnings.add(
+                        "the file is cut short or damaged; the frames that it still holds were \
+                         read",
+                    );
                 }
                 return Ok(true);
             }

@@ -221,7 +221,10 @@ impl<W> Writer<W> {
             .pixel_aspect
             .is_some_and(|(horizontal, vertical)| horizontal != vertical)
         {
-            self.warnings.add("in MPEG-TS, pixels have the shape that their encoder gave; if that is wrong, export .mp4 or .mkv");
+            self.warnings.add(
+                "in MPEG-TS, pixels have the shape that their encoder gave; if that is wrong, \
+                 export .mp4 or .mkv",
+            );
         }
     }
 
