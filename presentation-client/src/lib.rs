@@ -19,7 +19,7 @@
 //! ```no_run
 //! use stagger_presentation_client::{Client, Event, Pace, PlayOptions, RecordOptions, Source};
 //!
-//! # async fn copy() -> Result<(), self::Error> {
+//! # async fn copy() -> Result<(), stagger_presentation_client::Error> {
 //! let client = Client::new("http://127.0.0.1:7400", "the-token")?;
 //!
 //! let mut options = PlayOptions::default();
