@@ -38,6 +38,10 @@ const PAUSE_TIMEOUT: Duration = Duration::from_secs(3600);
 /// A recording with this many open extents on a disk gets further ones no larger than it needs at
 /// once, or it could take the room of other streams just by beginning takes.
 const MAX_OPEN_EXTENTS: usize = 16;
+/// Beyond this many open extents, each further one counts against the recording's allowance. A
+/// camera that keeps to its rate begins a take whenever a disk comes or goes, so disks that flap for
+/// a minute give it some dozens.
+const MAX_FREE_OPEN_EXTENTS: usize = 64;
 /// How long an imported run waits for an earlier one.
 const REORDER_TIMEOUT: Duration = Duration::from_secs(2);
 /// The bytes reserved before the entries of a piece's header, for an envelope and a strand.
@@ -508,7 +512,7 @@ impl<D: Device> Store<D> {
                 )
                 .await?;
             let bytes = self.geometry().bytes_in(&pages);
-            if open >= MAX_OPEN_EXTENTS {
+            if open >= MAX_FREE_OPEN_EXTENTS {
                 self.allowances.spend(stream, bytes);
             }
             self.reclaim_owed += bytes;

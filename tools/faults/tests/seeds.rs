@@ -37,6 +37,11 @@ fn a_returning_disk_does_not_fetch_and_delete_the_same_old_footage_over_and_over
 }
 
 #[test]
+fn a_camera_whose_disks_flap_is_not_taken_for_one_above_its_rate() {
+    assert!(run(&["378"]).contains("all promises held"));
+}
+
+#[test]
 fn a_take_under_a_wrong_clock_does_not_expire_before_the_scheduler_has_heard_of_it() {
     assert!(run(&["1929"]).contains("all promises held"));
 }
