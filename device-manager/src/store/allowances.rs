@@ -133,8 +133,7 @@ impl<D: Device> Store<D> {
     /// Counts blocks against their stream's allowance, unless they must wait.
     pub fn admit(&mut self, arrival: &Arrival, now: Instant) -> Result<(), Refusal> {
         let take = &arrival.strand.take;
-        let entitlement = Entitlement::new(take, arrival.rate, take.layout.fraction_on(self.id()));
-        self.accrue(take.stream, entitlement, now);
+        self.accrue(arrival, now);
         if self.must_wait_for_allowance(arrival) {
             return Err(Refusal::AboveRate);
         }
@@ -148,7 +147,13 @@ impl<D: Device> Store<D> {
     ///
     /// Only extents can be evicted, so a backlog in the journal cannot repay its own debt. The
     /// `queued_bytes`, which are not yet in the journal, need room there and again in an extent.
-    pub fn has_room_for_backlog(&self, arrival: &Arrival, queued_bytes: u64) -> bool {
+    pub fn has_room_for_backlog(
+        &mut self,
+        arrival: &Arrival,
+        queued_bytes: u64,
+        now: Instant,
+    ) -> bool {
+        self.accrue(arrival, now);
         let stream = arrival.strand.take.stream;
         let excess = self.allowances.debt(stream) + arrival.bytes;
         let spare = self.spare_bytes();
@@ -181,7 +186,10 @@ impl<D: Device> Store<D> {
     }
 
     /// Adds to a stream's allowance what it has earned since its last blocks.
-    fn accrue(&mut self, stream: StreamId, entitlement: Entitlement, now: Instant) {
+    fn accrue(&mut self, arrival: &Arrival, now: Instant) {
+        let take = &arrival.strand.take;
+        let stream = take.stream;
+        let entitlement = Entitlement::new(take, arrival.rate, take.layout.fraction_on(self.id()));
         let account = self.allowances.accounts.entry(stream).or_default();
         let elapsed = match account.accrued_at.replace(now) {
             Some(before) => now.saturating_duration_since(before),

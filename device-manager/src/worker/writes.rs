@@ -233,10 +233,11 @@ impl<D: Device> Worker<D> {
                     can_wait: write_class == WriteClass::Backfill,
                 };
                 let queued = self.writes.backfill.bytes() + self.writes.unjournalled.bytes();
-                if !self.store.has_room_for_backlog(&arrival, queued) {
+                let now = Instant::now();
+                if !self.store.has_room_for_backlog(&arrival, queued, now) {
                     return Err(DiskError::WriteQueueFull);
                 }
-                let Err(why) = self.store.admit(&arrival, Instant::now()) else {
+                let Err(why) = self.store.admit(&arrival, now) else {
                     return Ok(());
                 };
                 let refused = RefusedRecording {

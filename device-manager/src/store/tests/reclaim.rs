@@ -410,18 +410,34 @@ fn a_source_above_its_rate_has_no_more_backlog_than_free_room_and_its_own_footag
         can_wait: false,
     };
     let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
+    let now = Instant::now();
     store.add_debt(strand.take.stream, 60 * MIB);
-    assert!(store.has_room_for_backlog(&arrival, 20 * MIB));
-    assert!(!store.has_room_for_backlog(&arrival, 40 * MIB));
+    assert!(store.has_room_for_backlog(&arrival, 20 * MIB, now));
+    assert!(!store.has_room_for_backlog(&arrival, 40 * MIB, now));
 
     // The source fills the free room, and then has 20 MB of its own to give up.
     record(&mut store, 1, 0..800);
     record(&mut store, 2, 0..500);
     close_all(&mut store);
-    assert!(store.has_room_for_backlog(&arrival, 5 * MIB));
-    assert!(!store.has_room_for_backlog(&arrival, 15 * MIB));
+    assert!(store.has_room_for_backlog(&arrival, 5 * MIB, now));
+    assert!(!store.has_room_for_backlog(&arrival, 15 * MIB, now));
 
     // A camera that is only a little above its rate does not wait, however long the queue is.
     store.allowances.repay(strand.take.stream, 59 * MIB);
-    assert!(store.has_room_for_backlog(&arrival, 40 * MIB));
+    assert!(store.has_room_for_backlog(&arrival, 40 * MIB, now));
+}
+
+#[test]
+fn a_new_camera_on_a_full_disk_does_not_wait_for_the_queue_of_others() {
+    let (_, mut store) = full_disk();
+    let strand = strand(2);
+    let arrival = Arrival {
+        strand: &strand,
+        span: at(0)..at(16),
+        bytes: 16 * LENGTH as u64,
+        rate: RATE,
+        can_wait: false,
+    };
+    assert!(store.spare_bytes() < 2 * arrival.bytes);
+    assert!(store.has_room_for_backlog(&arrival, 40 * MIB, Instant::now()));
 }
