@@ -127,6 +127,8 @@ pub struct Arrival<'a> {
     pub rate: BytesPerSecond,
     /// Whether the source is faster than real time, and so loses nothing by waiting.
     pub can_wait: bool,
+    /// The bytes of all streams that the disk has accepted, and not yet journalled.
+    pub queued_bytes: u64,
 }
 
 impl<D: Device> Store<D> {
@@ -134,7 +136,7 @@ impl<D: Device> Store<D> {
     pub fn admit(&mut self, arrival: &Arrival, now: Instant) -> Result<(), Refusal> {
         let take = &arrival.strand.take;
         self.accrue(arrival, now);
-        if self.must_wait_for_allowance(arrival) {
+        if self.must_wait_for_allowance(arrival) || !self.has_room_for_backlog(arrival) {
             return Err(Refusal::AboveRate);
         }
         self.admit_held(arrival, now)?;
@@ -146,14 +148,8 @@ impl<D: Device> Store<D> {
     /// them and all that it has already accepted at no other stream's cost.
     ///
     /// Only extents can be evicted, so a backlog in the journal cannot repay its own debt. The
-    /// `queued_bytes`, which are not yet in the journal, need room there and again in an extent.
-    pub fn has_room_for_backlog(
-        &mut self,
-        arrival: &Arrival,
-        queued_bytes: u64,
-        now: Instant,
-    ) -> bool {
-        self.accrue(arrival, now);
+    /// queued bytes, which are not yet in the journal, need room there and again in an extent.
+    fn has_room_for_backlog(&self, arrival: &Arrival) -> bool {
         let stream = arrival.strand.take.stream;
         let excess = self.allowances.debt(stream) + arrival.bytes;
         let spare = self.spare_bytes();
@@ -162,8 +158,8 @@ impl<D: Device> Store<D> {
             return true;
         }
         let journalled: u64 = self.pending.runs_of(stream).map(|run| run.bytes()).sum();
-        let backlog = journalled + queued_bytes;
-        // With no backlog, waiting would free nothing, and `admit` decides.
+        let backlog = journalled + arrival.queued_bytes;
+        // With no backlog, waiting would free nothing.
         if backlog == 0 {
             return true;
         }

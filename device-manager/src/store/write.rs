@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use stagger_model::device::zoning::Zoning;
 use stagger_model::lifecycle::deletion::{Claimant, EvictionClass};
-use stagger_model::{BlockNumber, Strand, Take, WallTime};
+use stagger_model::{BlockNumber, Strand, StreamId, Take, WallTime};
 use tokio::time::Instant;
 
 use super::Store;
@@ -37,11 +37,10 @@ const EXTENTS_PER_KEEP: u64 = 16;
 const PAUSE_TIMEOUT: Duration = Duration::from_secs(3600);
 /// A recording with this many open extents on a disk gets further ones no larger than it needs at
 /// once, or it could take the room of other streams just by beginning takes.
-const MAX_OPEN_EXTENTS: usize = 16;
-/// Beyond this many open extents, each further one counts against the recording's allowance. A
-/// camera that keeps to its rate begins a take whenever a disk comes or goes, so disks that flap for
-/// a minute give it some dozens.
-const MAX_FREE_OPEN_EXTENTS: usize = 64;
+const MAX_ROOMY_EXTENTS: usize = 16;
+/// The most extents that a recording has open on a disk. A camera begins a take whenever a disk
+/// comes or goes, so disks that flap for a minute give it some dozens.
+pub(super) const MAX_OPEN_EXTENTS: usize = 64;
 /// How long an imported run waits for an earlier one.
 const REORDER_TIMEOUT: Duration = Duration::from_secs(2);
 /// The bytes reserved before the entries of a piece's header, for an envelope and a strand.
@@ -494,12 +493,8 @@ impl<D: Device> Store<D> {
         let mut is_set_aside = false;
         let pages = if claimant == Claimant::Live {
             let stream = strand.take.stream;
-            let open = self
-                .table
-                .strands_of(stream)
-                .filter(|entry| entry.open.is_some())
-                .count();
-            let wanted = if open < MAX_OPEN_EXTENTS {
+            let open = self.limit_open_extents(stream).await?;
+            let wanted = if open < MAX_ROOMY_EXTENTS {
                 wanted
             } else {
                 rest_of_run
@@ -511,11 +506,7 @@ impl<D: Device> Store<D> {
                     Claimant::LiveOrStop,
                 )
                 .await?;
-            let bytes = self.geometry().bytes_in(&pages);
-            if open >= MAX_FREE_OPEN_EXTENTS {
-                self.allowances.spend(stream, bytes);
-            }
-            self.reclaim_owed += bytes;
+            self.reclaim_owed += self.geometry().bytes_in(&pages);
             pages
         } else {
             let purpose = self.purpose_of(strand, run, blocks, claimant);
@@ -536,6 +527,30 @@ impl<D: Device> Store<D> {
             ..Default::default()
         };
         Ok((record, count))
+    }
+
+    /// Makes sure that a recording may open one more extent, and returns how many it had open.
+    ///
+    /// At the limit, the stream's oldest open extent is closed. Only closed extents are evicted for
+    /// a debt, so this keeps a stream from paying with its newest footage. The room that the closed
+    /// extent leaves unused counts against the stream's allowance, as its blocks already have.
+    async fn limit_open_extents(&mut self, stream: StreamId) -> Result<usize, Error> {
+        let open: Vec<_> = self
+            .table
+            .strands_of(stream)
+            .filter_map(|entry| entry.open)
+            .collect();
+        let written = |id: &ExtentId| self.table.extent(*id).map(|extent| extent.written);
+        if open.len() >= MAX_OPEN_EXTENTS
+            && let Some(oldest) = open.iter().copied().min_by_key(written)
+        {
+            self.close(oldest).await?;
+            let unused = self.table.extent(oldest).map_or(0, |extent| {
+                self.geometry().bytes_in(&extent.pages) - extent.used
+            });
+            self.allowances.spend(stream, unused);
+        }
+        Ok(open.len())
     }
 
     /// What `blocks`, which are not of a live recording, want room for.

@@ -231,13 +231,9 @@ impl<D: Device> Worker<D> {
                     bytes,
                     rate,
                     can_wait: write_class == WriteClass::Backfill,
+                    queued_bytes: self.writes.backfill.bytes() + self.writes.unjournalled.bytes(),
                 };
-                let queued = self.writes.backfill.bytes() + self.writes.unjournalled.bytes();
-                let now = Instant::now();
-                if !self.store.has_room_for_backlog(&arrival, queued, now) {
-                    return Err(DiskError::WriteQueueFull);
-                }
-                let Err(why) = self.store.admit(&arrival, now) else {
+                let Err(why) = self.store.admit(&arrival, Instant::now()) else {
                     return Ok(());
                 };
                 let refused = RefusedRecording {

@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use stagger_model::TakeId;
 
 use super::*;
 use crate::store::allowances::Refusal;
+use crate::store::write::MAX_OPEN_EXTENTS;
 
 const LENGTH: usize = 40_000;
 const RATE: BytesPerSecond = BytesPerSecond(LENGTH as u64);
@@ -92,6 +94,7 @@ fn send(
         bytes: 4 * LENGTH as u64,
         rate: RATE,
         can_wait,
+        queued_bytes: 0,
     };
     store
         .admit(&arrival, now)
@@ -399,45 +402,94 @@ fn the_copy_of_an_imported_block_is_not_deleted_before_the_blocks_that_precede_i
     assert!(ends.len() > 2 && ends.is_sorted(), "{ends:?}");
 }
 
-#[test]
-fn a_source_above_its_rate_has_no_more_backlog_than_free_room_and_its_own_footage_can_take() {
-    let strand = strand(2);
+/// Whether the disk takes a camera's `blocks` while `queued_bytes` wait for its journal.
+fn is_admitted(store: &mut Store<Emulated>, stream: u64, blocks: u64, queued_bytes: u64) -> bool {
     let arrival = Arrival {
-        strand: &strand,
-        span: at(0)..at(4),
-        bytes: 4 * LENGTH as u64,
+        strand: &strand(stream),
+        span: at(0)..at(blocks),
+        bytes: blocks * LENGTH as u64,
         rate: RATE,
         can_wait: false,
+        queued_bytes,
     };
+    store.admit(&arrival, Instant::now()).is_ok()
+}
+
+#[test]
+fn a_source_above_its_rate_has_no_more_backlog_than_free_room_and_its_own_footage_can_take() {
     let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
-    let now = Instant::now();
-    store.add_debt(strand.take.stream, 60 * MIB);
-    assert!(store.has_room_for_backlog(&arrival, 20 * MIB, now));
-    assert!(!store.has_room_for_backlog(&arrival, 40 * MIB, now));
+    store.add_debt(StreamId(2), 60 * MIB);
+    assert!(is_admitted(&mut store, 2, 4, 20 * MIB));
+    assert!(!is_admitted(&mut store, 2, 4, 40 * MIB));
 
     // The source fills the free room, and then has 20 MB of its own to give up.
     record(&mut store, 1, 0..800);
     record(&mut store, 2, 0..500);
     close_all(&mut store);
-    assert!(store.has_room_for_backlog(&arrival, 5 * MIB, now));
-    assert!(!store.has_room_for_backlog(&arrival, 15 * MIB, now));
+    assert!(is_admitted(&mut store, 2, 4, 5 * MIB));
+    assert!(!is_admitted(&mut store, 2, 4, 15 * MIB));
 
     // A camera that is only a little above its rate does not wait, however long the queue is.
-    store.allowances.repay(strand.take.stream, 59 * MIB);
-    assert!(store.has_room_for_backlog(&arrival, 40 * MIB, now));
+    store.allowances.repay(StreamId(2), 59 * MIB);
+    assert!(is_admitted(&mut store, 2, 4, 40 * MIB));
 }
 
 #[test]
 fn a_new_camera_on_a_full_disk_does_not_wait_for_the_queue_of_others() {
     let (_, mut store) = full_disk();
-    let strand = strand(2);
-    let arrival = Arrival {
-        strand: &strand,
-        span: at(0)..at(16),
-        bytes: 16 * LENGTH as u64,
-        rate: RATE,
-        can_wait: false,
-    };
-    assert!(store.spare_bytes() < 2 * arrival.bytes);
-    assert!(store.has_room_for_backlog(&arrival, 40 * MIB, Instant::now()));
+    assert!(store.spare_bytes() < 2 * 16 * LENGTH as u64);
+    assert!(is_admitted(&mut store, 2, 16, 40 * MIB));
+}
+
+/// Records `count` takes of stream 2 with one run of blocks of `length` each, a run's time apart.
+fn record_short_takes(store: &mut Store<Emulated>, count: u64, length: usize) -> Vec<Arc<Strand>> {
+    let start = Instant::now();
+    let mut strands = Vec::new();
+    for index in 0..count {
+        let take = Take {
+            id: TakeId(100 + index),
+            start: at(4 * index),
+            ..Take::clone(&strand(2).take)
+        };
+        let strand = Arc::new(Strand::new(take.into(), 0, &[]).unwrap());
+        let arrival = Arrival {
+            strand: &strand,
+            span: at(4 * index)..at(4 * index + 4),
+            bytes: 4 * length as u64,
+            rate: BytesPerSecond(length as u64),
+            can_wait: false,
+            queued_bytes: 0,
+        };
+        let now = start + Duration::from_secs(4 * index);
+        if store.admit(&arrival, now).is_ok() {
+            offer(store, &strand, 0..4, length, (false, Claimant::Live));
+            strands.push(strand);
+        }
+    }
+    strands
+}
+
+#[test]
+fn a_camera_at_its_rate_keeps_every_take_however_often_its_disks_flap() {
+    let (_, mut store) = full_disk();
+    let takes = record_short_takes(&mut store, 3 * MAX_OPEN_EXTENTS as u64, LENGTH);
+    assert_eq!(kept(&mut store, 2), 4 * takes.len() as u64);
+    assert_eq!(takes.len(), 3 * MAX_OPEN_EXTENTS);
+    assert_eq!(deleted(&store, 2), []);
+    assert_eq!(store.table.open_extents().len(), MAX_OPEN_EXTENTS);
+}
+
+#[test]
+fn a_source_that_wastes_room_by_beginning_takes_pays_with_its_own_oldest_footage() {
+    let (_, mut store) = full_disk();
+    let before = kept(&mut store, 1);
+    let takes = record_short_takes(&mut store, 600, 100);
+
+    // Its open extents take a page each, and its rate earns it about a quarter of the others.
+    let page_bytes = store.geometry().page_bytes;
+    let lost_bytes = (before - kept(&mut store, 1)) * LENGTH as u64;
+    assert!(lost_bytes < 300 * page_bytes, "{lost_bytes}");
+    let is_kept = |strand: &Arc<Strand>| store.table.holds(strand.id, BlockNumber(0));
+    let first_kept = takes.iter().position(is_kept).unwrap();
+    assert!(first_kept > 0 && takes[first_kept..].iter().all(is_kept));
 }
