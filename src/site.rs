@@ -16,7 +16,7 @@ use stagger_rpc::tls::{Tls, TlsFiles};
 use stagger_rpc::token::Token;
 
 use crate::cli::Usage;
-use crate::cli::args::{Site, TlsArgs};
+use crate::cli::args::{Page, Site, TlsArgs};
 
 /// Data directories of the packaged services that run a scheduler, and so may hold the first admin
 /// token.
@@ -172,7 +172,23 @@ impl Cluster {
     }
 
     pub async fn status(&self) -> Result<v1::ClusterStatus, Error> {
-        Ok(call!(self.scheduler, status, v1::StatusRequest {}).await?)
+        Ok(call!(self.scheduler, status, v1::StatusRequest::default()).await?)
+    }
+
+    /// The status, with only the streams of `page`.
+    pub async fn status_page(
+        &self,
+        page: &Page,
+        without_hardware: bool,
+    ) -> Result<v1::ClusterStatus, Error> {
+        let request = v1::StatusRequest {
+            page_size: page.page_size.unwrap_or(0),
+            page: page.page.clone().unwrap_or_default(),
+            prefix: page.prefix.clone().unwrap_or_default(),
+            only_problems: page.problems,
+            without_hardware,
+        };
+        Ok(call!(self.scheduler, status, request).await?)
     }
 
     /// The status of the stream `name`, or `None` if there is no such stream.

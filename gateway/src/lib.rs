@@ -24,6 +24,7 @@ mod packaging;
 mod params;
 mod rtsp;
 
+use stagger_model::admission::NodeLimits;
 use stagger_node::join::Member;
 use stagger_node::keyring::Keyring;
 use stagger_node::metrics::MetricsRegistry;
@@ -190,9 +191,11 @@ impl Gateway {
         })
     }
 
-    /// Starts recording the cameras that the scheduler assigns to this gateway.
-    pub fn start(&self, member: Member) {
+    /// Starts recording the cameras that the scheduler assigns to this gateway. `limits` are what it
+    /// has for them and its viewers together.
+    pub fn start(&self, member: Member, limits: NodeLimits) {
         let supervisor = Supervisor {
+            limits,
             scheduler: self.scheduler.clone(),
             url: self.url.clone(),
             broadcasts: self.broadcasts.clone(),

@@ -210,6 +210,25 @@ impl Broadcasts {
         Broadcast(state)
     }
 
+    /// How many watch each stream, for those that anybody does.
+    pub fn count_viewers(&self) -> HashMap<StreamId, usize> {
+        let count = |(&stream, state): (_, &Weak<Mutex<BroadcastState>>)| {
+            let state = state.upgrade()?;
+            let viewers = lock(&state)
+                .viewers
+                .iter()
+                .filter(|viewer| viewer.strong_count() > 0)
+                .count();
+            (viewers > 0).then_some((stream, viewers))
+        };
+        lock(&self.streams).iter().filter_map(count).collect()
+    }
+
+    /// The bytes that the gateway holds for all its viewers.
+    pub fn viewer_memory(&self) -> u64 {
+        self.budget.used()
+    }
+
     /// Subscribes to `stream`; `None` if this gateway is not recording it.
     fn viewer(&self, stream: StreamId) -> Option<Viewer> {
         let state = lock(&self.streams).get(&stream)?.upgrade()?;

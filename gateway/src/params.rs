@@ -64,6 +64,12 @@ impl Query {
             .transpose()
     }
 
+    /// Parses the parameter `name`, if it is given. An error says that it must be `what`.
+    pub fn value<T: std::str::FromStr>(&self, name: &str, what: &str) -> Result<Option<T>, Error> {
+        let parsed = self.get(name).map(str::parse).transpose();
+        parsed.map_err(|_| Error::Invalid(format!("{name}: give {what}")))
+    }
+
     /// Replaces all values of the parameter `name` with `value`.
     pub fn with(mut self, name: &str, value: impl ToString) -> Self {
         self.parameters.retain(|each| each.name != name);

@@ -180,6 +180,15 @@ impl From<&v1::Period> for std::ops::Range<WallTime> {
     }
 }
 
+impl From<&std::ops::Range<WallTime>> for v1::Period {
+    fn from(period: &std::ops::Range<WallTime>) -> Self {
+        Self {
+            from: period.start.0,
+            to: period.end.0,
+        }
+    }
+}
+
 impl From<&Hold> for v1::Hold {
     fn from(hold: &Hold) -> Self {
         let Hold {

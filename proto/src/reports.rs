@@ -163,3 +163,28 @@ impl v1::StreamStatus {
             || ["recording", "connecting", "offline"].contains(&&*self.state)
     }
 }
+
+impl v1::Lease {
+    /// The part of the report that changes all the time, for the lease of `grant`.
+    pub fn progress(&self, grant: u64) -> v1::renew_request::Progress {
+        v1::renew_request::Progress {
+            grant,
+            durable_until: self.durable_until,
+            mean_bytes_per_second: self.mean_bytes_per_second,
+            peak_bytes_per_second: self.peak_bytes_per_second,
+            viewed: self.viewed,
+        }
+    }
+
+    /// Whether the two reports differ in nothing but their progress.
+    pub fn is_same_but_for_progress(&self, other: &Self) -> bool {
+        let with_same_progress = Self {
+            durable_until: self.durable_until,
+            mean_bytes_per_second: self.mean_bytes_per_second,
+            peak_bytes_per_second: self.peak_bytes_per_second,
+            viewed: self.viewed,
+            ..other.clone()
+        };
+        *self == with_same_progress
+    }
+}

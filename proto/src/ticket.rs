@@ -9,8 +9,9 @@ use stagger_model::footage::scan::Level;
 use stagger_model::lifecycle::allowance::SpaceGrant;
 use stagger_model::{BytesPerSecond, GrantId, Layout, StreamId, TokenId, WallTime};
 
+use crate::v1;
+pub use crate::v1::Access;
 use crate::v1::ticket_terms::Room;
-use crate::v1::{self, Access};
 
 const SIGNATURE_BYTES: usize = 64;
 

@@ -2,77 +2,37 @@
 //!
 //! No media byte passes through it, and running streams do not need it.
 
-mod admin_recovery;
-mod alert_rules;
-mod alerts;
-mod audit;
-pub mod catalog;
-mod catch_up;
+mod actor;
 mod copies;
-#[cfg(feature = "etcd")]
-mod election;
+mod core;
 mod grpc;
-mod inventory_scan;
 mod leader;
-mod leader_proxy;
-pub mod metrics;
-mod standalone;
-mod state;
-mod term;
-mod vault;
+mod ops;
+mod options;
+mod records;
+mod status;
+pub mod store;
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use stagger_model::admission::AdmissionPolicy;
-use stagger_node::keyring::Keyring;
-use stagger_node::webhook::Webhook;
 use stagger_rpc::channel::ChannelPool;
-use stagger_rpc::token::Token;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use crate::admin_recovery::{RecoveredAdmin, recover_admin};
-use crate::catalog::{Catalog, CatalogError};
-use crate::copies::Recovery;
-pub use crate::copies::{CopyFiles, OwnDisks, RecoveryOptions};
+pub use crate::copies::files::CopyFiles;
+use crate::copies::recovery::Recovery;
+pub use crate::copies::recovery::{OwnDisks, RecoveryOptions};
+use crate::grpc::proxy::{LeaderProxy, Role};
 #[cfg(feature = "etcd")]
-pub use crate::election::{move_catalog, while_stopped};
-use crate::leader::Leader;
-use crate::leader_proxy::{LeaderProxy, Role};
-use crate::standalone::Standalone;
-use crate::term::Term;
-
-/// A scheduler's configuration.
-#[derive(Clone, Debug)]
-pub struct Options {
-    /// The URL at which other nodes reach this scheduler.
-    pub url: String,
-    /// The admission policy.
-    pub policy: AdmissionPolicy,
-    /// How long a disk may be away before its footage is rebuilt on other disks.
-    pub rebuild_after: Duration,
-    /// How long audit entries are kept.
-    pub audit_keep: Duration,
-    /// The file that holds audit entries until the catalog has them. If `None`, they wait only in
-    /// memory.
-    pub audit_spool: Option<PathBuf>,
-    /// Default settings for new cameras and feeds.
-    pub new_streams: stagger_proto::v1::StreamSettings,
-    /// The receivers of alerts.
-    pub webhooks: Vec<Webhook>,
-    /// Overrides the time for which a condition must last before any alert fires.
-    pub alert_after: Option<Duration>,
-    /// The node's keyring. The scheduler gives it the cluster's tokens on loading and on each
-    /// change.
-    pub keyring: Keyring,
-    /// Connections to other nodes. Calls on them carry the token of the original caller.
-    pub channels: ChannelPool,
-}
-
-/// Supplies the first admin token. Called only when a new cluster is created in an empty catalog.
-pub type AdminTokenSource = Box<dyn Fn() -> std::io::Result<Token> + Send + Sync>;
+pub use crate::leader::election::{move_catalog, while_stopped};
+use crate::leader::standalone::Standalone;
+use crate::leader::tasks::Leader;
+pub use crate::ops::admin_recovery::{RecoveredAdmin, recover_admin};
+pub use crate::options::{AdminTokenSource, Options};
+pub use crate::status::metrics;
+use crate::store::term::Term;
+use crate::store::{CatalogError, CatalogStore};
 
 /// A running scheduler. Dropping it aborts its tasks; [`Self::stop`] ends them cleanly.
 pub struct Scheduler {
@@ -86,7 +46,7 @@ impl Scheduler {
     /// Starts a scheduler for a temporary cluster. It is the only user of `catalog`, and keeps no
     /// copies of it on the disks.
     pub async fn embedded(
-        catalog: impl Catalog + 'static,
+        catalog: impl CatalogStore + 'static,
         options: Options,
         admin: AdminTokenSource,
     ) -> Result<Self, CatalogError> {
@@ -140,7 +100,7 @@ impl Scheduler {
     /// background for as long as etcd is unreachable.
     #[cfg(feature = "etcd")]
     pub fn on_etcd(
-        etcd: catalog::Etcd,
+        etcd: store::Etcd,
         options: Options,
         admin: AdminTokenSource,
         recovery: RecoveryOptions,
@@ -148,7 +108,7 @@ impl Scheduler {
         let channels = options.channels.clone();
         let (sender, role) = starting(&options);
         let recovery = Recovery::new(recovery, channels.clone(), true);
-        let candidate = election::Candidate {
+        let candidate = leader::election::Candidate {
             etcd,
             options,
             admin,
@@ -176,7 +136,7 @@ impl Scheduler {
     pub async fn flush_copies(&self) {
         let role = self.role.borrow().clone();
         if let Role::Leading(service, _) = role {
-            service.flush_copies().await;
+            ops::copying::flush_copies(&service.0).await;
         }
     }
 

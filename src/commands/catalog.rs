@@ -10,8 +10,8 @@ use stagger_node::state_file;
 use stagger_presentation_client::Error;
 use stagger_proto::{to_json, v1};
 use stagger_rpc::call;
-use stagger_scheduler::catalog::{Catalog, Embedded};
 use stagger_scheduler::recover_admin;
+use stagger_scheduler::store::{CatalogStore, Embedded};
 
 use crate::cli::args::{EtcdTls, Site};
 use crate::cli::output::{note, quoted, say, warn};
@@ -177,7 +177,8 @@ pub async fn recover_token(
 ) -> Result<()> {
     let data = data_directory(site)?;
     let known = find_token(site)?;
-    let recover = async |catalog: &dyn Catalog| recover_admin(catalog, known.as_ref(), force).await;
+    let recover =
+        async |catalog: &dyn CatalogStore| recover_admin(catalog, known.as_ref(), force).await;
     let recovered = match etcd_urls {
         Some(etcd_urls) => etcd::while_stopped(etcd_urls, &etcd_files(site, tls), recover).await?,
         None => {

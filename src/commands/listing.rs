@@ -10,7 +10,8 @@ use stagger_presentation_client::{ErrorKind, Position, Timeline};
 use stagger_proto::v1::{self, StreamKind};
 
 use super::describe::{NO_STREAMS, keep, purpose, rate, retention, time_or_dash};
-use crate::cli::args::{Format, Range};
+use super::status::say_if_more;
+use crate::cli::args::{Format, Page, Range};
 use crate::cli::output::{Table, json, local_time, say, warn};
 use crate::site::Cluster;
 
@@ -52,16 +53,17 @@ pub async fn list(
     cluster: &Cluster,
     name: Option<StreamName>,
     range: Range,
+    page: &Page,
     format: Format,
 ) -> Result<()> {
     match name {
         Some(name) => footage(cluster, name, range, format).await,
-        None => streams(cluster, range, format).await,
+        None => streams(cluster, range, page, format).await,
     }
 }
 
 /// Prints a line for each stream, which sums up its footage within `range`.
-async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> {
+async fn streams(cluster: &Cluster, range: Range, page: &Page, format: Format) -> Result<()> {
     let with_timeline = async |stream: v1::StreamStatus| match cluster
         .client
         .timeline_between(&stream.name, range.from, range.to)
@@ -71,7 +73,8 @@ async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> 
         Err(error) if error.kind() == ErrorKind::NotFound => Ok((stream, Timeline::default())),
         timeline => timeline.map(|timeline| (stream, timeline)),
     };
-    let streams = futures::stream::iter(cluster.status().await?.streams);
+    let status = cluster.status_page(page, true).await?;
+    let streams = futures::stream::iter(status.streams);
     let listed: Vec<_> = streams
         .map(with_timeline)
         .buffered(CONCURRENT_TIMELINES)
@@ -98,7 +101,9 @@ async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> 
         let listings = listed
             .iter()
             .map(|(stream, timeline)| json::listing(stream, timeline));
-        json::print_list("streams", listings);
+        json::print_page("streams", listings, &status.next_page);
+    } else if listed.is_empty() && page.is_selective() {
+        say("No stream matches.");
     } else if listed.is_empty() {
         say(NO_STREAMS);
     } else {
@@ -107,6 +112,7 @@ async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> 
             listed.iter().map(row),
         ));
         warn_if_incomplete(listed.iter().any(|(_, timeline)| timeline.incomplete));
+        say_if_more(&status.next_page);
     }
     Ok(())
 }

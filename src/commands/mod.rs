@@ -38,7 +38,9 @@ use anyhow::{Context, Result};
 use stagger_model::StreamName;
 
 use crate::cli::Usage;
-use crate::cli::args::{Camera, Catalog, Command, Disk, Export, Site, TlsCommand, TokenCommand};
+use crate::cli::args::{
+    Camera, Catalog, Command, Disk, Export, Page, Range, Site, TlsCommand, TokenCommand,
+};
 use crate::site::Cluster;
 
 /// Runs `command` if it is one that needs neither a cluster nor an async runtime. Returns whether
@@ -99,7 +101,7 @@ pub async fn run(command: Command, site: &Site) -> Result<()> {
             encryption,
         }) => {
             offline_disks::with_cluster(disks, encryption.read()?, async |cluster| {
-                listing::list(cluster, stream, Default::default(), format).await
+                listing::list(cluster, stream, Range::default(), &Page::default(), format).await
             })
             .await
         }
@@ -211,20 +213,23 @@ async fn run_on_cluster(command: Command, cluster: Cluster) -> Result<()> {
         Command::Ls {
             name,
             range,
+            page,
             format,
-        } => listing::list(cluster, name, range, format).await,
+        } => listing::list(cluster, name, range, &page, format).await,
         Command::Set(change) => streams::change(cluster, change, None, None).await,
         Command::Rm { name, layer, yes } => {
             streams::remove(cluster, select_layer(name, layer)?, yes).await
         }
         Command::Status {
             watch: true,
+            page,
             format,
-        } => status::watch(cluster, format).await,
+        } => status::watch(cluster, &page, format).await,
         Command::Status {
             watch: false,
+            page,
             format,
-        } => status::status(cluster, format).await,
+        } => status::status(cluster, &page, format).await,
         Command::Bench(args) => load::bench(cluster, args).await,
         Command::Disk(command) => changes::disk(cluster, command).await,
         Command::Bank(command) => changes::bank(cluster, command).await,

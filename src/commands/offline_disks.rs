@@ -21,7 +21,7 @@ use stagger_rpc::env::Listener;
 use stagger_rpc::scheduler_client::SchedulerChannel;
 use stagger_rpc::tls::Tls;
 use stagger_rpc::token::Token;
-use stagger_scheduler::catalog::Embedded;
+use stagger_scheduler::store::Embedded;
 use stagger_scheduler::{Options, Scheduler};
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;

@@ -14,7 +14,7 @@ use stagger_rpc::url::host_and_port;
 
 use super::describe::{NO_STREAMS, rate, time_or_dash};
 use crate::cli::Usage;
-use crate::cli::args::{Format, Site};
+use crate::cli::args::{Format, Page, Site};
 use crate::cli::output::{Table, json, local_time, say};
 use crate::site::{Cluster, command_tls};
 
@@ -96,10 +96,10 @@ fn maintenance(status: &v1::DiskStatus) -> Vec<String> {
 
 /// Runs `status --watch`. It carries on through an outage, since that is when it is most needed.
 /// With `--json`, it prints one object per line.
-pub async fn watch(cluster: &Cluster, format: Format) -> Result<()> {
+pub async fn watch(cluster: &Cluster, page: &Page, format: Format) -> Result<()> {
     const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
     loop {
-        let found = cluster.status().await;
+        let found = cluster.status_page(page, false).await;
         let line = match &found {
             Err(error) if error.kind() == ErrorKind::Denied => return Err(error.clone().into()),
             Ok(status) if format.json => json::status(status).to_string(),
@@ -131,8 +131,8 @@ pub async fn watch(cluster: &Cluster, format: Format) -> Result<()> {
     }
 }
 
-pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
-    let status = cluster.status().await?;
+pub async fn status(cluster: &Cluster, page: &Page, format: Format) -> Result<()> {
+    let status = cluster.status_page(page, false).await?;
     if format.json {
         json::print(&json::status(&status));
     } else {
@@ -144,6 +144,7 @@ pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
 fn show(status: v1::ClusterStatus) {
     print_summary(&status);
     print_tables(&status);
+    say_if_more(&status.next_page);
 }
 
 /// Prints the health, the problems, the spare capacity and the background work.
@@ -373,4 +374,13 @@ fn stream_row(stream: &v1::StreamStatus) -> [String; 8] {
         }),
         durable,
     ]
+}
+
+/// Says how to get the `next_page` of streams, if there is one.
+pub fn say_if_more(next_page: &str) {
+    if !next_page.is_empty() {
+        say(format_args!(
+            "There are more streams. To go on, give --page {next_page:?}"
+        ));
+    }
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use stagger_rpc::tls::TlsFiles;
-use stagger_scheduler::catalog::{Catalog, CatalogError, Embedded};
+use stagger_scheduler::store::{CatalogError, CatalogStore, Embedded};
 use stagger_scheduler::{AdminTokenSource, Options, RecoveryOptions, Scheduler};
 
 use crate::cli::Usage;
@@ -40,7 +40,7 @@ pub fn etcd_files(
 
 #[cfg(feature = "etcd")]
 pub mod etcd {
-    use stagger_scheduler::catalog::Etcd;
+    use stagger_scheduler::store::Etcd;
 
     use super::*;
 
@@ -66,7 +66,7 @@ pub mod etcd {
     pub async fn while_stopped<T>(
         urls: &str,
         tls: &TlsFiles,
-        work: impl AsyncFnOnce(&dyn Catalog) -> Result<T, CatalogError>,
+        work: impl AsyncFnOnce(&dyn CatalogStore) -> Result<T, CatalogError>,
     ) -> Result<T> {
         Ok(stagger_scheduler::while_stopped(&connect(urls, tls).await?, work).await?)
     }
@@ -102,7 +102,7 @@ pub mod etcd {
     pub async fn while_stopped<T>(
         _: &str,
         _: &TlsFiles,
-        _: impl AsyncFnOnce(&dyn Catalog) -> Result<T, CatalogError>,
+        _: impl AsyncFnOnce(&dyn CatalogStore) -> Result<T, CatalogError>,
     ) -> Result<T> {
         Err(left_out())
     }

@@ -1,9 +1,12 @@
 //! Builds the gateway's role, which includes the archive.
 
+use std::net::IpAddr;
+
 use anyhow::Result;
 use stagger_archive::Archive;
-use stagger_device_manager::machine_memory;
+use stagger_device_manager::{machine_memory, machine_network};
 use stagger_gateway::Gateway;
+use stagger_model::admission::NodeLimits;
 use stagger_node::join::Member;
 use stagger_node::server::HttpRoutes;
 use stagger_rpc::scheduler_client::SchedulerChannel;
@@ -20,6 +23,8 @@ pub struct GatewayRole {
     pub gateway: Gateway,
     /// The HTTP routes: the console, the JSON API and video.
     pub pages: HttpRoutes,
+    /// What the gateway has for cameras and viewers together.
+    limits: NodeLimits,
     /// The archive, until its uploader is started.
     archive: Option<Archive>,
     /// The RTSP server's task, which ends with the role.
@@ -30,6 +35,7 @@ impl GatewayRole {
     pub fn build(
         context: &Context,
         roles: &Roles,
+        address: IpAddr,
         scheduler: &SchedulerChannel,
         rtsp: Option<(TcpListener, Acceptor)>,
         services: &mut Services,
@@ -40,6 +46,16 @@ impl GatewayRole {
             .viewer_memory
             .or(node_memory)
             .unwrap_or_else(|| machine_memory() / 2);
+        let node_network = roles.disks.as_ref().and_then(|disks| disks.network);
+        let limits = NodeLimits {
+            memory_bytes: roles.players.gateway_memory.unwrap_or_else(machine_memory),
+            network: roles
+                .players
+                .gateway_network
+                .or(node_network)
+                .unwrap_or_else(|| machine_network(address)),
+            bus: None,
+        };
         let gateway = Gateway::new(
             scheduler.clone(),
             context.keyring.clone(),
@@ -72,6 +88,7 @@ impl GatewayRole {
         Ok(Self {
             pages: gateway.http_router(rtsp_port),
             gateway,
+            limits,
             archive,
             _rtsp_server: rtsp_server,
         })
@@ -84,7 +101,7 @@ impl GatewayRole {
             .archive
             .take()
             .map(|archive| AbortOnDropHandle::new(tokio::spawn(archive.run(member.clone()))));
-        self.gateway.start(member.clone());
+        self.gateway.start(member.clone(), self.limits);
         uploader
     }
 }

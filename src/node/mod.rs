@@ -144,6 +144,7 @@ impl Node {
                 gateway = Some(GatewayRole::build(
                     &context,
                     &roles,
+                    host.address,
                     &client,
                     host.rtsp,
                     &mut services,

@@ -36,6 +36,20 @@ const LAYERS: &[(&str, &[&str])] = &[
         ],
     ),
     (
+        "stagger_scheduler",
+        &[
+            "options records",
+            "core",
+            "store",
+            "copies",
+            "status",
+            "actor",
+            "ops",
+            "grpc",
+            "leader",
+        ],
+    ),
+    (
         "stagger_gateway",
         &[
             "error",
@@ -48,9 +62,6 @@ const LAYERS: &[(&str, &[&str])] = &[
         ],
     ),
 ];
-
-/// The scheduler's state is one type that spans its modules, and it answers in gRPC's own errors.
-const UNLAYERED: &str = "stagger_scheduler";
 
 /// Each module, paired with each other module of its crate from which it uses something.
 fn imports(source: &Source) -> BTreeSet<(Segments, Segments)> {
@@ -110,9 +121,7 @@ fn sibling_modules_do_not_import_each_other_in_a_circle() {
     let mut graph = BTreeMap::<String, BTreeSet<String>>::new();
     for (from, to) in imports(&Source::read()) {
         // An import counts for the two siblings at which the paths part.
-        if let Some(depth) = from.iter().zip(&to).position(|(left, right)| left != right)
-            && from[0] != UNLAYERED
-        {
+        if let Some(depth) = from.iter().zip(&to).position(|(left, right)| left != right) {
             let imported = graph.entry(from[..=depth].join("::")).or_default();
             imported.insert(to[..=depth].join("::"));
         }
@@ -139,10 +148,9 @@ fn grpc_statuses_stay_at_the_edge() {
     ];
     let mut violations = Vec::new();
     for (name, module) in &Source::read().0 {
-        let is_exempt = name[0] == UNLAYERED
-            || name
-                .iter()
-                .any(|segment| AT_THE_EDGE.contains(&segment.as_str()));
+        let is_exempt = name
+            .iter()
+            .any(|segment| AT_THE_EDGE.contains(&segment.as_str()));
         let names_status =
             |path: &Segments| path.starts_with(&["tonic".to_owned(), "Status".to_owned()]);
         if !is_exempt && module.paths.iter().any(names_status) {

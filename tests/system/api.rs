@@ -101,7 +101,10 @@ async fn every_service_needs_a_token_and_a_disk_needs_a_signed_ticket() {
     assert_eq!(put.unwrap_err().code(), Code::Unauthenticated);
     let mut bare = v1::scheduler_client::SchedulerClient::new(wrong.channel(&url).unwrap());
     assert_eq!(
-        bare.status(v1::StatusRequest {}).await.unwrap_err().code(),
+        bare.status(v1::StatusRequest::default())
+            .await
+            .unwrap_err()
+            .code(),
         Code::Unauthenticated
     );
 

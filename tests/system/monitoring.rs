@@ -1,8 +1,9 @@
 //! Metrics, alerts and logs, as Prometheus and a log collector meet them.
 
 use serde_json::Value;
-use stagger_test_support::feed::Camera;
-use stagger_test_support::{Process, Site, wait_until};
+use stagger_presentation_client::Source;
+use stagger_test_support::feed::{Camera, store};
+use stagger_test_support::{Process, Site, TOKEN, wait_until};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -137,4 +138,44 @@ fn a_watch_of_status_goes_on_through_an_outage() {
     wait_for("ok", 2);
     server.stop();
     wait_for("down", 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn commands_and_http_list_streams_a_page_at_a_time() {
+    let site = Site::new();
+    let _server = site.serve();
+    for name in ["door", "gate-1", "gate-2", "gate-3"] {
+        store(&site.client(), Source::Clip(name.into()), 0..10, 100).await;
+    }
+    let names = |reply: &Value| -> Vec<String> {
+        let streams = reply["streams"].as_array().unwrap().iter();
+        streams
+            .map(|stream| stream["name"].as_str().unwrap().into())
+            .collect()
+    };
+    for command in ["status", "ls"] {
+        let first = site.json(&format!("{command} --prefix gate --page-size 2"));
+        assert_eq!(names(&first), ["gate-1", "gate-2"]);
+        assert_eq!(first["next_page"], "gate-3");
+        let last = site.json(&format!(
+            "{command} --prefix gate --page-size 2 --page gate-3"
+        ));
+        assert_eq!(names(&last), ["gate-3"]);
+        assert_eq!(last.get("next_page"), None);
+        assert!(names(&site.json(&format!("{command} --problems"))).is_empty());
+        assert_eq!(names(&site.json(command)).len(), 4);
+        let text = site.run(&format!("{command} --page-size 1"));
+        assert!(text.contains("--page \"gate-1\""), "{text}");
+    }
+
+    let get = |query: &str| {
+        let url = format!("{}/api/v1/status?{query}", site.url());
+        site.curl(&url, &["-H", &format!("Authorization: Bearer {TOKEN}")])
+    };
+    let page: Value =
+        serde_json::from_str(&get("page=gate-1&page_size=1&hardware=false").text()).unwrap();
+    assert_eq!(names(&page), ["gate-1"]);
+    assert_eq!(page["next_page"], "gate-2");
+    assert_eq!(page["disks"], serde_json::json!([]));
+    get("page_size=many").is_refused(400, "page_size: give a number");
 }

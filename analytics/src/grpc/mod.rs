@@ -284,7 +284,7 @@ async fn check_prerequisites(shared: &Shared, scene: &Scene) -> Result<(), Statu
         ));
     }
     if scene.rule.iter().any(|rule| rule.archive) {
-        let cluster = call!(shared.scheduler, status, v1::StatusRequest {}).await?;
+        let cluster = call!(shared.scheduler, status, v1::StatusRequest::default()).await?;
         if cluster.archive.is_none() {
             return Err(Status::failed_precondition(
                 "a rule archives, and there is no archive; start a gateway with --archive",

@@ -14,7 +14,7 @@ use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::{BankDevice, BankSettings};
-use crate::device::{Paced, Threads, Watchdog, map_blocks};
+use crate::device::{Backend, Paced, Threads, Watchdog, map_blocks};
 use crate::error::Error;
 use crate::volume::{DiskSpec, IoMode, OpenOptions, open_device};
 
@@ -65,16 +65,17 @@ impl BankThread {
         let (opened, outcome) = oneshot::channel();
         map_blocks();
         let handle = thread.clone();
+        #[cfg(any(test, fuzzing, feature = "sim"))]
+        if let Some(tasks) = options.local_tasks.clone() {
+            tasks.spawn(move || handle.run::<crate::Emulated>(options, settings, report, opened));
+            return Ok((thread, outcome));
+        }
         std::thread::Builder::new()
             .name("bank".into())
             .spawn(move || {
-                let serving = handle.stop.run_until_cancelled(handle.serve(
-                    options,
-                    settings,
-                    &report,
-                    Some(opened),
-                ));
-                if let Err(error) = Threads::run(serving) {
+                if let Err(error) =
+                    Threads::run(handle.run::<Threads>(options, settings, report, opened))
+                {
                     tracing::error!("cannot run a bank's thread: {error}");
                 }
             })?;
@@ -121,8 +122,20 @@ impl BankThread {
         }
     }
 
+    /// Serves the device until the thread is stopped.
+    async fn run<B: Backend>(
+        self,
+        options: OpenOptions,
+        settings: BankSettings,
+        report: watch::Sender<BankStatus>,
+        opened: oneshot::Sender<Result<(), Error>>,
+    ) {
+        let serving = self.serve::<B>(options, settings, &report, Some(opened));
+        self.stop.run_until_cancelled(serving).await;
+    }
+
     /// Opens and serves the device, again after each failure, until it is closed.
-    async fn serve(
+    async fn serve<B: Backend>(
         &self,
         options: OpenOptions,
         settings: BankSettings,
@@ -133,8 +146,7 @@ impl BankThread {
         loop {
             let open = async {
                 let (storage, superblock) =
-                    open_device::<Threads>(&self.spec, &options, &mut id, true, &self.watchdog)
-                        .await?;
+                    open_device::<B>(&self.spec, &options, &mut id, true, &self.watchdog).await?;
                 let file = storage.inner().clone();
                 let model = settings.is_emulated.then(Profile::mems_g3);
                 let profile = model

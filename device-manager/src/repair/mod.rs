@@ -4,15 +4,15 @@
 //! rebuild goes as many times faster as there are nodes. It reads and writes through gRPC like any
 //! client, and knows nothing of the rest of this crate.
 //!
-//! The task alternates between a scan, which finds what the disks lack, and a pass, which fetches
-//! it. Its state is only in memory. Whatever fails is found again by the next scan, and meanwhile
-//! is reported to the scheduler.
+//! The task surveys the streams that the scheduler names, one by one, to find what the disks lack.
+//! Meanwhile it fetches what it has found so far, in passes. Its state is only in memory. Whatever
+//! fails is found again by the stream's next survey, and until then is reported to the scheduler.
 
+mod agenda;
 mod progress;
 mod stream;
 mod survival;
 
-use std::collections::BTreeSet;
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -22,20 +22,17 @@ use stagger_model::{DiskId, NodeId, StreamId};
 use stagger_proto::v1;
 use stagger_rpc::scheduler_client::{HEARTBEAT_INTERVAL, SchedulerChannel};
 use stagger_rpc::{call, lock};
-use tokio::sync::{Semaphore, watch};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, sleep, timeout_at};
 
-use self::progress::{Backlog, Progress};
-use self::stream::{Job, MAX_BUFFER_BYTES, Scope};
-use self::survival::Findings;
+use self::agenda::{Agenda, Mending, Survey};
+use self::progress::{Finding, Progress};
+use self::stream::{Job, MAX_BUFFER_BYTES};
 
-/// This long after the orders change, the blocks that were in flight have arrived or been given up.
-const SETTLE_TIME: Duration = Duration::from_secs(20);
-/// The pause between passes while they make progress.
-const MIN_PAUSE: Duration = Duration::from_secs(2);
-/// The pause grows up to this while passes achieve nothing.
-const MAX_PAUSE: Duration = Duration::from_secs(60);
-
+/// New orders cut a pass short, but only after it has had this long to make progress.
+const SUPERSEDED_GRACE: Duration = Duration::from_secs(10);
+/// The pause after a survey has failed, as the next is likely to fail too.
+const FAILURE_PAUSE: Duration = Duration::from_millis(100);
 /// How many runs are read at once.
 const MAX_CONCURRENT_READS: usize = 6;
 /// How many runs may wait at once for their disk to commit them.
@@ -47,167 +44,191 @@ const MAX_CONCURRENT_WRITES: usize = 64;
 pub async fn repair(scheduler: SchedulerChannel, node: NodeId) {
     let repairer = Repairer {
         cluster: Cluster::new(scheduler),
+        disks: Mutex::default(),
+        agenda: Mutex::default(),
+        progress: Mutex::default(),
+        may_survey: Notify::new(),
+        may_mend: Notify::new(),
+        has_new_orders: Notify::new(),
     };
-    let (sender, orders) = watch::channel(v1::RepairOrders::default());
-    let progress = Mutex::new(Progress::default());
-    let reporting = async {
-        loop {
-            let report = lock(&progress).report(node, sender.borrow().version);
-            // A failure is not logged here, as the heartbeat already reports a missing
-            // scheduler.
-            if let Ok(new) = call!(repairer.cluster.scheduler(), report_repair, report).await
-                && new.version != sender.borrow().version
-            {
-                sender.send_replace(new);
-            }
-            sleep(HEARTBEAT_INTERVAL / 2).await;
-        }
-    };
-    tokio::join!(reporting, repairer.follow(orders, &progress));
+    tokio::join!(
+        repairer.keep_reporting(node),
+        repairer.keep_surveying(),
+        repairer.keep_mending()
+    );
 }
 
-/// Scans the streams that the scheduler names, and repairs what the node's disks lack.
+/// Surveys the streams that the scheduler names, and repairs what the node's disks lack.
 struct Repairer {
     cluster: Cluster,
+    /// The node's disks in service.
+    disks: Mutex<Vec<DiskId>>,
+    agenda: Mutex<Agenda>,
+    progress: Mutex<Progress>,
+    may_survey: Notify,
+    may_mend: Notify,
+    has_new_orders: Notify,
 }
 
 impl Repairer {
-    /// Scans and repairs whenever the orders change, and again for as long as there is work.
-    async fn follow(
-        &self,
-        mut orders: watch::Receiver<v1::RepairOrders>,
-        progress: &Mutex<Progress>,
-    ) {
-        let mut wait = Duration::MAX;
-        let mut findings = Findings::default();
-        let mut changed_at = Instant::now();
-        let mut pause = MIN_PAUSE;
+    async fn keep_reporting(&self, node: NodeId) {
+        let mut version = 0;
+        let mut surveyed = 0;
         loop {
-            if timeout(wait, orders.changed()).await.is_ok() {
-                changed_at = Instant::now();
-                pause = MIN_PAUSE;
+            if lock(&self.agenda).has_surveyed_all() {
+                surveyed = version;
             }
-            let current = orders.borrow_and_update().clone();
-            let began = Instant::now();
-            findings.begin_scan(current.version, changed_at.elapsed() > SETTLE_TIME / 2);
-            let Ok(pending) = self.scan(&current, &mut findings, progress).await else {
-                wait = MIN_PAUSE;
-                continue;
+            let report = v1::RepairReport {
+                node: node.0,
+                version,
+                surveyed,
+                ..lock(&self.progress).report()
             };
-            // Scans must take a small part of the time, however large the cluster.
-            let min_wait = began.elapsed() * 5;
-            let done = lock(progress).done_bytes();
-            let is_idle = !lock(progress).has_work();
-            // New orders cut the pass short, but only after it has had some time to make progress.
-            let mut new_orders = orders.clone();
-            let superseded = async {
-                let _ = new_orders.changed().await;
-                sleep(min_wait.max(MIN_PAUSE * 5)).await;
-            };
-            tokio::select! {
-                () = self.repair_streams(&current, pending, progress) => {}
-                () = superseded => {}
+            let findings = report.findings.clone();
+            match call!(self.cluster.scheduler(), report_repair, report).await {
+                Ok(orders) => {
+                    self.follow(&orders, orders.version != version);
+                    version = orders.version;
+                }
+                // A failure is not logged here, as the heartbeat already reports a missing scheduler.
+                Err(_) => lock(&self.progress).report_again(&findings),
             }
-            pause = if lock(progress).done_bytes() == done {
-                pause.mul_f64(1.3).min(MAX_PAUSE)
-            } else {
-                MIN_PAUSE
-            };
-            // What seemed beyond repair may have been read after all.
-            let is_idle = is_idle && lock(progress).done_bytes() == done;
-            wait = if is_idle && changed_at.elapsed() > SETTLE_TIME {
-                Duration::MAX
-            } else {
-                pause.max(min_wait)
-            };
+            sleep(HEARTBEAT_INTERVAL / 2).await;
         }
     }
 
+    /// Puts the streams of `orders` on the agenda. Only those that `are_new` name the disks.
+    fn follow(&self, orders: &v1::RepairOrders, are_new: bool) {
+        let mut agenda = lock(&self.agenda);
+        if let Some(stream) = orders.routine {
+            agenda.add_routine(StreamId(stream), Instant::now());
+        }
+        if are_new {
+            let [urgent, others] = [&orders.urgent, &orders.others]
+                .map(|ids| Vec::from_iter(ids.iter().copied().map(StreamId)));
+            if orders.is_complete {
+                agenda.clear_surveys();
+                lock(&self.progress).keep_only(&urgent.iter().chain(&others).copied().collect());
+            }
+            *lock(&self.disks) = orders.disks.iter().copied().map(DiskId).collect();
+            agenda.add(&urgent, &others, Instant::now());
+            self.has_new_orders.notify_waiters();
+        }
+        self.may_survey.notify_one();
+    }
+
     /// Plans the repair of `stream`. Returns `None` if the stream has been removed.
-    async fn job(&self, stream: u64, orders: &v1::RepairOrders) -> Result<Option<Job>, Error> {
-        let disks = orders.disks.iter().copied().map(DiskId).collect();
-        match Job::plan(&self.cluster, StreamId(stream), disks).await {
+    async fn job(&self, stream: StreamId, is_routine: bool) -> Result<Option<Job>, Error> {
+        let disks = lock(&self.disks).clone();
+        match Job::plan(&self.cluster, stream, disks, is_routine).await {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             planned => planned.map(Some),
         }
     }
 
-    /// Adds up the work in `progress`, and has the catalog forget takes that have no blocks left.
-    /// Returns the streams that need repair, in the order in which to repair them.
-    async fn scan(
-        &self,
-        orders: &v1::RepairOrders,
-        findings: &mut Findings,
-        progress: &Mutex<Progress>,
-    ) -> Result<Vec<(u64, Scope)>, Error> {
-        let mut backlog = Backlog::default();
-        let mut pending = Vec::new();
-        let mut homes = BTreeSet::new();
-        let mut missed = BTreeSet::new();
-        for &stream in &orders.streams {
-            let Some(job) = self.job(stream, orders).await? else {
+    async fn keep_surveying(&self) {
+        loop {
+            let next = lock(&self.agenda).begin_survey(Instant::now());
+            let Some(survey) = next else {
+                let due = lock(&self.agenda).next_due();
+                match due {
+                    Some(due) => _ = timeout_at(due, self.may_survey.notified()).await,
+                    None => self.may_survey.notified().await,
+                }
                 continue;
             };
-            homes.extend(job.homes());
-            missed.extend(job.missed());
-            let takes = job.empty_takes();
-            if !takes.is_empty() {
-                call!(
-                    self.cluster.scheduler(),
-                    forget_takes,
-                    v1::ForgetTakesRequest { stream, takes }
-                )
-                .await?;
+            if self.survey(survey).await.is_err() {
+                lock(&self.agenda).fail_survey(survey.stream, Instant::now());
+                sleep(FAILURE_PAUSE).await;
             }
-            let needs_repair = job.count(&mut backlog);
-            if needs_repair {
-                pending.push((stream, Scope::All));
-                if job.has_urgent_work() {
-                    pending.push((stream, Scope::Urgent));
-                }
-            }
-            findings
-                .assess(&self.cluster, stream, &job, needs_repair)
-                .await?;
         }
-        let mut progress = lock(progress);
-        progress.finish_scan(orders.version, backlog, homes, missed);
-        progress.safety = findings.report();
-        pending.sort_by_key(|&(_, scope)| scope == Scope::All);
-        Ok(pending)
     }
 
-    /// Makes one pass over the `pending` streams.
-    async fn repair_streams(
-        &self,
-        orders: &v1::RepairOrders,
-        pending: Vec<(u64, Scope)>,
-        progress: &Mutex<Progress>,
-    ) {
-        lock(progress).begin_pass();
-        let buffer = Semaphore::new(MAX_BUFFER_BYTES as usize);
-        // One scope after the other, as a job that is planned early would fetch the urgent blocks
-        // again.
-        for same_scope in pending.chunk_by(|(_, left), (_, right)| left == right) {
-            // Whatever fails is still lacking at the next pass.
-            let jobs = futures::stream::iter(same_scope.to_vec()).filter_map(
-                |(stream, scope)| async move {
-                    Some(self.job(stream, orders).await.ok()??.tasks(scope))
-                },
-            );
-            let tasks = jobs.flat_map(futures::stream::iter).filter(|task| {
-                let is_futile = task
-                    .needs_free_room_on()
-                    .is_some_and(|disk| lock(progress).is_refusing(disk));
-                std::future::ready(!is_futile)
+    /// Finds what the disks lack of one stream, and has the catalog forget its takes that have no
+    /// blocks left.
+    async fn survey(&self, Survey { stream, is_routine }: Survey) -> Result<(), Error> {
+        let began = Instant::now();
+        let mut finding = None;
+        let mut found = Vec::new();
+        if let Some(job) = self.job(stream, is_routine).await? {
+            let takes = job.empty_takes();
+            if !takes.is_empty() {
+                let request = v1::ForgetTakesRequest {
+                    stream: stream.0,
+                    takes,
+                };
+                call!(self.cluster.scheduler(), forget_takes, request).await?;
+            }
+            let backlog;
+            (backlog, found) = job.count();
+            let homes = job.homes();
+            finding = (!homes.is_empty() || !backlog.is_empty()).then(|| Finding {
+                began,
+                safety: job.assess(&backlog),
+                backlog,
+                homes,
+                missed: job.missed(),
             });
-            let fetched = tasks
-                .map(|task| task.fetch(&buffer))
-                .buffered(MAX_CONCURRENT_READS);
-            fetched
-                .for_each_concurrent(MAX_CONCURRENT_WRITES, |fetched| fetched.store(progress))
-                .await;
         }
-        lock(progress).end_pass();
+        let is_settled = finding
+            .as_ref()
+            .is_none_or(|finding| finding.safety.is_settled);
+        lock(&self.progress).set_finding(stream, finding);
+        lock(&self.agenda).end_survey(stream, began, &found, is_settled);
+        self.may_mend.notify_one();
+        Ok(())
+    }
+
+    async fn keep_mending(&self) {
+        loop {
+            while !lock(&self.agenda).has_repairs() {
+                self.may_mend.notified().await;
+            }
+            let superseded = async {
+                self.has_new_orders.notified().await;
+                sleep(SUPERSEDED_GRACE).await;
+            };
+            let was_cut_short = tokio::select! {
+                () = self.pass() => false,
+                () = superseded => true,
+            };
+            let mut agenda = lock(&self.agenda);
+            let mut progress = lock(&self.progress);
+            let streams = agenda.end_pass(was_cut_short);
+            let progressed = progress.end_pass(&streams);
+            for stream in streams {
+                // What seemed beyond repair may have been read after all.
+                let has_progressed = progressed.contains(&stream);
+                if has_progressed || progress.has_work(stream) {
+                    agenda.repeat_later(stream, has_progressed, Instant::now());
+                }
+            }
+            self.may_survey.notify_one();
+        }
+    }
+
+    /// Does the repairs that have been found, the most pressing first, until none is left.
+    async fn pass(&self) {
+        let buffer = Semaphore::new(MAX_BUFFER_BYTES as usize);
+        let mendings =
+            futures::stream::iter(std::iter::from_fn(|| lock(&self.agenda).begin_mending()));
+        // Whatever fails is still lacking at the next survey.
+        let jobs = mendings.filter_map(|Mending { stream, scope, .. }| async move {
+            Some(self.job(stream, false).await.ok()??.tasks(scope))
+        });
+        let tasks = jobs.flat_map(futures::stream::iter).filter(|task| {
+            let is_futile = task
+                .needs_free_room_on()
+                .is_some_and(|disk| lock(&self.progress).is_refusing(disk));
+            std::future::ready(!is_futile)
+        });
+        let fetched = tasks
+            .map(|task| task.fetch(&buffer))
+            .buffered(MAX_CONCURRENT_READS);
+        fetched
+            .for_each_concurrent(MAX_CONCURRENT_WRITES, |fetched| {
+                fetched.store(&self.progress)
+            })
+            .await;
     }
 }

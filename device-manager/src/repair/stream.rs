@@ -1,10 +1,10 @@
 //! Repairs one stream on a node's disks: fetches what they lack, and drops what has moved away.
 //!
-//! A [`Job`] is a snapshot of the stream, made anew for each scan and each pass. It yields
+//! A [`Job`] is a snapshot of the stream, made anew for each survey and each pass. It yields
 //! [`Task`]s, each of which is fetched and then stored. A task that fails is not retried: the next
-//! scan finds its work again.
+//! survey finds its work again.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -27,12 +27,12 @@ use stagger_rpc::lock;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::Code;
 
+use super::agenda::{Mending, Scope};
 use super::progress::{Backlog, Progress};
+use super::survival::{BLOCKS_IN_FLIGHT, Safety, assess};
 
 /// Roughly how many bytes of blocks a node's repairs hold in memory.
 pub const MAX_BUFFER_BYTES: u32 = 128 << 20;
-/// This many of the newest blocks of a running recording may still be on their way to a disk.
-pub const BLOCKS_IN_FLIGHT: u64 = 4;
 /// A take that has had no footage for this long will get none from a recorder's buffer.
 const ABANDON_AFTER: Duration = Duration::from_secs(2 * 24 * 3600);
 
@@ -55,15 +55,6 @@ pub struct Task {
     work: Work,
     /// Whether a person has agreed that this repair may evict older footage.
     is_confirmed: bool,
-}
-
-/// Which of a job's tasks to do. The room that is set aside for repairs is scarce, so the urgent
-/// tasks of all streams come first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scope {
-    /// Damaged blocks, and the copies of footage that is held or within its stream's minimum.
-    Urgent,
-    All,
 }
 
 enum Work {
@@ -90,8 +81,9 @@ impl Job {
         cluster: &Cluster,
         stream: StreamId,
         disks: Vec<DiskId>,
+        is_routine: bool,
     ) -> Result<Self, Error> {
-        let mut blocks = StreamBlocks::locate(cluster, stream).await?;
+        let mut blocks = StreamBlocks::locate_for_survey(cluster, stream, is_routine).await?;
         let index = &mut blocks.index;
         let disks: Vec<_> = disks
             .into_iter()
@@ -201,13 +193,26 @@ impl Job {
         missed
     }
 
-    /// Adds the job's work to `backlog`, and returns whether it has any, even if that is beyond
+    pub fn stream(&self) -> StreamId {
+        StreamId(self.blocks.index.stream.id)
+    }
+
+    /// Which failures the stream's footage survives, given the `backlog` of the node's own disks.
+    pub fn assess(&self, backlog: &Backlog) -> Safety {
+        let lacks_copies = backlog.values().any(|found| found.is_exposed);
+        assess(&self.blocks.index, &self.blocks.locations, lacks_copies)
+    }
+
+    /// Adds up the job's work for each disk, and says what kinds it has, even if they are beyond
     /// repair.
-    pub fn count(&self, backlog: &mut Backlog) -> bool {
-        let mut has_any = false;
+    pub fn count(&self) -> (Backlog, Vec<Mending>) {
+        let mut backlog = Backlog::new();
+        let mut least_spare = BTreeMap::new();
         for (take, stored) in self.blocks.index.takes.iter().enumerate() {
             for work in self.work(take) {
-                has_any = true;
+                let spare = least_spare
+                    .entry(self.scope(take, &work))
+                    .or_insert(u32::MAX);
                 match work {
                     Work::Fetch(home, blocks) => {
                         let found = backlog.entry(home.disk).or_default();
@@ -216,10 +221,12 @@ impl Job {
                         if is_unrecoverable(&stored.holdings, &blocks) {
                             continue;
                         }
-                        let fragments = stored.holdings.count(blocks.start) as usize;
+                        let redundancy = stored.take.layout.redundancy();
+                        let fragments = stored.holdings.count(blocks.start);
+                        *spare = fragments.saturating_sub(redundancy.data()).min(*spare);
                         found.estimated_bytes += self.estimate(take, &blocks);
                         found.has_work = true;
-                        found.is_exposed |= fragments < stored.take.layout.redundancy().width();
+                        found.is_exposed |= (fragments as usize) < redundancy.width();
                     }
                     Work::Drop(inventory) => {
                         let found = backlog.entry(inventory.disk).or_default();
@@ -229,28 +236,29 @@ impl Job {
                 }
             }
         }
-        has_any
+        let mending = |(scope, spare_fragments)| Mending {
+            spare_fragments,
+            scope,
+            stream: self.stream(),
+        };
+        (backlog, least_spare.into_iter().map(mending).collect())
     }
 
-    /// Whether any of the job's work is in [`Scope::Urgent`].
-    pub fn has_urgent_work(&self) -> bool {
-        (0..self.blocks.index.takes.len()).any(|take| {
-            self.work(take)
-                .iter()
-                .any(|work| self.is_urgent(take, work))
-        })
-    }
-
-    fn is_urgent(&self, take: usize, work: &Work) -> bool {
+    fn scope(&self, take: usize, work: &Work) -> Scope {
         let Work::Fetch(home, blocks) = work else {
-            return false;
+            return Scope::Ordinary;
         };
         let StoredTake { take, holdings, .. } = &self.blocks.index.takes[take];
         let mut own = holdings
             .strands()
             .filter(|inventory| inventory.disk == home.disk);
-        own.any(|inventory| inventory.damaged.contains(&blocks.start))
-            || self.unwanted(home.disk).standing(take, blocks.start) != EvictionClass::Ordinary
+        let is_urgent = own.any(|inventory| inventory.damaged.contains(&blocks.start))
+            || self.unwanted(home.disk).standing(take, blocks.start) != EvictionClass::Ordinary;
+        if is_urgent {
+            Scope::Urgent
+        } else {
+            Scope::Ordinary
+        }
     }
 
     /// Turns the job into its tasks within `scope`, newest take first.
@@ -261,7 +269,7 @@ impl Job {
             .rev()
             .flat_map(move |take| {
                 let mut work = job.work(take);
-                work.retain(|work| scope == Scope::All || job.is_urgent(take, work));
+                work.retain(|work| job.scope(take, work) == scope);
                 let confirmed = if work.is_empty() {
                     Vec::new()
                 } else {
@@ -564,9 +572,9 @@ impl FetchedTask<'_> {
                 &(BlockNumber(0)..BlockNumber(self.blocks.len() as u64)),
             );
             match job.blocks.put(home, &self.blocks, *is_confirmed).await {
-                Ok(bytes) => lock(progress).stored(home.disk, bytes, estimate),
+                Ok(bytes) => lock(progress).stored(job.stream(), home.disk, bytes, estimate),
                 Err(error) if error.code() == Code::ResourceExhausted && !is_confirmed => {
-                    lock(progress).found_no_room(home.disk)
+                    lock(progress).found_no_room(job.stream(), home.disk)
                 }
                 Err(error) => {
                     self.problem = Some(format!(

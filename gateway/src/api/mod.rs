@@ -21,7 +21,8 @@ use utoipa::ToSchema;
 
 pub use self::link::{Links, Urls, urls};
 pub use self::query::{
-    DownloadQuery, QualityQuery, RangeQuery, SearchQuery, SegmentQuery, SessionQuery, StreamPath,
+    DownloadQuery, PageQuery, QualityQuery, RangeQuery, SearchQuery, SegmentQuery, SessionQuery,
+    StreamPath,
 };
 pub use self::request::{
     CameraAdded, HoldAdded, NewCamera, NewHold, NewLink, SignedIn, TileRequest, Tiles,

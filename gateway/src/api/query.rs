@@ -12,6 +12,22 @@ pub struct StreamPath {
     pub name: String,
 }
 
+/// Which streams a status lists. With no parameter, it has all.
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct PageQuery {
+    /// The most streams to list. On a site with thousands, the status may then be some seconds old.
+    pub page_size: Option<u32>,
+    /// The `next_page` of the last reply.
+    pub page: Option<String>,
+    /// List only the streams whose names start with this.
+    pub prefix: Option<String>,
+    /// With true, list only the streams that have a problem.
+    pub problems: Option<bool>,
+    /// With false, leave out the nodes, the banks and the disks.
+    pub hardware: Option<bool>,
+}
+
 /// A range of one stream.
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]

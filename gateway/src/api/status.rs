@@ -44,6 +44,9 @@ pub struct ClusterStatus {
     pub banks: Vec<Bank>,
     pub disks: Vec<Disk>,
     pub streams: Vec<Stream>,
+    /// The `page` to ask for next. Left out unless there are more streams.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_page: Option<String>,
     /// The number of viewers that have been admitted.
     pub viewers: u32,
     /// The number of requests that are queueing for admission.
@@ -83,6 +86,7 @@ impl From<&v1::ClusterStatus> for ClusterStatus {
             banks,
             disks: status.disks.iter().map(Disk::from).collect(),
             streams: status.streams.iter().map(Stream::from).collect(),
+            next_page: non_empty(&status.next_page),
             viewers: status.viewers,
             waiting: status.waiting,
             missed_deadlines: status.missed_deadlines,

@@ -16,8 +16,8 @@ use stagger_rpc::{call, now};
 
 use super::{AppState, Reply, header_of};
 use crate::api::{
-    self, CameraAdded, Hold, HoldAdded, Links, Listing, NewCamera, NewHold, NewLink, RangeQuery,
-    Status, StreamPath, Timestamp,
+    self, CameraAdded, Hold, HoldAdded, Links, Listing, NewCamera, NewHold, NewLink, PageQuery,
+    RangeQuery, Status, StreamPath, Timestamp,
 };
 use crate::auth::AuthContext;
 use crate::error::Error;
@@ -51,10 +51,21 @@ fn duration(field: &str, text: &str) -> Result<Duration, Error> {
     path = "/api/v1/status",
     operation_id = "getStatus",
     tag = "API",
+    params(PageQuery),
     responses((status = 200, description = "The cluster's status.", body = Status)),
 )]
-pub async fn status(auth: AuthContext) -> Reply {
-    let cluster = call!(auth.scheduler, status, v1::StatusRequest {}).await?;
+pub async fn status(auth: AuthContext, uri: Uri) -> Reply {
+    let query = Query::parse(uri.query());
+    let request = v1::StatusRequest {
+        page_size: query
+            .value("page_size", "a number of streams")?
+            .unwrap_or(0),
+        page: query.get("page").unwrap_or_default().into(),
+        prefix: query.get("prefix").unwrap_or_default().into(),
+        only_problems: query.value("problems", "true or false")?.unwrap_or(false),
+        without_hardware: query.value("hardware", "true or false")? == Some(false),
+    };
+    let cluster = call!(auth.scheduler, status, request).await?;
     let status = Status {
         cluster: (&cluster).into(),
         time: Timestamp(now()),

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use stagger_model::StreamId;
+use stagger_model::admission::NodeLimits;
 use stagger_node::join::Member;
 use stagger_open_files::Shares;
 use stagger_presentation_client::Client;
@@ -38,6 +39,8 @@ pub struct Supervisor {
     pub scheduler: SchedulerChannel,
     /// The URL at which other nodes reach this gateway.
     pub url: String,
+    /// What the gateway has for cameras and viewers together.
+    pub limits: NodeLimits,
     pub broadcasts: Broadcasts,
     pub recordings: Recordings,
     pub handovers: Handovers,
@@ -75,7 +78,15 @@ impl Supervisor {
         let mut version = 0;
         let mut failures = FailureLog::default();
         loop {
-            let report = report(member, version);
+            let viewers = self.broadcasts.count_viewers().into_iter();
+            let report = v1::GatewayReport {
+                limits: Some(self.limits.into()),
+                viewer_memory_bytes: self.broadcasts.viewer_memory(),
+                live_viewers: viewers
+                    .map(|(stream, count)| (stream.0, count as u32))
+                    .collect(),
+                ..report(member, version)
+            };
             let mut orders = match call!(member.scheduler, await_cameras, report).await {
                 Ok(orders) => orders,
                 Err(status) => {
@@ -164,6 +175,7 @@ fn report(member: &Member, version: u64) -> v1::GatewayReport {
         is_leaving: false,
         max_cameras: Shares::installed().map(|shares| shares.max_cameras()),
         max_open_files: Shares::installed().map_or(0, |shares| shares.limit),
+        ..Default::default()
     }
 }
 

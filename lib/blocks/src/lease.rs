@@ -1,9 +1,10 @@
 //! Keeps the scheduler's grants alive.
 //!
 //! A client owns one [`Leases`], and each recorder or playback owns a [`Lease`] in it. While any
-//! exists, one task renews them all in a single call: twice a second, or once if all are for
-//! viewing. A renewal that fails changes nothing, as running streams need no scheduler. A replaced
-//! ticket or a revocation reaches the holder through [`Lease::watch`].
+//! exists, one task renews them all in a single call: once or twice a second. A lease is sent in
+//! full only when more than its progress has changed. A renewal that fails changes nothing, as
+//! running streams need no scheduler. A replaced ticket
+//! or a revocation reaches the holder through [`Lease::watch`].
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -24,6 +25,9 @@ use crate::{Cluster, Error};
 /// How long to wait for the scheduler to confirm a release. A grant that is not released soon
 /// expires anyway.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A client with more leases than this renews them only once a second.
+const MAX_QUICKLY_RENEWED: usize = 64;
 
 /// The current state of a grant.
 #[derive(Clone, Debug)]
@@ -53,11 +57,41 @@ struct Table {
     releasing: Arc<()>,
 }
 
+impl Table {
+    /// Builds the next renewal.
+    fn renewal(&mut self) -> v1::RenewRequest {
+        let mut request = v1::RenewRequest::default();
+        for (grant, entry) in &mut self.entries {
+            let lease = entry.to_wire();
+            if entry
+                .sent
+                .as_ref()
+                .is_some_and(|sent| sent.is_same_but_for_progress(&lease))
+            {
+                request.unchanged.push(lease.progress(grant.0));
+            } else {
+                entry.sent = Some(lease.clone());
+                request.leases.push(lease);
+            }
+        }
+        request
+    }
+
+    /// Has the lease of `grant` sent in full at the next renewal.
+    fn resend(&mut self, grant: u64) {
+        self.entries
+            .entry(GrantId(grant))
+            .and_modify(|entry| entry.sent = None);
+    }
+}
+
 #[derive(Debug)]
 struct Entry {
     state: watch::Sender<LeaseState>,
     /// What the next renewal tells the scheduler, apart from the ticket.
     report: v1::Lease,
+    /// The last full report, with its ticket, that the scheduler is taken to have.
+    sent: Option<v1::Lease>,
 }
 
 impl Entry {
@@ -106,7 +140,14 @@ impl Leases {
         let (state, lease_state) = watch::channel(self.accept(grant)?);
         let grant = lease_state.borrow().claims.grant;
         let mut table = lock(&self.table);
-        table.entries.insert(grant, Entry { state, report });
+        table.entries.insert(
+            grant,
+            Entry {
+                state,
+                report,
+                sent: None,
+            },
+        );
         if !table.renewing {
             table.renewing = true;
             tokio::spawn(self.clone().keep_renewing());
@@ -134,37 +175,56 @@ impl Leases {
     /// Renews all leases in one call, again and again, until none is left.
     async fn keep_renewing(self) {
         loop {
-            // A viewer's reports are not urgent, and a call costs a node nearly as much as a block
-            // does.
-            let only_views = lock(&self.table)
-                .entries
-                .values()
-                .all(|entry| entry.state.borrow().claims.access == v1::Access::Play);
-            tokio::time::sleep(if only_views {
-                HEARTBEAT_INTERVAL
-            } else {
-                HEARTBEAT_INTERVAL / 2
-            })
-            .await;
-            let leases: Vec<_> = {
+            tokio::time::sleep(self.interval()).await;
+            {
                 let mut table = lock(&self.table);
                 table.renewing = !table.entries.is_empty();
-                table.entries.values().map(Entry::to_wire).collect()
-            };
-            if leases.is_empty() {
-                return;
+                if !table.renewing {
+                    return;
+                }
             }
-            match call!(self.cluster.scheduler(), renew, v1::RenewRequest { leases }).await {
-                Ok(reply) => {
-                    for change in reply.changes {
-                        self.apply(GrantId(change.grant), change.change);
-                    }
+            // A new leader must learn what is running before it admits more.
+            if self.renew().await {
+                self.renew().await;
+            }
+        }
+    }
+
+    /// The time between renewals. A viewer's reports are not urgent, and a call costs a node nearly
+    /// as much as a block does. Many leases cost the scheduler more than the call.
+    fn interval(&self) -> Duration {
+        let entries = &lock(&self.table).entries;
+        let is_viewer = |entry: &Entry| entry.state.borrow().claims.access == v1::Access::Play;
+        if entries.len() > MAX_QUICKLY_RENEWED || entries.values().all(is_viewer) {
+            HEARTBEAT_INTERVAL
+        } else {
+            HEARTBEAT_INTERVAL / 2
+        }
+    }
+
+    /// Renews all leases once. Returns whether the scheduler did not know some.
+    async fn renew(&self) -> bool {
+        let request = lock(&self.table).renewal();
+        match call!(self.cluster.scheduler(), renew, request).await {
+            Ok(reply) => {
+                for change in reply.changes {
+                    lock(&self.table).resend(change.grant);
+                    self.apply(GrantId(change.grant), change.change);
                 }
-                Err(refusal) if refusal.code() == Code::Unauthenticated => {
-                    self.revoke_readers(refusal.message());
+                for &grant in &reply.unknown {
+                    lock(&self.table).resend(grant);
                 }
-                // Running streams do not need the scheduler, so its silence changes nothing.
-                Err(_) => {}
+                !reply.unknown.is_empty()
+            }
+            // Running streams do not need the scheduler, so its silence changes nothing.
+            Err(error) => {
+                if error.code() == Code::Unauthenticated {
+                    self.revoke_readers(error.message());
+                }
+                for entry in lock(&self.table).entries.values_mut() {
+                    entry.sent = None;
+                }
+                false
             }
         }
     }

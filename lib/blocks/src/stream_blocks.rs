@@ -61,12 +61,20 @@ impl StreamBlocks {
     /// Asks the scheduler for the takes of `stream`, and for a repair ticket. The disks are not
     /// queried until [`Self::query_all_disks`].
     pub async fn locate(cluster: &Cluster, stream: StreamId) -> Result<Self, Error> {
-        let mut located = call!(
-            cluster.scheduler(),
-            start_repair,
-            v1::StartRepairRequest { stream: stream.0 }
-        )
-        .await?;
+        Self::locate_for_survey(cluster, stream, false).await
+    }
+
+    /// Like [`Self::locate`]. The scheduler may delay a survey that `is_routine`.
+    pub async fn locate_for_survey(
+        cluster: &Cluster,
+        stream: StreamId,
+        is_routine: bool,
+    ) -> Result<Self, Error> {
+        let request = v1::StartRepairRequest {
+            stream: stream.0,
+            is_routine,
+        };
+        let mut located = call!(cluster.scheduler(), start_repair, request).await?;
         let confirmed_ticket = located.confirmed_ticket.clone();
         let is_repair_confirmed = located.is_repair_confirmed;
         let locations = located.locations.drain(..).map(Into::into).collect();

@@ -42,7 +42,10 @@ impl BlobListing {
     }
 }
 
-/// One disk's blobs. The errors are those of the `Blobs` service.
+/// Why a call on a disk's blobs has failed, as the `Blobs` service answers.
+pub type BlobError = Status;
+
+/// One disk's blobs.
 #[tonic::async_trait]
 pub trait BlobDisk: Send + Sync {
     fn id(&self) -> DiskId;

@@ -10,7 +10,7 @@ use stagger_node::state_file;
 
 use super::key::CopyKey;
 use super::manifest::{CopyHolder, Version};
-use crate::catalog::records::Record;
+use crate::records::Record;
 
 /// Which disks hold the copies.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -14,8 +14,8 @@ use stagger_rpc::blobs::{BlobListing, MAX_BLOB_BYTES};
 use super::key::{CopyKey, SEAL_BYTES};
 use super::manifest::{Contents, PIECE_BIT, Part};
 use super::tracking::Tracker;
-use crate::catalog::encoding::encode;
-use crate::catalog::{Catalog, CatalogError, END, Entry};
+use crate::store::encoding::encode;
+use crate::store::{CatalogError, CatalogStore, END, Entry};
 
 /// The initial mean size of a tier's ranges. It doubles while the tier is larger than
 /// [`MAX_RANGES_IN_TIER`] such ranges, since a disk can hold only some hundreds of blobs.
@@ -141,7 +141,7 @@ impl Index {
     /// Reads what has changed, until the index describes the catalog as it was at one moment.
     pub async fn refresh(
         &mut self,
-        catalog: &dyn Catalog,
+        catalog: &dyn CatalogStore,
         tracker: &Tracker,
     ) -> Result<(), CatalogError> {
         let mut passes = 0;
@@ -192,7 +192,11 @@ impl Index {
 
     /// Reads the range at `start` again, splitting it or merging it with the previous one as
     /// needed.
-    async fn reload(&mut self, catalog: &dyn Catalog, start: &str) -> Result<(), CatalogError> {
+    async fn reload(
+        &mut self,
+        catalog: &dyn CatalogStore,
+        start: &str,
+    ) -> Result<(), CatalogError> {
         let end = self.end_of(start);
         let mut page = catalog.page(start, &end).await?;
         let mean_bytes = self.mean_range_bytes(tier_of(start));
@@ -325,7 +329,7 @@ impl Index {
     /// changed since the last refresh.
     pub async fn content(
         &self,
-        catalog: &dyn Catalog,
+        catalog: &dyn CatalogStore,
         start: &str,
     ) -> Result<Option<Vec<Vec<u8>>>, CatalogError> {
         let pieces = self.ranges[start].part.pieces();

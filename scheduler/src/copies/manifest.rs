@@ -5,8 +5,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use stagger_model::{ClusterId, DiskId};
 use stagger_proto::to_json;
-use stagger_rpc::blobs::BlobDisk;
-use tonic::{Code, Status};
+use stagger_rpc::blobs::{BlobDisk, BlobError};
+use tonic::Code;
 
 use super::key::CopyKey;
 
@@ -86,12 +86,12 @@ pub struct Manifest {
 impl Manifest {
     /// Reads a disk's manifest. Returns `None` if it is absent, damaged, or encrypted with another
     /// key.
-    pub async fn read(disk: &dyn BlobDisk, key: &CopyKey) -> Result<Option<Self>, Status> {
+    pub async fn read(disk: &dyn BlobDisk, key: &CopyKey) -> Result<Option<Self>, BlobError> {
         let json = read_sealed(disk, key, MANIFEST_BLOB).await?;
         Ok(json.and_then(|json| serde_json::from_slice(&json).ok()))
     }
 
-    pub async fn write(&self, disk: &dyn BlobDisk, key: &CopyKey) -> Result<(), Status> {
+    pub async fn write(&self, disk: &dyn BlobDisk, key: &CopyKey) -> Result<(), BlobError> {
         disk.put(MANIFEST_BLOB, key.seal(MANIFEST_BLOB, to_json(self).into()))
             .await
     }
@@ -103,7 +103,7 @@ pub async fn read_sealed(
     disk: &dyn BlobDisk,
     key: &CopyKey,
     blob: u64,
-) -> Result<Option<Vec<u8>>, Status> {
+) -> Result<Option<Vec<u8>>, BlobError> {
     match disk.read(blob).await {
         Err(status) if status.code() == Code::DataLoss => Ok(None),
         sealed => Ok(key.open(blob, &sealed?)),

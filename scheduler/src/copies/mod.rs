@@ -17,24 +17,15 @@
 //! A disk that fails is skipped for a while, and another takes its place. Recording never waits for
 //! any of this.
 
-mod copier;
-mod files;
-mod holders;
+pub mod files;
+pub mod holders;
 mod index;
-mod key;
-mod manifest;
+pub mod key;
+pub mod manifest;
 mod reader;
-mod recovery;
+pub mod recovery;
 #[cfg(test)]
 mod tests;
 pub mod tombstones;
-mod tracking;
-mod writer;
-
-pub use self::copier::Copier;
-pub use self::files::CopyFiles;
-#[cfg(feature = "etcd")]
-pub use self::files::CopyRecord;
-pub use self::holders::Candidate;
-pub use self::recovery::{OwnDisks, Recovery, RecoveryOptions};
-pub use self::tracking::{Tracked, Tracker};
+pub mod tracking;
+pub mod writer;

@@ -10,11 +10,10 @@ use stagger_rpc::random_id;
 use super::files::CopyLocations;
 use super::key::CopyKey;
 use super::manifest::{CopyHolder, Manifest, Part, read_sealed};
-use super::tombstones::{DiskTombstones, Tombstone};
-use crate::catalog::encoding::decode;
-use crate::catalog::records::{Cluster, Record, StoredToken, parse};
-use crate::catalog::{Catalog, CatalogError, Edit, MAX_EDITS};
-use crate::state::{CatchUp, StaleCause};
+use super::tombstones::DiskTombstones;
+use crate::records::{CatchUp, Cluster, Record, StaleCause, StoredToken, Tombstone, parse};
+use crate::store::encoding::decode;
+use crate::store::{CatalogError, CatalogStore, Edit, MAX_EDITS};
 
 /// The manifest and tombstones that one disk has.
 pub struct DiskReply {
@@ -104,7 +103,7 @@ pub fn choose<'a>(
 /// The cluster's record is written last. Until then the catalog counts as empty, so an interrupted
 /// attempt is simply made again.
 pub async fn fill(
-    catalog: &dyn Catalog,
+    catalog: &dyn CatalogStore,
     key: &CopyKey,
     manifest: &Manifest,
     answers: &[DiskReply],
@@ -168,7 +167,13 @@ pub async fn fill(
         ..cluster
     };
     catalog
-        .commit(vec![CatchUp::after(cause).put(), cluster.put()])
+        .commit(vec![
+            CatchUp {
+                unlogged: Some(cause),
+            }
+            .put(),
+            cluster.put(),
+        ])
         .await?;
     Ok(true)
 }

@@ -16,8 +16,8 @@ use super::files::{CopyFiles, CopyLocations};
 use super::key::CopyKey;
 use super::manifest::CopyHolder;
 use super::reader::{Choice, DiskReply, Strictness, choose, fill};
-use crate::catalog::records::{Cluster, MOVING, Record};
-use crate::catalog::{Catalog, CatalogError, Edit};
+use crate::records::{Cluster, MOVING, Record};
+use crate::store::{CatalogError, CatalogStore, Edit};
 
 /// How long to wait for every disk with a copy, before accepting a current copy from any of them.
 const EVERY_DISK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -69,7 +69,7 @@ impl Recovery {
 
     /// Prepares `catalog` for loading. If it is still empty afterwards, a new cluster is to be
     /// created. An error says what recovery is waiting for, and the caller should try again.
-    pub async fn prepare(&mut self, catalog: &dyn Catalog) -> Result<(), CatalogError> {
+    pub async fn prepare(&mut self, catalog: &dyn CatalogStore) -> Result<(), CatalogError> {
         let is_empty = catalog.list(Cluster::PREFIX).await?.is_empty()
             && catalog.list(MOVING).await?.is_empty();
         if is_empty && !self.recover(catalog).await? {
@@ -82,7 +82,7 @@ impl Recovery {
     }
 
     /// Returns true if the catalog was recovered, and false if a new cluster may be created.
-    async fn recover(&mut self, catalog: &dyn Catalog) -> Result<bool, CatalogError> {
+    async fn recover(&mut self, catalog: &dyn CatalogStore) -> Result<bool, CatalogError> {
         let waited = self.empty_since.get_or_insert_with(Instant::now).elapsed();
         let strictness = match (waited < EVERY_DISK_TIMEOUT, self.options.accepts_loss) {
             (true, _) => Strictness::EveryDisk,
@@ -132,7 +132,7 @@ impl Recovery {
     /// Fills `catalog` from the best usable copy, and returns whether there was one.
     async fn recover_from(
         &self,
-        catalog: &dyn Catalog,
+        catalog: &dyn CatalogStore,
         key: &CopyKey,
         own: &[SharedBlobDisk],
         known: Option<&CopyLocations>,

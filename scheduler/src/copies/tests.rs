@@ -14,11 +14,12 @@ use super::files::CopyLocations;
 use super::key::CopyKey;
 use super::manifest::{Contents, CopyHolder, Manifest, PIECE_BIT, Version};
 use super::reader::{Choice, DiskReply, Strictness, choose, fill};
-use super::tombstones::{DiskTombstones, Tombstone};
+use super::tombstones::DiskTombstones;
 use super::tracking::Tracked;
 use super::writer::{Target, Writer, Written};
-use crate::catalog::records::{Cluster, Record};
-use crate::catalog::{Catalog, CatalogError, END, Edit, Entry, EntryPage};
+use crate::records::Tombstone;
+use crate::records::{Cluster, Record};
+use crate::store::{CatalogError, CatalogStore, END, Edit, Entry, EntryPage};
 
 const CLUSTER: ClusterId = ClusterId(1);
 
@@ -27,7 +28,7 @@ const CLUSTER: ClusterId = ClusterId(1);
 struct MemoryCatalog(Mutex<BTreeMap<String, Vec<u8>>>);
 
 #[async_trait::async_trait]
-impl Catalog for MemoryCatalog {
+impl CatalogStore for MemoryCatalog {
     async fn list(&self, prefix: &str) -> Result<Vec<Entry>, CatalogError> {
         Ok(self.page(prefix, &format!("{prefix}{END}")).await?.entries)
     }
@@ -143,7 +144,7 @@ impl Site {
         };
         let cluster = Cluster {
             id: CLUSTER,
-            signing_key: crate::vault::SigningKey::Clear {
+            signing_key: crate::records::vault::SigningKey::Clear {
                 signing_seed: [7; 32],
             },
             trust_version: 1,
@@ -199,7 +200,7 @@ impl Site {
 }
 
 /// All entries, except those that a recovery itself writes.
-async fn content(catalog: &dyn Catalog) -> BTreeMap<String, Vec<u8>> {
+async fn content(catalog: &dyn CatalogStore) -> BTreeMap<String, Vec<u8>> {
     let entries = catalog.list("").await.unwrap().into_iter();
     entries
         .filter(|(key, _)| key != Cluster::PREFIX && key != "catch-up")

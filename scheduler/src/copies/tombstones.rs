@@ -5,67 +5,16 @@
 
 use std::collections::BTreeSet;
 
-use stagger_model::{StreamId, TokenId};
-use stagger_rpc::blobs::BlobDisk;
-use tonic::{Code, Status};
+use stagger_rpc::blobs::{BlobDisk, BlobError};
+use tonic::Code;
 
 use super::manifest::TOMBSTONE_BLOBS;
-use crate::catalog::{Catalog, CatalogError, Edit};
+use crate::records::Tombstone;
 
-const PREFIX: &str = "tombstone/";
-const STREAM: u8 = b's';
-const TOKEN: u8 = b't';
 /// The size of a tombstone on a disk: one byte for its kind, and its id.
 const ENCODED_BYTES: usize = 9;
 /// Maximum size of one blob of tombstones.
 const BLOB_BYTES: usize = 4096 * ENCODED_BYTES;
-
-/// A stream or token that has been removed for good.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Tombstone {
-    ErasedStream(StreamId),
-    RevokedToken(TokenId),
-}
-
-impl Tombstone {
-    fn parts(self) -> (u8, u64) {
-        match self {
-            Self::ErasedStream(stream) => (STREAM, stream.0),
-            Self::RevokedToken(token) => (TOKEN, token.0),
-        }
-    }
-
-    fn from_parts(kind: u8, id: u64) -> Option<Self> {
-        match kind {
-            STREAM => Some(Self::ErasedStream(StreamId(id))),
-            TOKEN => Some(Self::RevokedToken(TokenId(id))),
-            _ => None,
-        }
-    }
-
-    /// The edit that stores this tombstone in the catalog.
-    pub fn put(self) -> Edit {
-        let (kind, id) = self.parts();
-        Edit::Put(
-            format!("{PREFIX}{}/{id:016x}", char::from(kind)),
-            Vec::new(),
-        )
-    }
-}
-
-/// Loads all tombstones from the catalog.
-pub async fn load(catalog: &dyn Catalog) -> Result<BTreeSet<Tombstone>, CatalogError> {
-    let parse = |key: &str| {
-        let (kind, id) = key.strip_prefix(PREFIX)?.split_once('/')?;
-        Tombstone::from_parts(kind.bytes().next()?, u64::from_str_radix(id, 16).ok()?)
-    };
-    Ok(catalog
-        .list(PREFIX)
-        .await?
-        .iter()
-        .filter_map(|(key, _)| parse(key))
-        .collect())
-}
 
 /// The tombstones on one disk.
 #[derive(Debug, Default)]
@@ -80,7 +29,7 @@ pub struct DiskTombstones {
 impl DiskTombstones {
     /// Reads a disk's tombstones. A damaged blob counts as empty, so its tombstones are written
     /// again.
-    pub async fn read(disk: &dyn BlobDisk) -> Result<Self, Status> {
+    pub async fn read(disk: &dyn BlobDisk) -> Result<Self, BlobError> {
         let mut read = Self {
             found: BTreeSet::new(),
             last_blob: TOMBSTONE_BLOBS.start,
@@ -107,7 +56,7 @@ impl DiskTombstones {
         &self,
         disk: &dyn BlobDisk,
         wanted: &BTreeSet<Tombstone>,
-    ) -> Result<(), Status> {
+    ) -> Result<(), BlobError> {
         let mut content = self.last_content.clone();
         if wanted.is_subset(&self.found) {
             return Ok(());
@@ -119,7 +68,7 @@ impl DiskTombstones {
         }
         for (blob, part) in (self.last_blob..).zip(content.chunks(BLOB_BYTES)) {
             if !TOMBSTONE_BLOBS.contains(&blob) {
-                return Err(Status::resource_exhausted(
+                return Err(BlobError::resource_exhausted(
                     "it has no room for more tombstones",
                 ));
             }

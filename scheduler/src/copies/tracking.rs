@@ -9,8 +9,8 @@ use std::sync::{Arc, Mutex};
 use stagger_rpc::lock;
 use tokio::sync::{RwLock, RwLockWriteGuard, watch};
 
-use crate::catalog::records::{Record, StoredToken, Stream};
-use crate::catalog::{Catalog, CatalogError, Edit, Entry, EntryPage};
+use crate::records::{Record, StoredToken, Stream};
+use crate::store::{CatalogError, CatalogStore, Edit, Entry, EntryPage};
 
 /// Maximum changed keys that are tracked. Beyond it, the whole catalog counts as changed.
 const MAX_CHANGES: usize = 100_000;
@@ -41,9 +41,9 @@ pub struct Tracker {
     /// Each commit holds this lock for reading, so holding it for writing pauses commits.
     commits: RwLock<()>,
     /// How many flushes have been requested.
-    pub(super) flushes_requested: watch::Sender<u64>,
+    pub flushes_requested: watch::Sender<u64>,
     /// How many of the requested flushes the copier has served.
-    pub(super) flushes_done: watch::Sender<u64>,
+    pub flushes_done: watch::Sender<u64>,
 }
 
 impl Tracker {
@@ -64,13 +64,13 @@ impl Tracker {
         }
     }
 
-    pub(super) fn urgency(&self) -> Urgency {
+    pub fn urgency(&self) -> Urgency {
         lock(&self.changes).urgency
     }
 
     /// Waits for the commits in progress, and returns the prefixes of all changed keys. No commit
     /// begins until the guard is dropped.
-    pub(super) async fn take_changes(&self) -> (BTreeSet<String>, RwLockWriteGuard<'_, ()>) {
+    pub async fn take_changes(&self) -> (BTreeSet<String>, RwLockWriteGuard<'_, ()>) {
         let pause = self.commits.write().await;
         (std::mem::take(&mut *lock(&self.changes)).prefixes, pause)
     }
@@ -93,12 +93,12 @@ impl Tracker {
 /// A catalog that reports its commits to a [`Tracker`].
 #[derive(Debug)]
 pub struct Tracked {
-    pub catalog: Box<dyn Catalog>,
+    pub catalog: Box<dyn CatalogStore>,
     pub tracker: Arc<Tracker>,
 }
 
 #[async_trait::async_trait]
-impl Catalog for Tracked {
+impl CatalogStore for Tracked {
     async fn list(&self, prefix: &str) -> Result<Vec<Entry>, CatalogError> {
         self.catalog.list(prefix).await
     }
@@ -111,6 +111,12 @@ impl Catalog for Tracked {
         let _committing = self.tracker.commits.read().await;
         self.tracker.mark_changed(&edits);
         self.catalog.commit(edits).await
+    }
+
+    async fn commit_durably(&self, edits: Vec<Edit>) -> Result<(), CatalogError> {
+        let _committing = self.tracker.commits.read().await;
+        self.tracker.mark_changed(&edits);
+        self.catalog.commit_durably(edits).await
     }
 
     fn write_problem(&self) -> Option<String> {

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use stagger_model::{ClusterId, DiskId};
-use stagger_rpc::blobs::{BlobDisk, BlobListing, SharedBlobDisk};
+use stagger_rpc::blobs::{BlobDisk, BlobError, BlobListing, SharedBlobDisk};
 use stagger_rpc::channel::root_cause;
 use stagger_rpc::random_id;
 use tokio::time::Instant;
-use tonic::{Code, Status};
+use tonic::Code;
 
 use super::index::Index;
 use super::key::CopyKey;
@@ -21,7 +21,7 @@ use super::manifest::{
     Contents, CopyHolder, MANIFEST_BLOB, Manifest, PIECE_BIT, TOMBSTONE_BLOBS, Version, read_sealed,
 };
 use super::tracking::Tracker;
-use crate::catalog::{Catalog, CatalogError};
+use crate::store::{CatalogError, CatalogStore};
 
 /// A copy leaves space for two blobs of this size: its manifest, and new tombstones.
 const SPARE_BLOB_BYTES: u64 = 8 << 10;
@@ -72,7 +72,7 @@ impl Target {
         target
     }
 
-    async fn read(&mut self, key: &CopyKey, checks_pieces: bool) -> Result<(), Status> {
+    async fn read(&mut self, key: &CopyKey, checks_pieces: bool) -> Result<(), BlobError> {
         self.listing = self.disk.list().await?;
         self.manifest = Manifest::read(&*self.disk, key).await?;
         if !checks_pieces {
@@ -100,7 +100,7 @@ impl Target {
         self.manifest.as_ref().map(|manifest| manifest.version)
     }
 
-    fn record_outcome(&mut self, outcome: Result<(), Status>) {
+    fn record_outcome(&mut self, outcome: Result<(), BlobError>) {
         if let Err(status) = outcome {
             self.failure = Some(root_cause(&status));
             self.is_full = status.code() == Code::ResourceExhausted;
@@ -214,7 +214,7 @@ impl Writer {
     /// only a failure to read the catalog is an error.
     pub async fn write(
         &mut self,
-        catalog: &dyn Catalog,
+        catalog: &dyn CatalogStore,
         tracker: &Tracker,
         mut targets: Vec<Target>,
     ) -> Result<Written, CatalogError> {
@@ -277,7 +277,7 @@ impl Writer {
     /// Writes the missing pieces. Returns false if a range changed before it could be written.
     async fn put_pieces(
         &self,
-        catalog: &dyn Catalog,
+        catalog: &dyn CatalogStore,
         targets: &mut [Target],
     ) -> Result<bool, CatalogError> {
         let missing: Vec<_> = targets.iter().map(Target::missing).collect();
@@ -336,7 +336,7 @@ impl Writer {
 
 /// Deletes part of the copy on a disk that is no longer a holder. Returns whether all of it is
 /// gone.
-pub async fn remove_copy(disk: &dyn BlobDisk) -> Result<bool, Status> {
+pub async fn remove_copy(disk: &dyn BlobDisk) -> Result<bool, BlobError> {
     let listing = disk.list().await?;
     let is_of_copy = |blob: &u64| *blob == MANIFEST_BLOB || blob & PIECE_BIT != 0;
     let blobs: Vec<_> = listing.lengths.into_keys().filter(is_of_copy).collect();

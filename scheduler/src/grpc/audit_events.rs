@@ -1,78 +1,27 @@
-//! Builds audit events from requests.
+//! Describes requests for the audit log.
 
 use std::time::Duration;
 
+use stagger_model::BytesPerSecond;
 use stagger_model::types::access::{Right, TokenInfo};
 use stagger_model::types::units::{format_duration, format_size};
-use stagger_model::{BytesPerSecond, StreamName, WallTime};
-use stagger_node::keyring::Principal;
 use stagger_node::manifest::format_time;
 use stagger_proto::v1;
-use stagger_rpc::now;
-use tonic::Status;
 
-use crate::audit::{Action, AuditEvent};
+use crate::core::context::Caller;
+use crate::records::audit::Action;
 
-const MAX_DETAIL_CHARS: usize = 1000;
-
-/// Builds an audit event that is not tied to a stream. `detail` is truncated, and stripped of
-/// control characters.
-pub fn audit_event(principal: &Principal, action: Action, detail: impl ToString) -> AuditEvent {
-    let detail = detail
-        .to_string()
-        .chars()
-        .filter(|c| !c.is_control())
-        .take(MAX_DETAIL_CHARS)
-        .collect();
-    AuditEvent {
-        request: principal.token.request_id().into(),
-        ..AuditEvent::new(now(), principal.audit_name(), action, detail)
-    }
-}
-
-/// Checks that the caller may access `stream`, and builds an audit event about it. `range` is in
-/// nanoseconds since the Unix epoch.
-pub fn authorize_and_audit(
-    principal: &Principal,
-    action: Action,
-    stream: &StreamName,
-    range: Option<(i64, i64)>,
-    detail: impl ToString,
-) -> Result<AuditEvent, Status> {
-    principal.check_stream(stream)?;
-    let range = range.map(|(from, to)| (WallTime(from), WallTime(to)));
-    Ok(AuditEvent {
-        stream: Some(stream.clone()),
-        range,
-        ..audit_event(principal, action, detail)
-    })
-}
-
-/// Authorizes the start of a playback, and builds its audit event.
-pub fn playback(
-    principal: &Principal,
-    stream: &StreamName,
-    request: &v1::StartPlaybackRequest,
-) -> Result<AuditEvent, Status> {
-    let action = match request.purpose() {
-        v1::Purpose::Analysis if principal.token_info.role.has(Right::Record) => Action::Analysed,
+/// What the start of a playback counts as; `None` if a gateway only samples the footage.
+pub fn playback(caller: &Caller, request: &v1::StartPlaybackRequest) -> Option<Action> {
+    Some(match request.purpose() {
+        // Only a node can act on behalf of another token, so a viewer cannot avoid the log this way.
+        v1::Purpose::Sample if caller.acts_for_another => return None,
+        v1::Purpose::Analysis if caller.token.role.has(Right::Record) => Action::Analysed,
         v1::Purpose::Viewing => Action::Viewed,
         v1::Purpose::Export => Action::Exported,
         _ if request.speed == 0.0 => Action::Exported,
         _ => Action::Viewed,
-    };
-    let mut event = authorize_and_audit(
-        principal,
-        action,
-        stream,
-        Some((request.from, request.to)),
-        "",
-    )?;
-    if action == Action::Viewed {
-        // The range that is really sent is filled in from the viewer's progress reports.
-        event.allowed = event.range.take();
-    }
-    Ok(event)
+    })
 }
 
 /// Describes the settings that are present in `wire` and in `others`, using their flag names.

@@ -98,6 +98,30 @@ pub struct Range {
     pub to: Option<Position>,
 }
 
+/// Which of the streams to list.
+#[derive(Clone, Debug, Default, Args)]
+pub struct Page {
+    /// List only the streams whose names start with this
+    #[arg(long, value_name = "TEXT")]
+    pub prefix: Option<String>,
+    /// List only the streams that have a problem
+    #[arg(long)]
+    pub problems: bool,
+    /// List at most this many streams, which is much faster on a large site
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub page_size: Option<u32>,
+    /// Begin with the stream of this name, or else with the next in order of name
+    #[arg(long, value_name = "NAME")]
+    pub page: Option<String>,
+}
+
+impl Page {
+    /// Whether the list may be empty although there are streams.
+    pub fn is_selective(&self) -> bool {
+        self.problems || self.prefix.is_some() || self.page.is_some()
+    }
+}
+
 /// The choice between output for people and for scripts.
 #[derive(Clone, Copy, Debug, Args)]
 pub struct Format {

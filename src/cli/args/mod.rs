@@ -29,7 +29,7 @@ pub use self::bank::Bank;
 pub use self::bench::Bench;
 pub use self::camera::Camera;
 pub use self::cluster::{Catalog, Disk, Drain, NodeCommand};
-pub use self::common::{Consent, Encryption, EtcdTls, Format, Range, Site, TlsArgs, Wait};
+pub use self::common::{Consent, Encryption, EtcdTls, Format, Page, Range, Site, TlsArgs, Wait};
 pub use self::node::{Archiving, Disks, Io, Join, Node, Scheduling, StreamDefaults, Webhooks};
 pub use self::plan::Plan;
 pub use self::retention::{Clock, Hold, Retention};
@@ -212,6 +212,8 @@ pub enum Command {
         #[command(flatten)]
         range: Range,
         #[command(flatten)]
+        page: Page,
+        #[command(flatten)]
         format: Format,
     },
     /// Change a stream's name or settings
@@ -232,6 +234,8 @@ pub enum Command {
         /// Refresh the status every 2 seconds, until Ctrl-C
         #[arg(long)]
         watch: bool,
+        #[command(flatten)]
+        page: Page,
         #[command(flatten)]
         format: Format,
     },

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 use stagger_model::types::units::parse_size;
 use stagger_model::{StreamName, WallTime};
-use stagger_presentation_client::Quality;
+use stagger_presentation_client::{BytesPerSecond, Quality};
 
 use super::common::{Format, Range, Wait};
 use crate::cli::time::parse_future;
@@ -23,6 +23,14 @@ pub struct Players {
     /// given, or else a quarter of the machine's memory]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub viewer_memory: Option<u64>,
+    /// Memory that admission counts on for the gateway's cameras and viewers, if another gateway is
+    /// lost [default: half of the machine's memory]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub gateway_memory: Option<u64>,
+    /// Network bandwidth that admission counts on for the gateway's cameras and live viewers, if
+    /// another gateway is lost [default: --network if given, or else 90% of the fastest link]
+    #[arg(long, value_name = "RATE")]
+    pub gateway_network: Option<BytesPerSecond>,
 }
 
 /// The flags that `export` and `disk export` share.

@@ -19,6 +19,15 @@ pub fn print_list(name: &str, items: impl IntoIterator<Item: Serialize>) {
     print(&BTreeMap::from([(name, Vec::from_iter(items))]));
 }
 
+/// Like [`print_list`], with the key `next_page` too if there is one.
+pub fn print_page(name: &str, items: impl IntoIterator<Item: Serialize>, next_page: &str) {
+    let mut page = BTreeMap::from([(name, to_value(Vec::from_iter(items)))]);
+    if !next_page.is_empty() {
+        page.insert("next_page", next_page.into());
+    }
+    print(&page);
+}
+
 pub fn to_value(value: impl Serialize) -> Value {
     serde_json::to_value(value).expect("the API's types have only strings as keys")
 }

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use stagger_presentation_client::{
-    BytesPerSecond, Codec, Frame, Progress, RecordOptions, Redundancy, Source, Track,
+    BytesPerSecond, Codec, Frame, Progress, RecordOptions, Recorder, Redundancy, Source, Track,
 };
 use stagger_rpc::lock;
 use tokio::time::{interval, sleep};
@@ -36,6 +36,8 @@ pub struct Recording {
     pub stream: String,
     /// When the recording was admitted, in true time since the start of the run.
     pub began: Duration,
+    /// Whether the recording takes over from a lost gateway, whose later footage it replaces.
+    pub is_takeover: bool,
     /// Number of frames given to the recorder.
     pub sent: u64,
     /// Number of frames that were acknowledged as durable.
@@ -104,54 +106,69 @@ pub async fn camera(
     options.redundancy = Some(redundancy);
     options.keep = Some(KEEP);
     while !lock(&history).is_closing {
-        let Ok(mut recorder) = client
+        let Ok(recorder) = client
             .record(Source::Feed(stream.clone()), options.clone())
             .await
         else {
             sleep(Duration::from_secs(1)).await;
             continue;
         };
-        let index = lock(&history).recordings.len();
-        let progress = recorder.progress();
-        let mut ticks = interval(FRAME_TIME);
-        lock(&history).recordings.push(Recording {
-            stream: stream.clone(),
-            began: env::elapsed(),
-            sent: 0,
-            acknowledged: 0,
-            acknowledged_at: Duration::ZERO,
-            exposed: Vec::new(),
-        });
-        let update_history = |sent: u64| {
-            let recording = &mut lock(&history).recordings[index];
-            let Progress {
-                sequence: acknowledged,
-                exposed_below,
-                ..
-            } = *progress.borrow();
-            if recording.acknowledged < exposed_below {
-                recording
-                    .exposed
-                    .push(recording.acknowledged..exposed_below);
-            }
-            recording.sent = sent.max(recording.sent);
-            if recording.acknowledged < acknowledged {
-                recording.acknowledged_at = env::elapsed();
-            }
-            recording.acknowledged = acknowledged;
-        };
-        for number in 0.. {
-            ticks.tick().await;
-            if lock(&history).is_closing || recorder.push(frame(index, number, mean_bytes)).is_err()
-            {
-                break;
-            }
-            update_history(number + 1);
-        }
-        if let Err(error) = recorder.finish().await {
-            tracing::warn!("recording {index} has ended: {error}");
-        }
-        update_history(0);
+        record(recorder, &stream, mean_bytes, &history, false, || false).await;
     }
     std::future::pending().await
+}
+
+/// Gives `recorder` frames until it fails, the run closes or it `must_stop`, and keeps its history.
+pub async fn record(
+    mut recorder: Recorder,
+    stream: &str,
+    mean_bytes: u64,
+    history: &SharedHistory,
+    is_takeover: bool,
+    must_stop: impl Fn() -> bool,
+) {
+    let index = lock(history).recordings.len();
+    let progress = recorder.progress();
+    let mut ticks = interval(FRAME_TIME);
+    lock(history).recordings.push(Recording {
+        stream: stream.into(),
+        is_takeover,
+        began: env::elapsed(),
+        sent: 0,
+        acknowledged: 0,
+        acknowledged_at: Duration::ZERO,
+        exposed: Vec::new(),
+    });
+    let update_history = |sent: u64| {
+        let recording = &mut lock(history).recordings[index];
+        let Progress {
+            sequence: acknowledged,
+            exposed_below,
+            ..
+        } = *progress.borrow();
+        if recording.acknowledged < exposed_below {
+            recording
+                .exposed
+                .push(recording.acknowledged..exposed_below);
+        }
+        recording.sent = sent.max(recording.sent);
+        if recording.acknowledged < acknowledged {
+            recording.acknowledged_at = env::elapsed();
+        }
+        recording.acknowledged = acknowledged;
+    };
+    for number in 0.. {
+        ticks.tick().await;
+        if lock(history).is_closing
+            || must_stop()
+            || recorder.push(frame(index, number, mean_bytes)).is_err()
+        {
+            break;
+        }
+        update_history(number + 1);
+    }
+    if let Err(error) = recorder.finish().await {
+        tracing::warn!("recording {index} has ended: {error}");
+    }
+    update_history(0);
 }

@@ -30,7 +30,7 @@ pub async fn await_recovery(disks: usize) -> Result<()> {
     let began = Instant::now();
     let mut healthy_since = Instant::now();
     while healthy_since.elapsed() < MIN_HEALTHY_TIME {
-        let status = call!(scheduler, status, v1::StatusRequest {})
+        let status = call!(scheduler, status, v1::StatusRequest::default())
             .await
             .unwrap_or_default();
         let is_reported = |disk: &v1::Disk| {
@@ -199,7 +199,15 @@ pub async fn check_kept(
         .enumerate()
         .filter(|(_, recording)| recording.stream == stream)
     {
-        let (exposed, lost): (Vec<_>, Vec<_>) = (0..recording.acknowledged)
+        // A gateway that was given up may still have been recording, and its successor has the same
+        // footage from the moment of the takeover.
+        let takeover = recordings[index + 1..]
+            .iter()
+            .find(|later| later.stream == stream && later.is_takeover);
+        let before_takeover = takeover.map_or(u64::MAX, |later| {
+            (later.began - recording.began).div_duration_f64(FRAME_TIME) as u64
+        });
+        let (exposed, lost): (Vec<_>, Vec<_>) = (0..recording.acknowledged.min(before_takeover))
             .filter(|&number| !found.contains(&(index, number)))
             .partition(|number| {
                 max_corrupted > 0

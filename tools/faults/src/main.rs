@@ -2,10 +2,12 @@
 //! network, clock and disks. It then heals everything, and checks Stagger's three promises.
 
 mod cameras;
+mod catalog;
 mod checker;
 mod cluster;
 mod env;
 mod full_site;
+mod gateway;
 mod nemesis;
 
 use std::process::{Command, ExitCode};

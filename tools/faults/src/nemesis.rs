@@ -17,8 +17,9 @@ use tokio::time::sleep;
 use turmoil::Sim;
 
 use crate::cameras::STREAMS;
-use crate::cluster::{self, DISK_BYTES, SCHEDULER, disk_path};
-use crate::{cameras, checker, env, full_site};
+use crate::catalog::MemoryCatalog;
+use crate::cluster::{self, DISK_BYTES, SCHEDULER, STANDBY, bank_path, disk_path};
+use crate::{cameras, checker, env, full_site, gateway};
 
 /// Start of the last line of a run that passed, but lost frames whose only copy was corrupted.
 pub const CORRUPTION_VERDICT: &str = "a flipped bit hit the only copy of";
@@ -45,6 +46,14 @@ enum Fault {
     ClockStep(String, i64),
     /// The machine's clock is off by so many days, until the fault heals.
     WrongClock(String, i64),
+    /// The machine's bank fails every write and flush.
+    FailBank(String),
+    /// Every call to the catalog takes so many milliseconds longer.
+    SlowCatalog(u64),
+    /// The catalog refuses every commit.
+    FailCatalog,
+    /// The standby scheduler takes over, perhaps with a commit in doubt, and later hands back.
+    ChangeLeader,
 }
 
 /// A fault that is in force.
@@ -76,6 +85,7 @@ struct Run<'a> {
     managers: Vec<String>,
     /// All machines that faults may hit.
     machines: Vec<String>,
+    catalog: MemoryCatalog,
     faults: Vec<ActiveFault>,
     /// How many client machines have been started, for naming the next.
     clients_started: usize,
@@ -98,11 +108,21 @@ pub fn run(seed: u64) -> Result<()> {
     let rebuild_after = Duration::from_secs([3, 10, 600][random.usize(..3)]);
     let is_full = random.u8(..6).is_multiple_of(2);
     let is_large = !is_full && redundancy == "mirror" && seed.is_multiple_of(4);
+    let has_banks = seed % 3 == 1;
+    let has_gateways = seed % 4 == 1;
+    let features = [
+        (is_full, ", full"),
+        (is_large, ", with large blocks"),
+        (has_banks, ", with banks"),
+        (has_gateways, ", with gateways"),
+    ];
+    let features: String = features
+        .into_iter()
+        .filter_map(|(has, text)| has.then_some(text))
+        .collect();
     println!(
-        "seed {seed}: {} disks{}, {redundancy}{}, rebuilt after {rebuild_after:?}",
-        managers.len(),
-        if is_full { " that are full" } else { "" },
-        if is_large { " with large blocks" } else { "" }
+        "seed {seed}: {} disks, {redundancy}{features}, rebuilt after {rebuild_after:?}",
+        managers.len()
     );
     let machines = [&managers[..], &[SCHEDULER.into()]].concat();
     let mut run = Run {
@@ -113,21 +133,24 @@ pub fn run(seed: u64) -> Result<()> {
         root: TempDir::with_prefix(format!(".tmp{:08}", std::process::id()))?,
         managers: managers.clone(),
         machines,
+        catalog: MemoryCatalog::default(),
         faults: Vec::new(),
         clients_started: 0,
     };
 
-    let catalog = cluster::MemoryCatalog::default();
     let history = cameras::SharedHistory::default();
     let disks = managers.len();
-    run.sim.host(SCHEDULER, move || {
-        cluster::scheduler(catalog.clone(), rebuild_after)
-    });
+    for machine in [SCHEDULER, STANDBY] {
+        let catalog = run.catalog.clone();
+        run.sim.host(machine, move || {
+            cluster::scheduler(machine, catalog.clone(), rebuild_after)
+        });
+    }
     let disk_bytes = if is_large { 4 * DISK_BYTES } else { DISK_BYTES };
     for machine in managers.clone() {
         let root = run.root.path().to_owned();
         run.sim.host(machine.clone(), move || {
-            cluster::device_manager(machine.clone(), root.clone(), disk_bytes)
+            cluster::device_manager(machine.clone(), root.clone(), disk_bytes, has_banks)
         });
     }
     run.run_client(checker::await_recovery(disks))?;
@@ -146,6 +169,13 @@ pub fn run(seed: u64) -> Result<()> {
         let history = history.clone();
         let redundancy = redundancy.parse()?;
         run.machines.push(machine.clone());
+        if has_gateways && stream == STREAMS[1] {
+            let root = run.root.path().to_owned();
+            run.sim.host(machine.clone(), move || {
+                gateway::gateway(machine.clone(), root.clone(), history.clone())
+            });
+            continue;
+        }
         let mean_bytes = if is_large && stream == STREAMS[1] {
             cameras::LARGE_FRAME_BYTES
         } else {
@@ -160,6 +190,9 @@ pub fn run(seed: u64) -> Result<()> {
                 history.clone(),
             )
         });
+    }
+    if has_gateways {
+        run.run_client(gateway::add_camera(STREAMS[1], redundancy.parse()?))?;
     }
     let on_time = |history: cameras::SharedHistory| async move {
         sleep(Duration::from_secs(8)).await;
@@ -179,7 +212,11 @@ pub fn run(seed: u64) -> Result<()> {
     });
     let competing = limited_token
         .map(|limited_token| run.start_client(full_site::compete_for_space(limited_token)));
-    run.run_faults(is_full)?;
+    let mut planned = run.plan_for_catalog_and_banks(seed, has_banks);
+    if is_full {
+        planned.extend(run.plan_for_full_site());
+    }
+    run.run_faults(planned)?;
     if let Some(verdict) = competing {
         run.await_verdict(&verdict)?;
     }
@@ -313,13 +350,31 @@ impl Run<'_> {
         ]
     }
 
-    /// Injects random faults for [`FAULT_PHASE`], and returns when all that can heal have healed.
-    fn run_faults(&mut self, is_full: bool) -> Result<()> {
-        let mut planned = if is_full {
-            self.plan_for_full_site()
-        } else {
-            Vec::new()
+    /// Some faults of the catalog and, if the machines have banks, of one of those.
+    fn plan_for_catalog_and_banks(&self, seed: u64, has_banks: bool) -> Vec<PlannedFault> {
+        let mut random = fastrand::Rng::with_seed(!seed);
+        let mut faults = vec![
+            Fault::SlowCatalog(random.u64(30..2000)),
+            Fault::FailCatalog,
+            Fault::ChangeLeader,
+        ];
+        faults.extend(
+            has_banks.then(|| {
+                Fault::FailBank(self.managers[random.usize(..self.managers.len())].clone())
+            }),
+        );
+        faults.retain(|_| random.bool());
+        let plan = |fault| PlannedFault {
+            start: self.sim.elapsed() + FAULT_PHASE.mul_f64(random.f64()),
+            length: Duration::from_millis(random.u64(500..15_000)),
+            fault,
         };
+        faults.into_iter().map(plan).collect()
+    }
+
+    /// Injects the `planned` faults and random ones for [`FAULT_PHASE`], and returns when all that
+    /// can heal have healed.
+    fn run_faults(&mut self, mut planned: Vec<PlannedFault>) -> Result<()> {
         let mut next = self.sim.elapsed();
         let end = self.sim.elapsed() + FAULT_PHASE;
         while self.sim.elapsed() < end
@@ -395,13 +450,25 @@ impl Run<'_> {
         Emulated::at(&disk_path(self.root.path(), machine))
     }
 
+    /// The emulated bank device of `machine`, if it has one.
+    fn bank(&self, machine: &str) -> Option<Emulated> {
+        Emulated::at(&bank_path(self.root.path(), machine))
+    }
+
+    /// Restarts both schedulers, of which the one that `is_standby` or not then leads.
+    fn change_leader(&mut self, is_standby: bool) {
+        lock(&self.catalog.condition).is_standby_leading = is_standby;
+        self.sim.bounce(SCHEDULER);
+        self.sim.bounce(STANDBY);
+    }
+
     fn inject(&mut self, fault: &Fault) {
         let random_value = self.random.u64(..);
         match fault {
             Fault::Crash(machine) => {
                 self.sim.crash(&**machine);
-                if let Some(disk) = self.disk(machine) {
-                    disk.power_cycle(random_value);
+                for device in self.disk(machine).into_iter().chain(self.bank(machine)) {
+                    device.power_cycle(random_value);
                 }
             }
             Fault::PowerCut => {
@@ -431,6 +498,16 @@ impl Run<'_> {
             }
             Fault::ClockStep(machine, millis) => env::step_clock(machine, millis * 1_000_000),
             Fault::WrongClock(machine, days) => env::step_clock(machine, days * DAY_NANOS),
+            Fault::FailBank(machine) => {
+                if let Some(bank) = self.bank(machine) {
+                    bank.fail_after(random_value % 4);
+                }
+            }
+            Fault::SlowCatalog(millis) => {
+                lock(&self.catalog.condition).delay = Duration::from_millis(*millis)
+            }
+            Fault::FailCatalog => lock(&self.catalog.condition).is_failing = true,
+            Fault::ChangeLeader => self.change_leader(true),
         }
     }
 
@@ -460,6 +537,14 @@ impl Run<'_> {
                 }
             }
             Fault::WrongClock(machine, days) => env::step_clock(machine, -days * DAY_NANOS),
+            Fault::FailBank(machine) => {
+                if let Some(bank) = self.bank(machine) {
+                    bank.clear_failure();
+                }
+            }
+            Fault::SlowCatalog(_) => lock(&self.catalog.condition).delay = Duration::ZERO,
+            Fault::FailCatalog => lock(&self.catalog.condition).is_failing = false,
+            Fault::ChangeLeader => self.change_leader(false),
             Fault::Crash(_) | Fault::Corrupt(_) | Fault::ClockStep(..) => {}
         }
     }

@@ -6,15 +6,18 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result};
 use etcd_client::{Client, GetOptions, Txn, TxnOp};
+use futures::{StreamExt, TryStreamExt};
 use stagger_model::{SessionId, Take, TakeId};
 use stagger_proto::ticket::TicketClaims;
 use stagger_proto::v1;
 use stagger_rpc::{call, lock, now, random_id};
 
-use crate::nodes::Cluster;
+use crate::cluster::Cluster;
 
 /// Length of a recorder's session, in days.
 const SESSION_DAYS: u32 = 30;
+/// How many cameras' entries are written at once.
+const CONCURRENT_COPIES: usize = 32;
 /// etcd's limit on the operations in one transaction.
 const MAX_TXN_OPERATIONS: usize = 128;
 
@@ -28,7 +31,12 @@ struct Template {
 
 /// Gives every camera one take for each of the last `days`.
 pub async fn make(cluster: &Cluster, etcd: &mut Client, days: u32) -> Result<()> {
-    let tickets = lock(&cluster.recordings).clone();
+    let tickets = Vec::from_iter(
+        lock(&cluster.recordings)
+            .values()
+            .map(|recording| recording.ticket.clone()),
+    );
+    let mut others = Vec::new();
     let mut templates = HashMap::new();
     for ticket in tickets {
         let TicketClaims {
@@ -38,8 +46,8 @@ pub async fn make(cluster: &Cluster, etcd: &mut Client, days: u32) -> Result<()>
             ..
         } = TicketClaims::decode_unverified(&ticket)?;
         let layout = layout.context("a recording has no layout")?;
-        if let Some(template) = templates.get(layout.ring()) {
-            copy_template(etcd, template, &stream.to_string()).await?;
+        if templates.contains_key(layout.ring()) {
+            others.push((stream, layout.ring().clone()));
             continue;
         }
         let mut session = 0;
@@ -74,7 +82,13 @@ pub async fn make(cluster: &Cluster, etcd: &mut Client, days: u32) -> Result<()>
         );
         templates.insert(layout.ring().clone(), template);
     }
-    Ok(())
+    let copying = others
+        .iter()
+        .map(|(stream, ring)| copy_template(etcd.clone(), &templates[ring], stream.to_string()));
+    futures::stream::iter(copying)
+        .buffer_unordered(CONCURRENT_COPIES)
+        .try_collect()
+        .await
 }
 
 /// Reads the entries that the scheduler has stored for the takes of `stream`.
@@ -91,8 +105,8 @@ async fn read_template(etcd: &mut Client, stream: String) -> Result<Template> {
 }
 
 /// Writes a copy of `template` to etcd, with `stream` in place of the template's own stream id.
-async fn copy_template(etcd: &mut Client, template: &Template, stream: &str) -> Result<()> {
-    let adapt = |text: &str| text.replace(&template.stream, stream);
+async fn copy_template(mut etcd: Client, template: &Template, stream: String) -> Result<()> {
+    let adapt = |text: &str| text.replace(&template.stream, &stream);
     for batch in template.entries.chunks(MAX_TXN_OPERATIONS) {
         let puts: Vec<_> = batch
             .iter()

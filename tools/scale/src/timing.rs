@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bytes::Bytes;
 use stagger_model::plan::report::Percentiles;
 use stagger_model::sched::timing::Timetable;
 use stagger_model::{BlockNumber, Layout};
@@ -14,7 +15,7 @@ use stagger_rpc::scheduler_client::SchedulerChannel;
 use stagger_rpc::{call, lock, random_id};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
-use crate::nodes::{Cluster, RATE};
+use crate::cluster::{Cluster, RATE};
 
 /// How many viewers are admitted each second.
 const VIEWERS_PER_SECOND: u32 = 25;
@@ -39,10 +40,9 @@ pub async fn add_camera(scheduler: &SchedulerChannel, name: String) -> Result<()
 }
 
 /// A request to play an hour of a random camera, with a standby read of each second copy.
-fn viewer(cluster: &Cluster) -> Result<v1::StartPlaybackRequest> {
-    let claims = TicketClaims::decode_unverified(
-        fastrand::choice(&*lock(&cluster.recordings)).context("there is no camera")?,
-    )?;
+fn viewer(tickets: &[Bytes]) -> Result<v1::StartPlaybackRequest> {
+    let claims =
+        TicketClaims::decode_unverified(fastrand::choice(tickets).context("there is no camera")?)?;
     let layout = claims.layout.context("a recording has no layout")?;
     let first = fastrand::u64(..80_000);
     let timetable = Timetable {
@@ -129,17 +129,20 @@ pub async fn run(
     let timing = async move {
         let cluster = &cluster;
         let scheduler = &cluster.scheduler.unshared();
+        let tickets = Vec::from_iter(
+            lock(&cluster.recordings)
+                .values()
+                .map(|recording| recording.ticket.clone()),
+        );
         let add_lease = |grant: v1::Grant| {
-            cluster.add_lease(
-                fastrand::usize(..),
-                v1::Lease {
-                    ticket: grant.ticket,
-                    ..Default::default()
-                },
-            )
+            lock(&cluster.new_leases).push(v1::Lease {
+                ticket: grant.ticket,
+                ..Default::default()
+            });
+            Ok(())
         };
         let viewers = time("a viewer of an hour", VIEWERS_PER_SECOND, length, || {
-            viewer(cluster).map(|request| async move {
+            viewer(&tickets).map(|request| async move {
                 add_lease(call!(scheduler, start_playback, request).await?)
             })
         });

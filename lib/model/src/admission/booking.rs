@@ -94,7 +94,7 @@ impl Booking {
 
     /// Prices a recording. A block reaches the journal in the round after its own, and its run is
     /// written once it is complete.
-    fn recording(
+    pub fn recording(
         Recording {
             layout,
             slot,

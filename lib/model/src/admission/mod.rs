@@ -12,6 +12,7 @@ mod calendar;
 mod capacity;
 mod demand;
 mod estimate;
+mod failover;
 mod ledger;
 pub mod meter;
 mod node;
@@ -25,6 +26,7 @@ pub use self::demand::{
     BOOKING_HORIZON, Demand, MAX_PLANNED_READS, PlannedRead, Playback, Rates, Recording,
 };
 pub use self::estimate::StreamMix;
+pub use self::failover::Failover;
 pub use self::ledger::Ledger;
 pub use self::node::{NodeLimits, NodeLoad};
 pub use self::policy::AdmissionPolicy;

@@ -19,21 +19,28 @@ struct SharedBank {
 #[derive(Debug, Default)]
 pub struct SharedBanks(HashMap<DiskId, SharedBank>);
 
+impl SharedBank {
+    fn of(capacity: &DiskCapacity) -> Option<Self> {
+        capacity.bank.map(|bank| Self {
+            node: capacity.node,
+            group: bank.group,
+            devices: bank.devices,
+        })
+    }
+}
+
 impl SharedBanks {
-    /// Notes the bank of a disk in service, and returns whether that has changed.
-    pub fn set(&mut self, disk: DiskId, capacity: &DiskCapacity) -> bool {
-        let node = capacity.node;
-        match capacity.bank {
-            Some(bank) => {
-                let shared = SharedBank {
-                    node,
-                    group: bank.group,
-                    devices: bank.devices,
-                };
-                self.0.insert(disk, shared) != Some(shared)
-            }
-            None => self.0.remove(&disk).is_some(),
-        }
+    /// Whether a disk with this `capacity` has another bank than it had.
+    pub fn differs(&self, disk: DiskId, capacity: &DiskCapacity) -> bool {
+        self.0.get(&disk).copied() != SharedBank::of(capacity)
+    }
+
+    /// Notes the bank of a disk in service.
+    pub fn set(&mut self, disk: DiskId, capacity: &DiskCapacity) {
+        match SharedBank::of(capacity) {
+            Some(shared) => self.0.insert(disk, shared),
+            None => self.0.remove(&disk),
+        };
     }
 
     /// Whether a `fragment` of `block` is journalled on its disk although that has a bank.

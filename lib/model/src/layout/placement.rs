@@ -144,19 +144,21 @@ pub fn place_without(
         .min_by_key(|layout| Reverse(safety(layout)))
 }
 
-/// The slot that the `taken` slots share least: first by its time within a cycle, and then by the
-/// disk that it is on.
+/// The slot that the `taken` slots share least: first by its time within a cycle, then by the
+/// disk that it is on at that time, and then by that disk over the whole cycle.
 pub fn least_loaded_slot(layout: &Layout, taken: impl Iterator<Item = u32>) -> u32 {
     let cycle = layout.run_blocks() as usize;
     let lap = layout.lap_blocks() as usize;
     let mut by_time = vec![0; cycle];
     let mut by_slot = vec![0; lap];
+    let mut by_place = vec![0; lap / cycle];
     for slot in taken {
+        by_place[slot as usize % lap / cycle] += 1;
         by_time[slot as usize % cycle] += 1;
         by_slot[slot as usize % lap] += 1;
     }
     (0..lap)
-        .min_by_key(|&slot| (by_time[slot % cycle], by_slot[slot]))
+        .min_by_key(|&slot| (by_time[slot % cycle], by_slot[slot], by_place[slot / cycle]))
         .unwrap_or(0) as u32
 }
 

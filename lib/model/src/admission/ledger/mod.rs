@@ -36,9 +36,10 @@ pub struct Ledger {
     nodes: HashMap<NodeId, BTreeSet<DiskId>>,
     /// The calendar of every disk that has been seen, in service or not.
     calendars: HashMap<DiskId, Calendar>,
-    /// What each admitted stream has booked.
-    grants: HashMap<GrantId, Booking>,
-    /// The demands of the admitted recordings, which are priced again when a bank changes.
+    /// What each admitted viewer has booked.
+    playbacks: HashMap<GrantId, Booking>,
+    /// The demands of the admitted recordings. Their bookings are large, and follow from these and
+    /// from `banks`, so they are not kept.
     recordings: HashMap<GrantId, Recording>,
     banks: SharedBanks,
     /// How many viewers have booked each read.
@@ -66,31 +67,34 @@ impl Ledger {
         }
         if let Some(capacity) = capacity {
             self.nodes.entry(capacity.node).or_default().insert(disk);
-            let has_other_bank = self.banks.set(disk, &capacity);
+            // The recordings on a disk whose bank changes are freed at the price that they had.
+            let has_other_bank = self.banks.differs(disk, &capacity);
+            let all = self.recordings.iter().take_while(|_| has_other_bank);
+            let on_disk = all.filter(|(_, each)| each.layout.ring().contains(&disk));
+            let on_disk = Vec::from_iter(on_disk.map(|(&grant, each)| (grant, each.clone())));
+            for (grant, _) in &on_disk {
+                self.release(*grant, now);
+            }
+            self.banks.set(disk, &capacity);
             self.capacities.insert(disk, capacity);
-            if has_other_bank {
-                self.price_recordings_again(disk, now);
+            for (grant, recording) in on_disk {
+                self.reserve(grant, &Demand::Recording(recording), now);
             }
         }
     }
 
-    /// Books every recording on `disk` again, after the disk's bank has changed.
-    fn price_recordings_again(&mut self, disk: DiskId, now: MonoTime) {
-        let on_disk = self
-            .recordings
-            .iter()
-            .filter(|(_, each)| each.layout.ring().contains(&disk));
-        let on_disk: Vec<_> = on_disk
-            .map(|(&grant, each)| (grant, each.clone()))
-            .collect();
-        for (grant, recording) in on_disk {
-            self.reserve(grant, &Demand::Recording(recording), now);
-        }
+    /// What `grant` has booked, if it is a recording.
+    fn booking_of_recording(&self, grant: GrantId) -> Option<Booking> {
+        Some(Booking::recording(
+            self.recordings.get(&grant)?,
+            &self.banks,
+            self.policy,
+        ))
     }
 
     /// The fraction of a new mirrored camera that would be journalled on disks that have this
     /// `capacity`. Both copies are behind one bank only if the cluster has no other disks.
-    fn usual_bypassing(&self, capacity: &DiskCapacity) -> f64 {
+    pub(super) fn usual_bypassing(&self, capacity: &DiskCapacity) -> f64 {
         let Some(bank) = capacity.bank else {
             return 0.0;
         };
@@ -115,7 +119,12 @@ impl Ledger {
         }
     }
 
-    fn disks_of(&self, node: NodeId) -> impl Iterator<Item = (DiskId, &DiskCapacity)> {
+    /// The capacity of a disk that is in service.
+    pub(super) fn capacity(&self, disk: DiskId) -> Option<&DiskCapacity> {
+        self.capacities.get(&disk)
+    }
+
+    pub(super) fn disks_of(&self, node: NodeId) -> impl Iterator<Item = (DiskId, &DiskCapacity)> {
         self.nodes
             .get(&node)
             .into_iter()
@@ -134,7 +143,10 @@ impl Ledger {
         for disk in booking.disks() {
             self.advance(disk, now);
         }
-        let replaced = replacing.and_then(|grant| self.grants.get(&grant));
+        let recorded = replacing.and_then(|grant| self.booking_of_recording(grant));
+        let replaced = recorded
+            .as_ref()
+            .or(replacing.and_then(|grant| self.playbacks.get(&grant)));
         for disk in booking.disks() {
             let Some(capacity) = self.capacities.get(&disk) else {
                 continue;
@@ -319,16 +331,20 @@ impl Ledger {
                 calendar.book(&own, self.capacities.get(&disk));
             }
         }
-        self.grants.insert(grant, booking);
-        if let Demand::Recording(recording) = demand {
-            self.recordings.insert(grant, recording.clone());
+        match demand {
+            Demand::Recording(recording) => _ = self.recordings.insert(grant, recording.clone()),
+            Demand::Playback(_) => _ = self.playbacks.insert(grant, booking),
         }
     }
 
     /// Frees whatever `grant` has booked. A shared read stays booked until its last viewer goes.
     pub fn release(&mut self, grant: GrantId, now: MonoTime) {
+        let booking = self
+            .playbacks
+            .remove(&grant)
+            .or_else(|| self.booking_of_recording(grant));
         self.recordings.remove(&grant);
-        for (disk, share) in self.grants.remove(&grant).unwrap_or_default().shares() {
+        for (disk, share) in booking.unwrap_or_default().shares() {
             self.advance(disk, now);
             let sharers = self.sharers.entry(disk).or_default();
             let own = share.own(|&read| {
