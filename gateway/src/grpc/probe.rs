@@ -16,6 +16,8 @@ use crate::error::Error;
 const MIN_MEASURE_TIME: Duration = Duration::from_secs(3);
 /// Measuring ends after this time, key frame or not.
 const MAX_MEASURE_TIME: Duration = Duration::from_secs(10);
+/// How often a probe looks whether the first packet has come.
+const WAKE_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Limits the cameras that are probed at once.
 static PROBES: Semaphore = Semaphore::const_new(256);
@@ -65,13 +67,26 @@ async fn describe(url: &CameraUrl) -> Result<Description, CameraError> {
 
 /// Receives a few seconds of the stream, and returns its description and its rate.
 async fn measure(mut connection: Connection) -> Result<(Description, BytesPerSecond), Error> {
-    let started = Instant::now();
+    let mut started = Instant::now();
+    // A camera on a battery is slow to wake, and the connection gives up on one that never does.
+    let mut first = None;
+    while first.is_none() && connection.received_bytes() == 0 {
+        started = Instant::now();
+        first = timeout_at(started + WAKE_CHECK_INTERVAL, connection.next_frame())
+            .await
+            .ok();
+    }
     let mut bytes = 0;
     let mut frames = 0_u32;
     let mut first_pts = None;
     let mut span = Duration::ZERO;
     let mut has_lost_packets = false;
-    while let Ok(frame) = timeout_at(started + MAX_MEASURE_TIME, connection.next_frame()).await {
+    while let Some(frame) = match first.take() {
+        None => timeout_at(started + MAX_MEASURE_TIME, connection.next_frame())
+            .await
+            .ok(),
+        frame => frame,
+    } {
         let frame = match frame {
             Err(_) if !span.is_zero() => break,
             other => other.map_err(camera_error)?,
@@ -100,11 +115,6 @@ async fn measure(mut connection: Connection) -> Result<(Description, BytesPerSec
     if span.is_zero() {
         // The camera's next key frame may be a minute away, so guess from the raw bytes.
         let received = connection.received_bytes();
-        if received == 0 {
-            return Err(Error::FailedPrecondition(
-                "the camera sent too little video to measure; state its rate with --rate".into(),
-            ));
-        }
         description.warnings.push(format!(
             "no whole group of pictures came in {} s, so the rate is a guess; recording starts \
              at the next key frame",

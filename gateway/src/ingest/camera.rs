@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use stagger_camera::rtsp::Connection;
+use stagger_camera::rtsp::{Connection, Habits};
 use stagger_camera::{CameraError, CameraUrl};
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_presentation_client::{
@@ -38,6 +38,7 @@ pub struct Camera {
     stop: CancellationToken,
     handover: HandoverHandle,
     failures: FailureLog,
+    habits: Habits,
     connection: Option<Connection>,
     /// After a handover, the frames that arrived while the previous gateway was finishing.
     buffered: VecDeque<Frame>,
@@ -61,6 +62,7 @@ impl Camera {
             stop,
             handover,
             failures: FailureLog::default(),
+            habits: Habits::default(),
             connection: None,
             buffered: VecDeque::new(),
             shift_nanos: 0,
@@ -148,6 +150,9 @@ impl Camera {
                 let Ok(Some(error)) = self.receive(recorder).await else {
                     return;
                 };
+                if let Some(connection) = self.connection.take() {
+                    connection.close(&mut self.habits);
+                }
                 self.disconnect();
                 let reason = if error.is_stalled() {
                     GapReason::CameraSilent
@@ -164,7 +169,7 @@ impl Camera {
                 } else {
                     MAX_RECONNECT_DELAY.min(delay * 2)
                 };
-                tokio::time::sleep(delay).await;
+                tokio::time::sleep(delay.max(self.habits.delay_after(&error))).await;
             }
         };
         tokio::select! {
@@ -189,7 +194,13 @@ impl Camera {
     ) -> Result<Option<CameraError>, ClientError> {
         let opened = match self.connection.take() {
             Some(connection) => Ok(connection),
-            None => async { Connection::open(&CameraUrl::parse(&self.order.url)?).await }.await,
+            None => {
+                async {
+                    Connection::open_with(&CameraUrl::parse(&self.order.url)?, &mut self.habits)
+                        .await
+                }
+                .await
+            }
         };
         let connection = match opened {
             Ok(connection) => self.connection.insert(connection),

@@ -24,6 +24,10 @@ pub enum CameraError {
     NotRtsp,
     #[error("the camera needs a login; write it as rtsp://user:password@host/path")]
     CredentialsNeeded,
+    #[error(
+        "the camera redirects to {0}, which needs a login; add that host's url, with its login"
+    )]
+    RedirectNeedsCredentials(String),
     #[error("wrong user name or password; check the login in the camera's settings")]
     WrongPassword,
     #[error("the camera asks for an unsupported kind of login; set it to digest or basic")]
@@ -61,6 +65,11 @@ pub enum CameraError {
     #[error("no key frame to start from in {} s; shorten the camera's key frame interval, and \
              turn off its encryption", .0.as_secs())]
     NoKeyFrame(Duration),
+    #[error(
+        "the camera's video is damaged, or packed in a way that is not supported; check the \
+             network, or set the camera to h.264 with packetization mode 1"
+    )]
+    Undecodable,
     #[error("the camera stopped sending pictures for {} s; check it and the network", .0.as_secs())]
     Stalled(Duration),
     #[error("the camera closed the connection; check whether it restarted or has too many viewers")]

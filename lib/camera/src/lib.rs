@@ -4,7 +4,9 @@
 //! [`CameraError`].
 
 mod camera_url;
+mod challenge;
 mod error;
+mod login;
 mod net;
 pub mod onvif;
 pub mod rtsp;

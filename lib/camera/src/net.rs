@@ -1,9 +1,8 @@
-//! What the RTSP and ONVIF clients share: opening a TCP connection, and HTTP authentication.
+//! Opens TCP connections for the RTSP and ONVIF clients.
 
 use std::io;
 use std::time::Duration;
 
-use http_auth::PasswordClient;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
@@ -12,13 +11,10 @@ use crate::{CameraError, CameraUrl};
 /// Timeout for connecting to a camera, and for each request.
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);
 
-/// Opens a TCP connection to the URL's host, on `default_port` if the URL names no port.
-pub async fn connect(url: &CameraUrl, default_port: u16) -> Result<TcpStream, CameraError> {
+/// Opens a TCP connection to the URL's host, at `port`.
+pub async fn connect(url: &CameraUrl, port: u16) -> Result<TcpStream, CameraError> {
     let connecting = async {
-        let host_and_port = (
-            url.host().trim_matches(['[', ']']),
-            url.location().port().unwrap_or(default_port),
-        );
+        let host_and_port = (url.host().trim_matches(['[', ']']), port);
         let addresses: Vec<_> = lookup_host(host_and_port)
             .await
             .map_err(|_| CameraError::NameNotFound)?
@@ -35,22 +31,4 @@ pub async fn connect(url: &CameraUrl, default_port: u16) -> Result<TcpStream, Ca
     timeout(REQUEST_TIMEOUT, connecting)
         .await
         .unwrap_or(Err(CameraError::NoAnswer(REQUEST_TIMEOUT)))
-}
-
-/// Makes a client for the strongest of the challenges that can be understood; `None` if none can.
-pub fn authenticator<'a>(challenges: impl Iterator<Item = &'a str>) -> Option<PasswordClient> {
-    // Some cameras send a Basic challenge whose realm is missing or malformed.
-    let repaired = |challenge: &'a str| match challenge.get(..5) {
-        Some(scheme) if scheme.eq_ignore_ascii_case("basic") && !challenge.contains(',') => {
-            "Basic realm=\"\""
-        }
-        _ => challenge,
-    };
-    challenges
-        .map(repaired)
-        .fold(PasswordClient::builder(), |builder, challenge| {
-            builder.challenges(challenge)
-        })
-        .build()
-        .ok()
 }

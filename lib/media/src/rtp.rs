@@ -5,19 +5,24 @@
 //! Stagger's own and nothing fails. What cannot be used is reported as lost, and the stream goes
 //! on.
 
+mod aac;
 mod audio;
 mod h26x;
 mod jpeg;
 mod mpeg4;
+mod reception;
 mod send;
 mod sequence;
+mod sources;
 
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
+pub use self::reception::Reception;
 pub use self::send::Sender;
 pub use self::sequence::Sequencer;
+pub use self::sources::SourceFilter;
 use crate::{Codec, Track};
 
 const VERSION: u8 = 2;
@@ -39,6 +44,8 @@ pub struct Packet {
     pub timestamp: u32,
     /// The synchronization source: the sender's id for this track.
     pub ssrc: u32,
+    /// The header extension, from the 16 bits that name its kind to its end.
+    pub extension: Option<Bytes>,
     pub payload: Bytes,
     /// When the packet arrived, in nanoseconds from any fixed moment.
     pub arrival: i64,
@@ -58,6 +65,7 @@ impl Packet {
         let timestamp = data.try_get_u32().ok()?;
         let ssrc = data.try_get_u32().ok()?;
         let mut start = 4 * usize::from(flags & CSRC_COUNT_MASK);
+        let extension_start = start;
         if flags & HAS_EXTENSION != 0 {
             start += 4 + 4 * usize::from(data.get(start + 2..)?.try_get_u16().ok()?);
         }
@@ -68,6 +76,7 @@ impl Packet {
             .map(|&count| usize::from(count))
             .filter(|&count| flags & HAS_PADDING != 0 && count <= payload_len);
         data.truncate(data.len() - padding.unwrap_or(0));
+        let extension = (start > extension_start).then(|| data.slice(extension_start..start));
         data.advance(start);
         Some(Self {
             marker: marker_and_type >> 7 == 1,
@@ -75,10 +84,20 @@ impl Packet {
             sequence,
             timestamp,
             ssrc,
+            extension,
             payload: data,
             arrival,
             follows_loss: false,
         })
+    }
+
+    /// The packet in memory of its own, and not in the buffer that it was read into.
+    fn detached(self) -> Self {
+        Self {
+            extension: self.extension.as_deref().map(Bytes::copy_from_slice),
+            payload: Bytes::copy_from_slice(&self.payload),
+            ..self
+        }
     }
 }
 

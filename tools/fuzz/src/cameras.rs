@@ -45,7 +45,7 @@ pub fn rtsp(input: &[u8]) -> bool {
                     let Some(mut receiver) = media.formats.iter().find_map(Receiver::new) else {
                         continue;
                     };
-                    receiver.begin(reply.first_timestamp(&url), mode % 2 == 1);
+                    receiver.begin(reply.first_timestamp(&url), mode % 2 == 1, None);
                     if receivers
                         .iter()
                         .all(|other| other.is_video() != receiver.is_video())

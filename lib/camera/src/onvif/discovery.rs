@@ -137,7 +137,7 @@ async fn probe_from(local: Ipv4Addr) -> io::Result<BTreeMap<SocketAddr, Device>>
 
 /// The SOAP message that asks for devices of the type `kind`.
 fn probe_message(kind: &str) -> String {
-    let id = hex::encode(super::soap::nonce());
+    let id = hex::encode(crate::login::random_bytes());
     let id = [&id[..8], &id[8..12], &id[12..16], &id[16..20], &id[20..]].join("-");
     format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\

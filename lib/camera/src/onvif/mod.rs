@@ -8,10 +8,11 @@ pub mod xml;
 
 pub use self::discovery::{Device, discover};
 pub use self::ptz::PtzClient;
-use self::soap::Soap;
+use self::soap::{Service, Soap};
 use self::xml::{Element, escape};
 use crate::camera_url::Scheme;
 use crate::error::excerpt;
+use crate::login::LoginHistory;
 use crate::{CameraError, CameraUrl};
 
 /// The usual path of a camera's device service.
@@ -37,12 +38,14 @@ pub struct Profile {
     pub frames_per_second: f64,
     /// Whether the profile has a configuration for pan, tilt and zoom.
     pub has_ptz: bool,
+    /// Whether that configuration names spaces for pan and tilt, and none for zoom.
+    pub lacks_zoom: bool,
 }
 
 /// Asks a camera for its streams, each with its RTSP URL, in the camera's order. A profile whose
 /// URL the camera refuses is left out.
 pub async fn streams(address: &CameraUrl) -> Result<Vec<(Profile, CameraUrl)>, CameraError> {
-    let (mut media, profiles) = Media::open(address).await?;
+    let (mut media, profiles) = Media::open(address, &LoginHistory::default()).await?;
     let mut streams = Vec::new();
     let mut last_error = CameraError::NoSuchProfile;
     for profile in profiles {
@@ -61,11 +64,14 @@ pub async fn streams(address: &CameraUrl) -> Result<Vec<(Profile, CameraUrl)>, C
 
 /// The RTSP URL that `url` stands for. For `onvif://`, the camera is asked for the stream that
 /// `?profile=` names, or else for its largest.
-pub(crate) async fn resolve(url: &CameraUrl) -> Result<CameraUrl, CameraError> {
+pub(crate) async fn resolve(
+    url: &CameraUrl,
+    history: &LoginHistory,
+) -> Result<CameraUrl, CameraError> {
     if url.scheme() != Scheme::Onvif {
         return Ok(url.clone());
     }
-    let (mut media, profiles) = Media::open(url).await?;
+    let (mut media, profiles) = Media::open(url, history).await?;
     let chosen = match url
         .location()
         .query_pairs()
@@ -89,19 +95,22 @@ struct Media {
     soap: Soap,
     /// [`MEDIA_V1`] or [`MEDIA_V2`].
     namespace: &'static str,
-    path: String,
+    service: Service,
 }
 
 impl Media {
     /// Finds the newest version of the media service that lists any profiles, and returns those
     /// too.
-    async fn open(address: &CameraUrl) -> Result<(Self, Vec<Profile>), CameraError> {
-        let device = device_path(address);
-        let mut soap = Soap::open(address, device).await?;
+    async fn open(
+        address: &CameraUrl,
+        history: &LoginHistory,
+    ) -> Result<(Self, Vec<Profile>), CameraError> {
+        let mut device = Service::device(address);
+        let mut soap = Soap::open(address, history).await?;
         let mut services = Vec::new();
         let service_list = optional(
             soap.call(
-                device,
+                &mut device,
                 DEVICE,
                 "GetServices",
                 "<IncludeCapability>false</IncludeCapability>",
@@ -113,14 +122,16 @@ impl Media {
                 .all("Service")
                 .into_iter()
                 .find(|service| service.text_of(&["Namespace"]) == namespace);
-            if let Some(path) = service.and_then(|service| path_of(service.text_of(&["XAddr"]))) {
-                services.push((namespace, path));
+            if let Some(service) =
+                service.and_then(|service| device.at(service.text_of(&["XAddr"])))
+            {
+                services.push((namespace, service));
             }
         }
         if services.is_empty() {
             let capabilities = optional(
                 soap.call(
-                    device,
+                    &mut device,
                     DEVICE,
                     "GetCapabilities",
                     "<Category>Media</Category>",
@@ -129,17 +140,21 @@ impl Media {
             )?;
             services.push((
                 MEDIA_V1,
-                path_of(capabilities.text_of(&["Media", "XAddr"])).unwrap_or(device.into()),
+                device
+                    .at(capabilities.text_of(&["Media", "XAddr"]))
+                    .unwrap_or(device),
             ));
         }
         let mut last_error = CameraError::NoSuchProfile;
-        for (namespace, path) in services {
+        for (namespace, mut service) in services {
             let wanted = if namespace == MEDIA_V1 {
                 ""
             } else {
                 "<Type>VideoEncoder</Type><Type>PTZ</Type>"
             };
-            let reply = soap.call(&path, namespace, "GetProfiles", wanted).await;
+            let reply = soap
+                .call(&mut service, namespace, "GetProfiles", wanted)
+                .await;
             match reply.map(|reply| profiles(&reply)) {
                 Ok(profiles) if profiles.is_empty() => {}
                 Ok(profiles) => {
@@ -147,7 +162,7 @@ impl Media {
                         Self {
                             soap,
                             namespace,
-                            path,
+                            service,
                         },
                         profiles,
                     ));
@@ -174,20 +189,13 @@ impl Media {
         );
         let reply = self
             .soap
-            .call(&self.path, self.namespace, "GetStreamUri", &request)
+            .call(&mut self.service, self.namespace, "GetStreamUri", &request)
             .await?;
         self.soap
             .address
             .stream_at(reply.text_of(&["Uri"]))
             .ok_or(CameraError::OnvifFault("it named no rtsp:// url".into()))
     }
-}
-
-/// The path of the device service: the URL's own, or else the usual one.
-fn device_path(address: &CameraUrl) -> &str {
-    Some(address.location().path())
-        .filter(|path| path.len() > 1)
-        .unwrap_or(DEFAULT_PATH)
 }
 
 /// Turns a refusal into an empty reply, for a request that a camera need not support.
@@ -198,17 +206,6 @@ fn optional(reply: Result<Element, CameraError>) -> Result<Element, CameraError>
     }
 }
 
-/// The path in a service's URL. Requests go only to the host that the user gave, whatever the
-/// camera calls itself.
-fn path_of(service: &str) -> Option<String> {
-    Some(
-        url::Url::parse(service.split_whitespace().next()?)
-            .ok()?
-            .path()
-            .into(),
-    )
-}
-
 /// The profiles in a reply to `GetProfiles`, in either version of the media service.
 pub fn profiles(reply: &Element) -> Vec<Profile> {
     let profile = |element: &Element| {
@@ -216,15 +213,19 @@ pub fn profiles(reply: &Element) -> Vec<Profile> {
             .find(&["VideoEncoderConfiguration"])
             .or(element.find(&["VideoEncoder"]));
         let text = |path| encoder.map_or("", |encoder| encoder.text_of(path));
+        let ptz = element
+            .find(&["PTZConfiguration"])
+            .or(element.find(&["PTZ"]));
+        let has_space = |name| ptz.is_some_and(|ptz| ptz.find(&[name]).is_some());
         Some(Profile {
             token: element
                 .token
                 .clone()
                 .filter(|token| !token.contains(char::is_control))?,
-            has_ptz: element
-                .find(&["PTZConfiguration"])
-                .or(element.find(&["PTZ"]))
-                .is_some(),
+            has_ptz: ptz.is_some(),
+            // The misspelling is that of the ONVIF schema.
+            lacks_zoom: has_space("DefaultAbsolutePantTiltPositionSpace")
+                && !has_space("DefaultAbsoluteZoomPositionSpace"),
             name: excerpt(element.text_of(&["Name"])),
             codec: excerpt(text(&["Encoding"])),
             width: text(&["Resolution", "Width"]).parse().unwrap_or(0),

@@ -8,7 +8,6 @@ use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
 use http::{Request, Response, StatusCode};
-use http_auth::{PasswordClient, PasswordParams};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper_util::rt::TokioIo;
 use jiff::tz::Offset;
@@ -18,10 +17,12 @@ use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::xml::{Element, escape};
-use super::{DEVICE, optional};
+use super::{DEFAULT_PATH, DEVICE, optional};
 use crate::camera_url::Credentials;
+use crate::challenge;
 use crate::error::excerpt;
-use crate::net::{REQUEST_TIMEOUT, authenticator, connect};
+use crate::login::{Login, LoginHistory, random_bytes};
+use crate::net::{REQUEST_TIMEOUT, connect};
 use crate::{CameraError, CameraUrl};
 
 pub const ENVELOPE: &str = "http://www.w3.org/2003/05/soap-envelope";
@@ -29,51 +30,118 @@ const SECURITY: &str = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss"
 const MAX_REPLY_BYTES: usize = 2 << 20;
 const DEFAULT_PORT: u16 = 80;
 
+/// Where one of a camera's services is.
+#[derive(Clone, Debug)]
+pub struct Service {
+    path: String,
+    /// The port that has answered, or else the one that the user gave, which may be a router's.
+    port: u16,
+    /// The port that the camera names, if that is still to be tried.
+    other_port: Option<u16>,
+}
+
+impl Service {
+    /// The device service of the camera at `address`: at the URL's own path, or else the usual one.
+    pub fn device(address: &CameraUrl) -> Self {
+        let path = Some(address.location().path()).filter(|path| path.len() > 1);
+        Self {
+            path: path.unwrap_or(DEFAULT_PATH).into(),
+            port: address.location().port().unwrap_or(DEFAULT_PORT),
+            other_port: None,
+        }
+    }
+
+    /// The service that this one says is at `url`. Requests go only to the host that the user gave,
+    /// whatever the camera calls itself.
+    pub fn at(&self, url: &str) -> Option<Self> {
+        let url = url::Url::parse(url.split_whitespace().next()?).ok()?;
+        Some(Self {
+            path: url.path().into(),
+            port: self.port,
+            other_port: url
+                .port()
+                .filter(|&port| port != self.port && url.scheme() == "http"),
+        })
+    }
+}
+
 /// A SOAP client for one camera.
 pub struct Soap {
     pub address: CameraUrl,
-    /// The reading of the URL's credentials that is being tried.
-    credentials: Option<Credentials>,
-    /// The reading to try if the camera refuses `credentials`.
-    fallback: Option<Credentials>,
-    /// Answers the camera's HTTP challenge, once it has sent one.
-    authenticator: Option<PasswordClient>,
+    /// `None` while the camera's clock is read, which needs no login.
+    login: Option<Login>,
     /// How far the camera's clock is ahead of ours. It refuses a token that is not dated by its own
     /// clock.
     skew: SignedDuration,
 }
 
 impl Soap {
-    /// Makes a client, and reads the camera's clock from the device service at `path`.
-    pub async fn open(address: &CameraUrl, path: &str) -> Result<Self, CameraError> {
+    /// Makes a client, and reads the camera's clock.
+    pub async fn open(address: &CameraUrl, history: &LoginHistory) -> Result<Self, CameraError> {
         let mut soap = Self {
             address: address.clone(),
-            credentials: None,
-            fallback: None,
-            authenticator: None,
+            login: None,
             skew: SignedDuration::ZERO,
         };
-        let clock = match soap.call(path, DEVICE, "GetSystemDateAndTime", "").await {
+        let clock = match soap
+            .call(
+                &mut Service::device(address),
+                DEVICE,
+                "GetSystemDateAndTime",
+                "",
+            )
+            .await
+        {
             Err(CameraError::CredentialsNeeded) => Element::default(),
             reply => optional(reply)?,
         };
         soap.skew = camera_time(&clock).map_or(SignedDuration::ZERO, |time| {
             time.duration_since(Timestamp::now())
         });
-        (soap.credentials, soap.fallback) = address.credential_candidates();
+        soap.login = Some(Login::new(address, history.clone()));
         Ok(soap)
     }
 
-    /// Calls `action` of the service at `path`, with `arguments` as XML. Returns the reply's
-    /// envelope.
+    /// Calls `action` of `service`, with `arguments` as XML. Returns the reply's envelope.
     pub async fn call(
         &mut self,
-        path: &str,
+        service: &mut Service,
         namespace: &str,
         action: &str,
         arguments: &str,
     ) -> Result<Element, CameraError> {
-        let mut has_retried = false;
+        let mut reply = self.call_at(service, namespace, action, arguments).await;
+        if let (Err(CameraError::NotOnvif | CameraError::OnvifFault(_)), Some(port)) =
+            (&reply, service.other_port)
+        {
+            let other = Service {
+                port,
+                ..service.clone()
+            };
+            match self.call_at(&other, namespace, action, arguments).await {
+                Err(
+                    CameraError::NotOnvif
+                    | CameraError::Refused
+                    | CameraError::Unreachable
+                    | CameraError::NoAnswer(_),
+                ) => {}
+                answer => {
+                    *service = other;
+                    reply = answer;
+                }
+            }
+        }
+        service.other_port = None;
+        reply
+    }
+
+    async fn call_at(
+        &mut self,
+        service: &Service,
+        namespace: &str,
+        action: &str,
+        arguments: &str,
+    ) -> Result<Element, CameraError> {
         loop {
             let body =
                 format!("<s:Body><{action} xmlns=\"{namespace}\">{arguments}</{action}></s:Body>");
@@ -83,7 +151,7 @@ impl Soap {
                 self.header()
             );
             let action = format!("{namespace}/{action}");
-            let reply = timeout(REQUEST_TIMEOUT, self.post(path, &action, envelope)).await;
+            let reply = timeout(REQUEST_TIMEOUT, self.post(service, &action, envelope)).await;
             let reply = reply.unwrap_or(Err(CameraError::NoAnswer(REQUEST_TIMEOUT)))?;
             let is_denied = reply.status() == StatusCode::UNAUTHORIZED;
             match Element::parse(reply.body()).filter(|envelope| envelope.find(&["Body"]).is_some())
@@ -94,24 +162,23 @@ impl Soap {
                 }
                 None => return Err(CameraError::NotOnvif),
                 Some(envelope) => match envelope.find(&["Fault"]) {
-                    None => return Ok(envelope),
+                    None => {
+                        if let Some(login) = &mut self.login {
+                            login.on_success();
+                        }
+                        return Ok(envelope);
+                    }
                     Some(fault) if is_auth_fault(fault) => {}
                     Some(fault) => {
                         return Err(CameraError::OnvifFault(excerpt(fault.text_of(&["Text"]))));
                     }
                 },
             }
-            if self.credentials.is_none() {
-                return Err(CameraError::CredentialsNeeded);
-            }
-            let challenges = reply
-                .headers()
-                .get_all(WWW_AUTHENTICATE)
-                .iter()
-                .filter_map(|value| value.to_str().ok());
-            self.authenticator = authenticator(challenges);
-            if std::mem::replace(&mut has_retried, true) || self.authenticator.is_none() {
-                self.credentials = Some(self.fallback.take().ok_or(CameraError::WrongPassword)?);
+            let login = self.login.as_mut().ok_or(CameraError::CredentialsNeeded)?;
+            let challenges = reply.headers().get_all(WWW_AUTHENTICATE);
+            match login.on_refusal(challenges.iter().map(|value| value.as_bytes())) {
+                Err(CameraError::UnsupportedAuth) => login.on_plain_refusal()?,
+                outcome => outcome?,
             }
         }
     }
@@ -119,10 +186,12 @@ impl Soap {
     /// The SOAP header with a `UsernameToken`, which proves the password without showing it. Empty
     /// if there are no credentials.
     fn header(&self) -> String {
-        let Some(Credentials { username, password }) = &self.credentials else {
+        let Some(Credentials { username, password }) =
+            self.login.as_ref().and_then(Login::credentials)
+        else {
             return String::new();
         };
-        let nonce = nonce();
+        let nonce = random_bytes();
         let created = format!(
             "{:.0}",
             Timestamp::now().checked_add(self.skew).unwrap_or_default()
@@ -148,44 +217,39 @@ impl Soap {
     /// reliably.
     async fn post(
         &mut self,
-        path: &str,
+        Service { path, port, .. }: &Service,
         action: &str,
         envelope: String,
     ) -> Result<Response<Bytes>, CameraError> {
-        let port = self
-            .address
-            .location()
-            .port()
-            .map(|port| format!(":{port}"))
-            .unwrap_or_default();
+        let host = self.address.host();
+        let host = if *port == DEFAULT_PORT {
+            host.into()
+        } else {
+            format!("{host}:{port}")
+        };
         let mut request = Request::post(path)
-            .header(HOST, format!("{}{port}", self.address.host()))
+            .header(HOST, host)
             .header(
                 CONTENT_TYPE,
                 format!("application/soap+xml; charset=utf-8; action=\"{action}\""),
             )
             .header(CONNECTION, "close");
-        if let (Some(authenticator), Some(Credentials { username, password })) =
-            (&mut self.authenticator, &self.credentials)
+        let signed = challenge::Request {
+            method: "POST",
+            uri: path,
+            body: envelope.as_bytes(),
+        };
+        if let Some(answer) = self
+            .login
+            .as_mut()
+            .and_then(|login| login.authorization(signed))
         {
-            let parameters = PasswordParams {
-                username,
-                password,
-                uri: path,
-                method: "POST",
-                body: Some(envelope.as_bytes()),
-            };
-            request = request.header(
-                AUTHORIZATION,
-                authenticator
-                    .respond(&parameters)
-                    .map_err(|_| CameraError::UnsupportedAuth)?,
-            );
+            request = request.header(AUTHORIZATION, answer);
         }
         let request = request
             .body(Full::new(Bytes::from(envelope)))
             .map_err(|_| CameraError::NotOnvif)?;
-        let socket = TokioIo::new(connect(&self.address, DEFAULT_PORT).await?);
+        let socket = TokioIo::new(connect(&self.address, *port).await?);
         let exchange = async {
             let mut builder = hyper::client::conn::http1::Builder::new();
             builder
@@ -220,12 +284,4 @@ fn camera_time(reply: &Element) -> Option<Timestamp> {
             .map(|name| reply.text_of(&["UTCDateTime", name]));
     let time = format!("{year}-{month:0>2}-{day:0>2}T{hour:0>2}:{minute:0>2}:{second:0>2}");
     Offset::UTC.to_timestamp(time.parse().ok()?).ok()
-}
-
-/// Random bytes that are used once, for a message's id or a password's digest.
-pub(super) fn nonce() -> [u8; 16] {
-    let bytes = ring::rand::generate(&ring::rand::SystemRandom::new());
-    bytes
-        .expect("the operating system gives random numbers")
-        .expose()
 }

@@ -16,9 +16,11 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::Description;
 use super::assemble::Assembler;
+use super::habits::{Habits, Outcome};
 use super::handshake::Session;
 use super::message::{Message, Reply};
 use super::watchdog::Watchdog;
+use crate::login::random_bytes;
 use crate::{CameraError, CameraUrl};
 
 /// How long packets may come without yielding a frame. Cameras with "smart" codecs send a key frame
@@ -28,6 +30,10 @@ const KEY_FRAME_TIMEOUT: Duration = Duration::from_secs(150);
 /// For this long after opening, exact arrival times are needed to set the clock and to line audio
 /// up with video.
 const SETTLING_TIME: Duration = Duration::from_secs(5);
+
+/// The mean time between receiver reports, which is RFC 3550's minimum with its correction for
+/// reconsideration. Each wait is between half and one and a half times this.
+const REPORT_INTERVAL: Duration = Duration::from_millis(4100);
 
 /// A packet that showed the camera to be alive.
 #[derive(Clone, Copy)]
@@ -49,28 +55,58 @@ pub struct Connection {
     keep_alive: Pin<Box<Sleep>>,
     /// Whether the last keep-alive request was itself a second try.
     has_retried: bool,
-    /// When to stop waiting for a datagram that is missing.
+    /// Fires when the next receiver reports are due.
+    report_timer: Pin<Box<Sleep>>,
+    /// This receiver's id in its reports.
+    ssrc: u32,
+    /// When to stop waiting for a datagram that is missing, or for a track's rate to show.
     reorder_timer: Pin<Box<Sleep>>,
     /// Buffer for receiving a datagram; empty over TCP.
     scratch: Vec<u8>,
     received_bytes: u64,
+    /// When connecting began, and when the first packet of the main track came.
+    dialled: Instant,
+    first_packet: Option<Instant>,
     opened: Instant,
     /// When the main track last gave a frame. That is the video, if there is any.
     last_frame: Instant,
     failure: Option<CameraError>,
 }
 
+fn random_word() -> u32 {
+    u128::from_le_bytes(random_bytes()) as u32
+}
+
+/// The waits are random, so that cameras which start together are not sent their reports together.
+fn next_report_delay() -> Duration {
+    REPORT_INTERVAL.mul_f64(0.5 + f64::from(random_word()) / f64::from(u32::MAX))
+}
+
 impl Connection {
     /// Connects, authenticates and starts the stream.
     pub async fn open(url: &CameraUrl) -> Result<Self, CameraError> {
-        let session = Session::play(url).await?;
+        Self::open_with(url, &mut Habits::default()).await
+    }
+
+    /// Like [`Self::open`], for a camera whose `habits` are known. End it with [`Self::close`].
+    pub async fn open_with(url: &CameraUrl, habits: &mut Habits) -> Result<Self, CameraError> {
+        let dialled = Instant::now();
+        let played = Session::play(url, habits).await;
+        if let Err(CameraError::NoAnswer(_)) = played {
+            habits.learn_start(None);
+        }
+        let session = played?;
         let is_udp = session.inputs.iter().any(|input| input.udp.is_some());
         Ok(Self {
             sending: (0..session.inputs.len()).collect(),
             assembler: Assembler::new(session.inputs[0].receiver.is_video()),
-            watchdog: Watchdog::new(),
+            watchdog: Watchdog::new(habits.start_timeout),
             last_progress: None,
-            keep_alive: Box::pin(sleep(session.keep_alive_interval)),
+            keep_alive: Box::pin(sleep(session.timeout / 3)),
+            report_timer: Box::pin(sleep(next_report_delay().min(session.timeout / 3))),
+            ssrc: random_word(),
+            dialled,
+            first_packet: None,
             has_retried: false,
             reorder_timer: Box::pin(sleep(Duration::ZERO)),
             scratch: vec![0; if is_udp { 1 << 16 } else { 0 }],
@@ -80,6 +116,18 @@ impl Connection {
             failure: None,
             session,
         })
+    }
+
+    /// Ends a connection that has failed, and adds what it has shown to `habits`.
+    pub fn close(self, habits: &mut Habits) {
+        habits.learn(Outcome {
+            first_packet: self.first_packet.map(|arrival| arrival - self.dialled),
+            length: self
+                .last_progress
+                .map_or(Duration::ZERO, |last| last.arrival - self.opened),
+            keep_alive_method: self.session.keep_alive_method,
+            session_timeout: self.session.timeout,
+        });
     }
 
     /// The tracks that are being received. It follows changes in the stream's parameters.
@@ -159,6 +207,9 @@ impl Connection {
             self.keep_alive();
             return Poll::Ready(Ok(()));
         }
+        if self.report_timer.is_elapsed() {
+            self.send_reports();
+        }
         // Audio first: there is little of it, and it should not wait behind a burst of video.
         for index in (0..self.session.inputs.len()).rev() {
             let udp = self.session.inputs[index].udp.as_mut();
@@ -171,7 +222,9 @@ impl Connection {
         if let Poll::Ready(message) = self.session.control.poll_message(cx) {
             return Poll::Ready(self.take_message(message?));
         }
-        if self.keep_alive.as_mut().poll(cx).is_ready() {
+        if self.keep_alive.as_mut().poll(cx).is_ready()
+            || self.report_timer.as_mut().poll(cx).is_ready()
+        {
             return Poll::Ready(Ok(()));
         }
         // Only empty sockets are late or silent: a caller that was slow is not the camera's fault.
@@ -199,22 +252,35 @@ impl Connection {
         }))
     }
 
-    /// Sends a keep-alive request, and a receiver report on each UDP track.
     fn keep_alive(&mut self) {
-        let Session {
-            control,
-            inputs,
-            keep_alive_method,
-            keep_alive_interval,
-            ..
-        } = &mut self.session;
-        control.send_request(keep_alive_method);
-        for udp in inputs.iter().flat_map(|input| &input.udp) {
-            udp.send_report();
-        }
+        self.session
+            .control
+            .send_request(self.session.keep_alive_method);
         self.keep_alive
             .as_mut()
-            .reset(Instant::now() + *keep_alive_interval);
+            .reset(Instant::now() + self.session.timeout / 3);
+    }
+
+    /// Sends a receiver report for each track, the way that the track comes.
+    fn send_reports(&mut self) {
+        let now = Instant::now();
+        for input in &mut self.session.inputs {
+            let report = input
+                .receiver
+                .reception
+                .report(self.ssrc, (now - self.opened).as_nanos() as i64);
+            match &input.udp {
+                Some(udp) => udp.send_report(&report),
+                None => self
+                    .session
+                    .control
+                    .send_packet(input.channel.wrapping_add(1), &report),
+            }
+        }
+        // Some cameras take only these as a sign of life.
+        self.report_timer
+            .as_mut()
+            .reset(now + next_report_delay().min(self.session.timeout / 3));
     }
 
     fn take_message(&mut self, message: Message) -> Result<(), CameraError> {
@@ -241,7 +307,11 @@ impl Connection {
     /// know a method that it listed.
     fn take_reply(&mut self, reply: &Reply) {
         match reply.status {
-            401 => self.session.control.take_challenge(reply),
+            401 => self
+                .session
+                .control
+                .login
+                .take_challenges(reply.challenges()),
             400.. if self.session.keep_alive_method != "OPTIONS" => {
                 self.session.keep_alive_method = "OPTIONS"
             }
@@ -255,8 +325,13 @@ impl Connection {
     /// Handles an RTP or RTCP packet of the input at `index`.
     fn take_packet(&mut self, index: usize, data: Bytes) -> Result<(), CameraError> {
         let now = Instant::now();
+        let arrival = (now - self.opened).as_nanos() as i64;
         let is_bye = rtp::is_bye(&data);
-        let Some(packet) = Packet::parse(data, (now - self.opened).as_nanos() as i64) else {
+        self.session.inputs[index]
+            .receiver
+            .reception
+            .on_report(&data, arrival);
+        let Some(packet) = Packet::parse(data, arrival) else {
             // A server whose source has ended sends BYE on each track and leaves the socket open.
             if is_bye {
                 self.sending.retain(|&other| other != index);
@@ -275,13 +350,16 @@ impl Connection {
                 timestamp: packet.timestamp,
                 arrival: now,
             });
+            self.first_packet.get_or_insert(now);
             self.watchdog.on_frame(now);
         }
         self.received_bytes += packet.payload.len() as u64;
         self.session.inputs[index]
             .receiver
             .push(packet, &mut self.assembler);
-        if now - self.last_frame > KEY_FRAME_TIMEOUT {
+        if self.session.inputs[0].receiver.is_undecodable(arrival) {
+            Err(CameraError::Undecodable)
+        } else if now - self.last_frame > KEY_FRAME_TIMEOUT {
             Err(CameraError::NoKeyFrame(KEY_FRAME_TIMEOUT))
         } else {
             Ok(())

@@ -13,15 +13,16 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_auth::{PasswordClient, PasswordParams};
 use stagger_open_files::{self, Permit, Purpose};
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
+use super::habits::Habits;
 use super::message::{Framer, Message, Reply};
 use super::read_buffer::ReadBuffer;
-use crate::camera_url::Credentials;
-use crate::net::{REQUEST_TIMEOUT, authenticator, connect};
+use crate::challenge::Request;
+use crate::login::Login;
+use crate::net::{REQUEST_TIMEOUT, connect};
 use crate::{CameraError, CameraUrl};
 
 /// A reply that has stopped for this long is shorter than it claims.
@@ -36,12 +37,9 @@ pub struct Control {
     reader: ReadBuffer,
     /// The `CSeq` of the last request.
     cseq: u32,
-    /// The reading of the URL's credentials that is being tried.
-    credentials: Option<Credentials>,
-    /// The reading to try if the camera refuses `credentials`.
-    fallback: Option<Credentials>,
-    /// Answers the camera's challenge, once it has sent one.
-    authenticator: Option<PasswordClient>,
+    pub login: Login,
+    /// How long a reply may take. A source that starts on demand is slow to give one.
+    pub reply_timeout: Duration,
     /// The session id, once SETUP has given one.
     pub session: Option<String>,
     /// The URL for requests about the whole session.
@@ -52,17 +50,20 @@ pub struct Control {
     pub files: Vec<Permit>,
 }
 
+async fn open_reader(url: &CameraUrl) -> Result<ReadBuffer, CameraError> {
+    let port = url.location().port().unwrap_or(DEFAULT_PORT);
+    Ok(ReadBuffer::new(connect(url, port).await?))
+}
+
 impl Control {
-    pub async fn open(url: &CameraUrl) -> Result<Self, CameraError> {
-        let (credentials, fallback) = url.credential_candidates();
+    pub async fn open(url: &CameraUrl, habits: &Habits) -> Result<Self, CameraError> {
         Ok(Self {
             files: vec![stagger_open_files::reserve(Purpose::Camera, 1)?],
             url: url.clone(),
-            reader: ReadBuffer::new(connect(url, DEFAULT_PORT).await?),
+            reader: open_reader(url).await?,
             cseq: 0,
-            credentials,
-            fallback,
-            authenticator: None,
+            login: Login::new(url, habits.login.clone()),
+            reply_timeout: REQUEST_TIMEOUT,
             session: None,
             session_url: String::new(),
             early: VecDeque::new(),
@@ -77,30 +78,22 @@ impl Control {
         ))
     }
 
-    /// Makes a request, and authenticates if the camera asks. Cameras lock out after a few wrong
-    /// passwords, so each reading of the credentials is tried once.
+    /// Makes a request, and authenticates if the camera asks.
     pub async fn request(
         &mut self,
         method: &str,
         url: &str,
         headers: &str,
     ) -> Result<Reply, CameraError> {
-        let mut has_retried = false;
         loop {
             let reply = self.request_once(method, url, headers).await?;
+            if reply.status < 400 {
+                self.login.on_success();
+            }
             if reply.status != 401 {
                 return Ok(reply);
             }
-            if self.credentials.is_none() {
-                return Err(CameraError::CredentialsNeeded);
-            }
-            if std::mem::replace(&mut has_retried, true) {
-                self.credentials = Some(self.fallback.take().ok_or(CameraError::WrongPassword)?);
-            }
-            self.take_challenge(&reply);
-            if self.authenticator.is_none() {
-                return Err(CameraError::UnsupportedAuth);
-            }
+            self.login.on_refusal(reply.challenges())?;
         }
     }
 
@@ -114,17 +107,11 @@ impl Control {
         match self.exchange(method, url, headers).await {
             // Some cameras hang up after each refusal.
             Err(CameraError::Closed) if self.cseq > 1 && self.session.is_none() => {
-                self.reader = ReadBuffer::new(connect(&self.url, DEFAULT_PORT).await?);
+                self.reader = open_reader(&self.url).await?;
                 self.exchange(method, url, headers).await
             }
             outcome => outcome,
         }
-    }
-
-    /// Adopts the reply's authentication challenge, if it has one that can be answered.
-    pub fn take_challenge(&mut self, reply: &Reply) {
-        self.authenticator =
-            authenticator(reply.headers("www-authenticate")).or(self.authenticator.take());
     }
 
     /// Sends a request, and waits for its final reply.
@@ -135,12 +122,9 @@ impl Control {
         headers: &str,
     ) -> Result<Reply, CameraError> {
         let request = self.compose(method, url, headers);
+        let limit = self.reply_timeout;
         let exchanging = async {
-            self.reader
-                .socket
-                .stream
-                .write_all(request.as_bytes())
-                .await?;
+            self.reader.socket.stream.write_all(&request).await?;
             loop {
                 let unread_before = self.reader.unread.len();
                 match timeout(
@@ -169,13 +153,13 @@ impl Control {
                 }
             }
         };
-        timeout(REQUEST_TIMEOUT, exchanging)
+        timeout(limit, exchanging)
             .await
-            .unwrap_or(Err(CameraError::NoAnswer(REQUEST_TIMEOUT)))
+            .unwrap_or(Err(CameraError::NoAnswer(limit)))
     }
 
     /// Builds the text of the next request.
-    fn compose(&mut self, method: &str, url: &str, headers: &str) -> String {
+    fn compose(&mut self, method: &str, url: &str, headers: &str) -> Vec<u8> {
         self.cseq += 1;
         let mut request = format!(
             "{method} {url} RTSP/1.0\r\nCSeq: {}\r\nUser-Agent: Stagger\r\n{headers}",
@@ -184,25 +168,28 @@ impl Control {
         if let Some(session) = &self.session {
             request += &format!("Session: {session}\r\n");
         }
-        if let (Some(authenticator), Some(Credentials { username, password })) =
-            (&mut self.authenticator, &self.credentials)
-            && let Ok(authorization) = authenticator.respond(&PasswordParams {
-                username,
-                password,
-                uri: url,
-                method,
-                body: Some(&[]),
-            })
-        {
-            request += &format!("Authorization: {authorization}\r\n");
+        let mut request = request.into_bytes();
+        if let Some(answer) = self.login.authorization(Request {
+            method,
+            uri: url,
+            body: &[],
+        }) {
+            request.extend([b"Authorization: ", &answer[..], b"\r\n"].concat());
         }
-        request + "\r\n"
+        request.extend(b"\r\n");
+        request
+    }
+
+    /// Sends a short packet on an interleaved channel.
+    pub fn send_packet(&self, channel: u8, packet: &[u8]) {
+        let length = (packet.len() as u16).to_be_bytes();
+        self.send(&[&[b'$', channel], &length, packet].concat());
     }
 
     /// Sends a request about the session without waiting. Its reply will come among the media.
     pub fn send_request(&mut self, method: &str) {
         let request = self.compose(method, &self.session_url.clone(), "");
-        self.send(request.as_bytes());
+        self.send(&request);
     }
 
     /// Writes what the socket will take at once. A camera that has stopped reading will soon be

@@ -8,12 +8,14 @@ use std::time::Duration;
 use stagger_open_files::{self, Purpose};
 
 use super::control::Control;
+use super::habits::Habits;
 use super::message::{Reply, field, number};
 use super::receiver::Receiver;
 use super::sdp::{Media, Sdp, resolve};
 use super::udp::UdpPair;
 use crate::camera_url::Scheme;
 use crate::error::excerpt;
+use crate::net::REQUEST_TIMEOUT;
 use crate::{CameraError, CameraUrl, onvif};
 
 const MAX_REDIRECTS: usize = 3;
@@ -34,9 +36,9 @@ pub struct Description {
 
 /// Asks a camera what it offers, without starting a stream.
 pub async fn describe(url: &CameraUrl) -> Result<Description, CameraError> {
-    Ok(Session::describe(&onvif::resolve(url).await?)
-        .await?
-        .description())
+    let habits = Habits::default();
+    let url = onvif::resolve(url, &habits.onvif_login).await?;
+    Ok(Session::describe(&url, &habits).await?.description())
 }
 
 /// A track that is being recorded, and where it arrives.
@@ -47,6 +49,8 @@ pub struct Input {
     pub channel: u8,
     /// The track's sockets, if it comes over UDP.
     pub udp: Option<UdpPair>,
+    /// The SSRC that the camera says the track will have.
+    ssrc: Option<u32>,
 }
 
 /// An RTSP session with a camera, and the tracks that were chosen.
@@ -57,18 +61,19 @@ pub struct Session {
     warnings: Vec<String>,
     /// The request that keeps the session alive.
     pub keep_alive_method: &'static str,
-    pub keep_alive_interval: Duration,
+    /// How long the camera keeps the session without a request, up to a minute.
+    pub timeout: Duration,
 }
 
 impl Session {
     /// Starts the media. TCP loses nothing, so UDP is only for a camera that will not use it.
-    pub async fn play(url: &CameraUrl) -> Result<Self, CameraError> {
+    pub async fn play(url: &CameraUrl, habits: &Habits) -> Result<Self, CameraError> {
         let mut is_udp = url.scheme() == Scheme::RtspOverUdp;
         let mut has_audio = true;
-        let url = onvif::resolve(url).await?;
+        let url = onvif::resolve(url, &habits.onvif_login).await?;
         loop {
             // Each try has a new connection, as a failure may have cost the last one.
-            let mut session = Self::describe(&url).await?;
+            let mut session = Self::describe(&url, habits).await?;
             if !has_audio && session.inputs.len() > 1 {
                 session.inputs.pop();
                 session.warnings.push(
@@ -94,23 +99,29 @@ impl Session {
     }
 
     /// Connects and sends DESCRIBE, following redirects. No track is set up yet.
-    async fn describe(url: &CameraUrl) -> Result<Self, CameraError> {
-        let mut url = url.clone();
+    async fn describe(given: &CameraUrl, habits: &Habits) -> Result<Self, CameraError> {
+        let mut url = given.clone();
         for _ in 0..=MAX_REDIRECTS {
-            let mut control = Control::open(&url).await?;
+            let mut control = Control::open(&url, habits).await?;
             let location = url.location().to_string();
             // Some cameras serve nothing until they have been asked this, and some refuse it.
             let options = match control.request_once("OPTIONS", &location, "").await {
                 Err(CameraError::Closed | CameraError::NoAnswer(_)) => {
-                    control = Control::open(&url).await?;
+                    control = Control::open(&url, habits).await?;
                     Reply::default()
                 }
                 reply => reply?,
             };
-            control.take_challenge(&options);
+            control.reply_timeout = habits.start_timeout.max(REQUEST_TIMEOUT);
             let reply = control
                 .request("DESCRIBE", &location, "Accept: application/sdp\r\n")
-                .await?;
+                .await
+                .map_err(|error| match error {
+                    CameraError::CredentialsNeeded if url.host() != given.host() => {
+                        CameraError::RedirectNeedsCredentials(excerpt(url.host()))
+                    }
+                    error => error,
+                })?;
             if let (300..400, Some(target)) = (reply.status, reply.header("location")) {
                 url = url.redirected(target).ok_or(CameraError::BadAnswer)?;
                 continue;
@@ -130,16 +141,17 @@ impl Session {
             let has_get_parameter = options
                 .header("public")
                 .is_some_and(|methods| methods.contains("GET_PARAMETER"));
+            let listed = if has_get_parameter {
+                "GET_PARAMETER"
+            } else {
+                "OPTIONS"
+            };
             return Ok(Self {
                 control,
                 inputs,
                 warnings,
-                keep_alive_method: if has_get_parameter {
-                    "GET_PARAMETER"
-                } else {
-                    "OPTIONS"
-                },
-                keep_alive_interval: Duration::from_secs(DEFAULT_SESSION_TIMEOUT_SECS / 3),
+                keep_alive_method: habits.keep_alive_method.unwrap_or(listed),
+                timeout: Duration::from_secs(DEFAULT_SESSION_TIMEOUT_SECS),
             });
         }
         Err(CameraError::BadAnswer)
@@ -176,11 +188,12 @@ impl Session {
                 .filter(|&seconds| seconds > 0)
                 .unwrap_or(DEFAULT_SESSION_TIMEOUT_SECS)
                 .min(DEFAULT_SESSION_TIMEOUT_SECS);
-            self.keep_alive_interval = self
-                .keep_alive_interval
-                .min(Duration::from_secs(seconds) / 3);
+            self.timeout = self.timeout.min(Duration::from_secs(seconds));
         }
         let granted = reply.header("transport").unwrap_or_default();
+        input.ssrc = field(granted, "ssrc")
+            .and_then(|digits| u32::from_str_radix(digits, 16).ok())
+            .filter(|&ssrc| ssrc > 0);
         match (
             field(granted, "interleaved").and_then(number),
             &mut input.udp,
@@ -231,6 +244,7 @@ impl Session {
                     .as_ref()
                     .map(|first_timestamps| first_timestamps[index]),
                 input.udp.is_some(),
+                input.ssrc,
             );
         }
         Ok(self)
@@ -303,6 +317,7 @@ fn choose_tracks(sdp: &Sdp, base: &str) -> Result<(Vec<Input>, Vec<String>), Cam
         receiver,
         channel,
         udp: None,
+        ssrc: None,
     };
     let inputs: Vec<_> = chosen
         .into_iter()

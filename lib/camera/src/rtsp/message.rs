@@ -37,6 +37,8 @@ pub struct Reply {
     pub status: u16,
     /// Names in lower case, and values without control characters.
     headers: Vec<(String, String)>,
+    /// The `WWW-Authenticate` headers as they came, since a realm is hashed in its own encoding.
+    challenges: Vec<Vec<u8>>,
     pub body: Bytes,
 }
 
@@ -52,6 +54,10 @@ impl Reply {
     /// The value of the first header with this lower-case name.
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers(name).next()
+    }
+
+    pub fn challenges(&self) -> impl Iterator<Item = &[u8]> {
+        self.challenges.iter().map(Vec::as_slice)
     }
 
     /// The session's id, and after how many seconds without a request the camera ends it.
@@ -282,8 +288,20 @@ fn read_head(head: &[u8]) -> Reply {
             _ => {}
         }
     }
+    let lines: Vec<_> = head
+        .split(|&byte| byte == b'\n')
+        .map(<[u8]>::trim_ascii_end)
+        .collect();
+    let challenges = lines
+        .chunk_by(|_, next| matches!(next.first(), Some(b' ' | b'\t')))
+        .filter_map(|folded| {
+            let (name, _) = folded[0].split_at(folded[0].iter().position(|&byte| byte == b':')?);
+            let is_challenge = name.trim_ascii().eq_ignore_ascii_case(b"www-authenticate");
+            is_challenge.then(|| folded.concat().split_off(name.len() + 1))
+        });
     Reply {
         status,
+        challenges: challenges.collect(),
         headers,
         body: Bytes::new(),
     }

@@ -10,6 +10,7 @@ pub mod assemble;
 mod coalesced_reader;
 mod connection;
 mod control;
+mod habits;
 mod handshake;
 pub mod message;
 mod read_buffer;
@@ -17,8 +18,10 @@ pub mod receiver;
 pub mod sdp;
 #[cfg(test)]
 mod tests;
+mod true_rate;
 mod udp;
 mod watchdog;
 
 pub use self::connection::Connection;
+pub use self::habits::Habits;
 pub use self::handshake::{Description, describe};

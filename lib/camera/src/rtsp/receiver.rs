@@ -8,15 +8,21 @@
 use std::fmt;
 
 use stagger_media::h26x::{self, SliceType};
-use stagger_media::rtp::{self, Depacketizer, Format, Output, Packet, Sequencer, Unit};
+use stagger_media::rtp::{
+    self, Depacketizer, Format, Output, Packet, Reception, Sequencer, SourceFilter, Unit,
+};
 use stagger_media::timing::retime::Retimer;
 use stagger_media::{Codec, Frame, Track};
 
 use super::assemble::Assembler;
+use super::true_rate::TrueRate;
 
 const VIDEO_TRACK: u8 = 0;
 const AUDIO_TRACK: u8 = 1;
 const FIRST_DYNAMIC_PAYLOAD_TYPE: u8 = 96;
+/// A track is undecodable once it has had this many losses and no frame, for this many nanoseconds.
+const UNDECODABLE_LOSSES: u32 = 8;
+const UNDECODABLE_TIME: i64 = 10_000_000_000;
 
 /// Extends 32-bit RTP timestamps past their wrap.
 #[derive(Clone, Copy)]
@@ -49,9 +55,14 @@ pub struct Receiver {
     /// Whether packets have come with the payload type of `format`, so that other types are
     /// something else.
     is_confirmed: bool,
+    sources: SourceFilter,
+    pub reception: Reception,
     sequencer: Sequencer,
     depacketizer: Box<dyn Depacketizer>,
     output: Output,
+    /// The losses since the last unit, and when the first of them was.
+    losses: Option<(u32, i64)>,
+    true_rate: TrueRate,
     clock: Option<RtpClock>,
     retimer: Retimer,
     /// The reorder depth that the last key frame's track declares.
@@ -72,6 +83,10 @@ impl Receiver {
         Some(Self {
             format: format.clone(),
             is_confirmed: false,
+            sources: SourceFilter::default(),
+            reception: Reception::new(format.clock_rate),
+            losses: None,
+            true_rate: TrueRate::default(),
             sequencer: Sequencer::new(false),
             depacketizer: depacketizer(format)?,
             output: Output::default(),
@@ -83,8 +98,10 @@ impl Receiver {
     }
 
     /// Starts the track. Its times count from `timestamp`, or else from the first frame.
-    /// `may_reorder` says whether the transport can reorder packets.
-    pub fn begin(&mut self, timestamp: Option<u32>, may_reorder: bool) {
+    /// `may_reorder` says whether the transport can reorder packets, and `ssrc` is the one that the
+    /// camera has announced.
+    pub fn begin(&mut self, timestamp: Option<u32>, may_reorder: bool, ssrc: Option<u32>) {
+        self.sources = SourceFilter::new(ssrc);
         self.clock = timestamp.map(RtpClock::starting_at);
         self.sequencer = Sequencer::new(may_reorder);
     }
@@ -104,16 +121,38 @@ impl Receiver {
         self.depacketizer.track().is_some()
     }
 
+    /// Whether the track's packets have long given nothing but damage.
+    pub fn is_undecodable(&self, now: i64) -> bool {
+        self.losses.is_some_and(|(count, since)| {
+            count >= UNDECODABLE_LOSSES && now - since > UNDECODABLE_TIME
+        })
+    }
+
     /// Takes a packet as it arrives, and passes the frames that it completes to `assembler`.
     pub fn push(&mut self, packet: Packet, assembler: &mut Assembler) {
+        // Whatever else a camera sends on the channel has a source of its own.
+        if packet.payload_type != self.format.payload_type {
+            return self.accept(packet, assembler);
+        }
+        let mut sources = std::mem::take(&mut self.sources);
+        sources.push(packet, |packet| self.accept(packet, assembler));
+        self.sources = sources;
+    }
+
+    fn accept(&mut self, packet: Packet, assembler: &mut Assembler) {
         let now = packet.arrival;
+        self.reception.on_packet(&packet);
         self.sequencer.push(packet);
         self.release(now, assembler);
     }
 
     /// When to call [`Self::release`], if no packet comes first.
     pub fn deadline(&self) -> Option<i64> {
-        self.sequencer.deadline()
+        self.sequencer
+            .deadline()
+            .into_iter()
+            .chain(self.true_rate.deadline())
+            .min()
     }
 
     /// Processes the packets that are in order, or have waited long enough at `now`.
@@ -122,15 +161,23 @@ impl Receiver {
             if self.is_media(&packet) {
                 self.depacketizer.push(&packet, &mut self.output);
             }
-            self.deliver(assembler);
+            self.deliver(packet.arrival, assembler);
+        }
+        if self
+            .true_rate
+            .deadline()
+            .is_some_and(|deadline| deadline <= now)
+        {
+            self.deliver(now, assembler);
         }
     }
 
     /// Passes on all that is still held, as no more packets will come.
     pub fn finish(&mut self, assembler: &mut Assembler) {
+        std::mem::take(&mut self.sources).finish(|packet| self.accept(packet, assembler));
         self.release(i64::MAX, assembler);
         self.depacketizer.flush(&mut self.output);
-        self.deliver(assembler);
+        self.deliver(i64::MAX, assembler);
     }
 
     /// Whether a packet belongs to the track. A camera may send other things beside its media, or
@@ -154,10 +201,17 @@ impl Receiver {
     }
 
     /// Retimes the depacketizer's output, and passes it to `assembler`.
-    fn deliver(&mut self, assembler: &mut Assembler) {
+    fn deliver(&mut self, now: i64, assembler: &mut Assembler) {
         if std::mem::take(&mut self.output.has_lost) {
             assembler.note_loss(self.is_video());
+            let (count, _) = self.losses.get_or_insert((0, now));
+            *count = count.saturating_add(1);
         }
+        if !self.output.units.is_empty() {
+            self.losses = None;
+        }
+        self.true_rate
+            .apply(&mut self.output.units, &mut self.format.clock_rate, now);
         if self.output.units.is_empty() {
             return;
         }

@@ -17,7 +17,7 @@ use super::message::{field, number};
 /// The receive buffer to ask for, as a key frame comes in one burst. The kernel grants no more than
 /// `net.core.rmem_max`.
 const BUFFER_BYTES: usize = 4 << 20;
-/// A receiver report with nothing in it, which tells a server that its client is still there.
+/// A receiver report with nothing in it, which opens the way through a firewall.
 const EMPTY_REPORT: [u8; 8] = [0x80, 201, 0, 1, b'S', b't', b'a', b'g'];
 /// An RTP packet with no payload, which opens the way through a firewall.
 const EMPTY_PACKET: [u8; 12] = [0x80, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
@@ -85,10 +85,9 @@ impl UdpPair {
         }
     }
 
-    /// Sends an empty receiver report, which keeps the session alive.
-    pub fn send_report(&self) {
+    pub fn send_report(&self, report: &[u8]) {
         if let Some([_, port]) = self.camera_ports {
-            let _ = self.sockets[1].try_send_to(&EMPTY_REPORT, SocketAddr::new(self.camera, port));
+            let _ = self.sockets[1].try_send_to(report, SocketAddr::new(self.camera, port));
         }
     }
 

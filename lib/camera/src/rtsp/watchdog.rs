@@ -31,13 +31,14 @@ pub struct Watchdog {
 }
 
 impl Watchdog {
-    pub fn new() -> Self {
+    /// The camera has `start_timeout` to send its first frame.
+    pub fn new(start_timeout: Duration) -> Self {
         let timer = Box::pin(sleep(DEFAULT_TIMEOUT));
         Self {
             timer,
             last_frame: Instant::now(),
             last_gap: None,
-            limit: DEFAULT_TIMEOUT,
+            limit: start_timeout,
         }
     }
 
@@ -90,7 +91,7 @@ mod tests {
     /// Sends a video frame after each gap, and returns the seconds of silence that it takes to
     /// fail.
     async fn timeout_after(gaps_ms: &[u64]) -> u64 {
-        let mut watchdog = Watchdog::new();
+        let mut watchdog = Watchdog::new(Duration::from_secs(15));
         for &gap in gaps_ms {
             let stall = poll_fn(|cx| watchdog.poll_stall(cx));
             timeout(Duration::from_millis(gap), stall)
@@ -105,13 +106,14 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn six_seconds_without_a_frame_are_silence() {
-        assert_eq!(timeout_after(&[]).await, 6);
+        assert_eq!(timeout_after(&[14_000, 40, 40]).await, 6);
         assert_eq!(timeout_after(&[40; 400]).await, 6);
         assert_eq!(timeout_after(&[40, 40, 5000]).await, 6);
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_slow_camera_gets_three_of_its_intervals() {
+    async fn a_slow_camera_gets_its_time_to_start_and_then_three_of_its_intervals() {
+        assert_eq!(timeout_after(&[]).await, 15);
         assert_eq!(timeout_after(&[0, 10_000, 10_000]).await, 30);
     }
 }

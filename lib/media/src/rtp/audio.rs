@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use bitstream_io::{BigEndian, BitRead, BitReader};
 use bytes::{Buf, Bytes};
 
+use super::aac::{AuLayout, Deinterleaver};
 use super::{Depacketizer, Format, Output, Packet, Unit};
 use crate::aac::latm::Latm;
 use crate::aac::{self};
@@ -19,23 +19,13 @@ enum PayloadFormat {
     /// A packet is a frame.
     Plain,
     /// AAC behind AU headers (RFC 3640).
-    Aac(AuHeaderLayout),
+    Aac(AuLayout),
     Latm {
         latm: Latm,
         /// Whether the configuration comes in the packets, and not in the SDP.
         is_in_band: bool,
     },
     Mpeg,
-}
-
-/// The widths in bits of the fields of an AU header, from the SDP.
-#[derive(Clone, Copy)]
-struct AuHeaderLayout {
-    size_length: u32,
-    /// Width of the index in a packet's first header.
-    index_length: u32,
-    /// Width of the index in each later header.
-    index_delta_length: u32,
 }
 
 /// The depacketizer for all audio formats.
@@ -46,17 +36,11 @@ pub(super) struct Audio {
     track: Option<Arc<Track>>,
     /// The start of a frame that goes on in the next packet.
     partial: Vec<u8>,
+    deinterleaver: Deinterleaver,
 }
 
 impl Audio {
     pub fn new(id: u8, format: &Format) -> Option<Self> {
-        let bits = |name, default| {
-            format
-                .parameter(name)
-                .and_then(|text| text.parse().ok())
-                .filter(|&bits| bits <= 16)
-                .unwrap_or(default)
-        };
         let (codec, config, payload_format) = match &*format.encoding {
             "pcma" | "g711a" => (Codec::Alaw, Bytes::new(), PayloadFormat::Plain),
             "pcmu" | "g711u" => (Codec::Ulaw, Bytes::new(), PayloadFormat::Plain),
@@ -68,11 +52,7 @@ impl Audio {
             "mpeg4-generic" => {
                 let config = Some(Bytes::from(format.config()))
                     .filter(|config| aac::Config::parse(config).is_some());
-                let payload_format = PayloadFormat::Aac(AuHeaderLayout {
-                    size_length: bits("sizelength", 13),
-                    index_length: bits("indexlength", 3),
-                    index_delta_length: bits("indexdeltalength", 3),
-                });
+                let payload_format = PayloadFormat::Aac(AuLayout::new(format)?);
                 (
                     Codec::Aac,
                     config.or_else(|| aac::lc_config(format.clock_rate, format.channels))?,
@@ -110,15 +90,17 @@ impl Audio {
             declared,
             track,
             partial: Vec::new(),
+            deinterleaver: Deinterleaver::new(format),
         })
     }
 
-    /// The frames that a packet completes. `None` if it makes no sense.
-    fn unpack(&mut self, packet: &Packet) -> Option<Vec<Bytes>> {
+    /// The frames that a packet completes. `None` if it makes no sense. For each frame that does not
+    /// directly follow the one before, `skipped` is given how many frames lie between.
+    fn unpack(&mut self, packet: &Packet, skipped: &mut Vec<u32>) -> Option<Vec<Bytes>> {
         let mut rest = &packet.payload[..];
         match &mut self.payload_format {
             PayloadFormat::Plain => Some(vec![Bytes::copy_from_slice(rest)]),
-            &mut PayloadFormat::Aac(widths) => match au_sizes(&mut rest, widths)?[..] {
+            &mut PayloadFormat::Aac(layout) => match layout.take_headers(&mut rest, skipped)?[..] {
                 // Each piece of a frame states the size of the whole. A wrong size is let pass.
                 [size] => {
                     self.partial.extend_from_slice(rest);
@@ -188,39 +170,14 @@ impl Audio {
     }
 }
 
-/// Takes the AU headers off `payload`, and returns the size in bytes of each frame.
-fn au_sizes(payload: &mut &[u8], layout: AuHeaderLayout) -> Option<Vec<usize>> {
-    let AuHeaderLayout {
-        size_length,
-        index_length,
-        index_delta_length,
-    } = layout;
-    let length = u32::from(payload.try_get_u16().ok()?);
-    let mut bits = BitReader::endian(payload.split_off(..length.div_ceil(8) as usize)?, BigEndian);
-    let further = length
-        .checked_sub(size_length + index_length)
-        .filter(|_| size_length > 0)?
-        / (size_length + index_delta_length);
-    let mut next =
-        |skipped| Some((bits.read_var::<u32>(size_length + skipped).ok()? >> skipped) as usize);
-    (0..=further)
-        .map(|number| {
-            next(if number == 0 {
-                index_length
-            } else {
-                index_delta_length
-            })
-        })
-        .collect()
-}
-
 impl Depacketizer for Audio {
     fn push(&mut self, packet: &Packet, output: &mut Output) {
         if packet.follows_loss || self.partial.len() > MAX_FRAGMENTED_BYTES {
             self.partial = Vec::new();
             output.has_lost = true;
         }
-        let Some(frames) = self.unpack(packet) else {
+        let mut skipped = Vec::new();
+        let Some(frames) = self.unpack(packet, &mut skipped) else {
             self.partial.clear();
             return output.has_lost |= !packet.payload.is_empty();
         };
@@ -228,18 +185,29 @@ impl Depacketizer for Audio {
             return;
         };
         let mut timestamp = packet.timestamp;
-        for data in frames.into_iter().filter(|data| !data.is_empty()) {
+        for (at, data) in frames
+            .into_iter()
+            .enumerate()
+            .filter(|(_, data)| !data.is_empty())
+        {
             let duration = audio::duration(track, &data, track.timescale).unwrap_or(0) as u32;
-            output.units.push(Unit {
+            timestamp = timestamp
+                .wrapping_add(duration.wrapping_mul(skipped.get(at).copied().unwrap_or(0)));
+            let unit = Unit {
                 track: track.clone(),
                 timestamp,
                 duration,
                 key: true,
                 data,
                 arrival: packet.arrival,
-            });
+            };
+            self.deinterleaver.push(unit, &mut output.units);
             timestamp = timestamp.wrapping_add(duration);
         }
+    }
+
+    fn flush(&mut self, output: &mut Output) {
+        self.deinterleaver.flush(&mut output.units);
     }
 
     fn codec(&self) -> Codec {

@@ -69,11 +69,20 @@ pub(super) struct H26x {
     ended_by_marker: Option<u32>,
     /// Intra pictures since the last that called itself a key frame.
     unmarked_intra: u8,
+    /// Whether each H.265 unit carries its decoding order number (RFC 7798, section 4.4).
+    has_order_numbers: bool,
+    /// The decoding order number of the last unit.
+    order_number: Option<u16>,
 }
 
 impl H26x {
     pub fn new(id: u8, codec: Codec, format: &Format) -> Self {
         let sets = AnnexBTrack::new(id, codec, dts::SECOND as u32);
+        let is_positive = |name| {
+            format
+                .parameter(name)
+                .is_some_and(|value| value.parse::<u32>().is_ok_and(|value| value > 0))
+        };
         let mut depacketizer = Self {
             id,
             codec,
@@ -84,6 +93,11 @@ impl H26x {
             markers: Markers::Unknown,
             ended_by_marker: None,
             unmarked_intra: 0,
+            has_order_numbers: codec == Codec::H265
+                && ["sprop-max-don-diff", "sprop-depack-buf-nalus"]
+                    .into_iter()
+                    .any(is_positive),
+            order_number: None,
         };
         let lists = [
             "sprop-parameter-sets",
@@ -128,6 +142,18 @@ impl H26x {
         }
     }
 
+    /// Takes a decoding order number off `rest`, if the stream has those. `None` if it is missing, or
+    /// if its unit is out of order, since units are not sorted.
+    fn take_order_number(&mut self, rest: &mut &[u8]) -> Option<()> {
+        if !self.has_order_numbers {
+            return Some(());
+        }
+        let number = rest.try_get_u16().ok()?;
+        let last = self.order_number.replace(number);
+        last.is_none_or(|last| number.wrapping_sub(last) as i16 >= 0)
+            .then_some(())
+    }
+
     /// Adds the NAL units, or the fragment of one, that a packet holds. `None` if the packet is
     /// malformed.
     fn unpack(&mut self, packet: &Packet, output: &mut Output) -> Option<()> {
@@ -148,14 +174,20 @@ impl H26x {
         };
         match (is_h264, packet_type) {
             (true, H264_STAP_A) | (false, H265_AP) => {
+                self.take_order_number(&mut rest)?;
                 // A length of 0 is padding.
                 while let Ok(length @ 1..) = rest.try_get_u16() {
                     self.begin_unit(&[], rest.split_off(..usize::from(length))?, packet, output);
+                    // Each further unit has one byte for its distance in decoding order.
+                    if self.has_order_numbers {
+                        rest.split_off_first();
+                    }
                 }
             }
             (true, H264_FU_A) | (false, H265_FU) => {
                 let fu_header = rest.try_get_u8().ok()?;
                 if fu_header & FU_START != 0 {
+                    self.take_order_number(&mut rest)?;
                     // Rebuild the first byte of the NAL unit's own header.
                     let first = if is_h264 {
                         header[0] & 0x60 | fu_header & 0x1f
@@ -175,7 +207,10 @@ impl H26x {
                 }
                 self.current.is_in_fragment = fu_header & FU_END == 0;
             }
-            (true, 1..=23) | (false, 0..=47) => self.begin_unit(&[], payload, packet, output),
+            (true, 1..=23) | (false, 0..=47) => {
+                self.take_order_number(&mut rest)?;
+                self.begin_unit(header, rest, packet, output);
+            }
             // Vendors put data of their own under the types that have no meaning.
             (true, 0 | 30 | 31) | (false, 50..=63) => {}
             _ => return None,

@@ -1,4 +1,7 @@
 //! Motion JPEG (RFC 2435). The sender leaves out a picture's headers, and they are made again here.
+//!
+//! What RFC 2435 cannot state, such as a side of over 2040 pixels, comes in a header extension, as
+//! ONVIF's streaming specification lays down.
 
 mod tables;
 
@@ -21,6 +24,22 @@ const DHT: u8 = 0xc4;
 const SOS: u8 = 0xda;
 const DQT: u8 = 0xdb;
 const DRI: u8 = 0xdd;
+/// Markers of the frame headers for baseline, extended and progressive images.
+const FRAME_HEADERS: std::ops::RangeInclusive<u8> = SOF0..=0xc2;
+/// The kind of a header extension that goes on from the last packet's. The first is of kind [`SOI`].
+const CONTINUATION: [u8; 2] = [0xff, 0xff];
+/// Maximum size of the segments that come in header extensions.
+const MAX_EXTENSION_BYTES: usize = 64 << 10;
+
+/// The marker and the content of each segment in `data`. Bytes of 0xff may fill the space between.
+fn segments(mut data: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+    std::iter::from_fn(move || {
+        data = &data[data.iter().position(|&byte| byte != 0xff)?..];
+        let marker = data.try_get_u8().ok()?;
+        let length = usize::from(data.try_get_u16().ok()?).checked_sub(2)?;
+        Some((marker, data.split_off(..length)?))
+    })
+}
 
 /// The depacketizer for Motion JPEG.
 pub(super) struct Jpeg {
@@ -32,6 +51,8 @@ pub(super) struct Jpeg {
     quantizers: Vec<u8>,
     /// One bit for each table in `quantizers`, set if its entries have 16 bits.
     precision: u8,
+    /// The segments that have come in header extensions for the next image.
+    extension: Vec<u8>,
     frame: Option<PartialFrame>,
 }
 
@@ -58,6 +79,7 @@ impl Jpeg {
             stated_size,
             quantizers: Vec::new(),
             precision: 0,
+            extension: Vec::new(),
             frame: None,
         }
     }
@@ -72,8 +94,24 @@ impl Jpeg {
         } else {
             0
         };
+        match packet
+            .extension
+            .as_ref()
+            .map(|extension| extension.split_at(4))
+        {
+            Some((head, content)) if head.starts_with(&SOI) => self.extension = content.into(),
+            Some((head, content))
+                if head.starts_with(&CONTINUATION)
+                    && self.extension.len() < MAX_EXTENSION_BYTES =>
+            {
+                self.extension.extend_from_slice(content);
+            }
+            _ => {}
+        }
         if fragment_offset == 0 {
             // Some cameras set no marker bits, so a new image also ends the last.
+            self.frame
+                .take_if(|frame| frame.data.len() == frame.header_bytes);
             self.finish(output);
             if quality < 128 {
                 self.quantizers = tables::quantizers(quality);
@@ -113,6 +151,9 @@ impl Jpeg {
             return None;
         }
         frame.data.extend_from_slice(rest);
+        if !rest.is_empty() {
+            self.extension.clear();
+        }
         frame.arrival = packet.arrival;
         Some(())
     }
@@ -125,9 +166,10 @@ impl Jpeg {
         (width, height): (u16, u16),
         restart_interval: u16,
     ) -> Option<Vec<u8>> {
-        let sampling = *[0x21, 0x22]
-            .get(usize::from(jpeg_type))
-            .filter(|_| width.min(height) > 0)?;
+        let given: Vec<_> = segments(&self.extension).collect();
+        let has_frame_header = given
+            .iter()
+            .any(|(marker, _)| FRAME_HEADERS.contains(marker));
         let mut out = SOI.to_vec();
         let mut segment = |marker: u8, parts: &[&[u8]]| {
             out.put_slice(&[0xff, marker]);
@@ -147,30 +189,46 @@ impl Jpeg {
         if restart_interval > 0 {
             segment(DRI, &[&restart_interval.to_be_bytes()]);
         }
-        // The count, then the id, sampling factors and quantization table of Y, Cb and Cr.
-        let components = [
-            3,
-            1,
-            sampling,
-            0,
-            2,
-            0x11,
-            chroma_table?,
-            3,
-            0x11,
-            chroma_table?,
-        ];
-        segment(
-            SOF0,
-            &[
-                &[8],
-                &height.to_be_bytes(),
-                &width.to_be_bytes(),
-                &components,
-            ],
-        );
         segment(DHT, &[&tables::huffman()]);
-        segment(SOS, &[&[3, 1, 0, 2, 0x11, 3, 0x11, 0, 63, 0]]);
+        // A table that is defined again replaces the one above.
+        for &(marker, content) in given.iter().filter(|&&(marker, _)| marker != SOS) {
+            segment(marker, &[content]);
+        }
+        if !has_frame_header {
+            let sampling = *[0x21, 0x22]
+                .get(usize::from(jpeg_type))
+                .filter(|_| width.min(height) > 0)?;
+            // The count, then the id, sampling factors and quantization table of Y, Cb and Cr.
+            let components = [
+                3,
+                1,
+                sampling,
+                0,
+                2,
+                0x11,
+                chroma_table?,
+                3,
+                0x11,
+                chroma_table?,
+            ];
+            segment(
+                SOF0,
+                &[
+                    &[8],
+                    &height.to_be_bytes(),
+                    &width.to_be_bytes(),
+                    &components,
+                ],
+            );
+        }
+        let scan = given
+            .iter()
+            .find(|&&(marker, _)| marker == SOS)
+            .map(|&(_, content)| content);
+        segment(
+            SOS,
+            &[scan.unwrap_or(&[3, 1, 0, 2, 0x11, 3, 0x11, 0, 63, 0])],
+        );
         Some(out)
     }
 

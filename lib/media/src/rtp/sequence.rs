@@ -107,7 +107,7 @@ impl Sequencer {
             || is_late && !self.may_reorder
         {
             self.flush();
-            packet.follows_loss = !is_new_ssrc && ahead > 0;
+            packet.follows_loss |= !is_new_ssrc && ahead > 0;
             self.next = packet.sequence.into();
             self.has_begun = false;
             self.late_run = 0;

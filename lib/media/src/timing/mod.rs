@@ -2,4 +2,5 @@
 
 pub mod drift;
 pub mod lip_sync;
+pub mod rate_check;
 pub mod retime;

@@ -1,7 +1,8 @@
 //! A camera that follows a script: it answers requests, then sends its packets all at once.
 
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::sync::watch;
 
 use super::super::message::{field, number};
 use crate::CameraUrl;
@@ -21,6 +22,8 @@ pub struct Camera {
     /// Each with its channel. Over UDP, only those of the first are sent.
     pub packets: Vec<(u8, Vec<u8>)>,
     pub sequence: [u16; 2],
+    /// The last packet that the client has sent over TCP, with its channel.
+    pub reports: watch::Sender<(u8, Vec<u8>)>,
 }
 
 impl Camera {
@@ -33,6 +36,7 @@ impl Camera {
             hangs_up: true,
             packets: Vec::new(),
             sequence: [0; 2],
+            reports: watch::Sender::default(),
         }
     }
 
@@ -104,6 +108,12 @@ impl Camera {
         let mut udp_port = None::<u16>;
         loop {
             let mut request = String::new();
+            while socket.fill_buf().await.ok()?.starts_with(b"$") {
+                let [_, channel, high, low] = socket.read_u32().await.ok()?.to_be_bytes();
+                let mut report = vec![0; u16::from_be_bytes([high, low]).into()];
+                socket.read_exact(&mut report).await.ok()?;
+                self.reports.send_replace((channel, report));
+            }
             while !request.ends_with("\r\n\r\n") {
                 socket
                     .read_line(&mut request)

@@ -131,3 +131,21 @@ async fn a_goodbye_ends_the_connection_after_the_media_that_it_overtook() {
     tokio::time::pause();
     assert_eq!(connection.next_frame().await, Err(CameraError::Closed));
 }
+
+#[tokio::test]
+async fn a_redirect_to_a_host_that_needs_a_login_is_named_and_is_not_given_the_password() {
+    static TARGET: std::sync::OnceLock<String> = std::sync::OnceLock::new();
+    let there = guarded()
+        .start("")
+        .await
+        .location()
+        .to_string()
+        .replace("127.0.0.1", "localhost");
+    TARGET.get_or_init(|| format!("302 Found\r\nLocation: {there}"));
+    let mut camera = Camera::new(&[H264]);
+    camera.refuse = |_| TARGET.get().map(String::as_str);
+    assert_eq!(
+        describe(&camera.start("u:a%2523@").await).await,
+        Err(CameraError::RedirectNeedsCredentials("localhost".into()))
+    );
+}

@@ -5,6 +5,7 @@ mod dialects;
 mod errors;
 mod frames;
 mod network;
+mod payloads;
 mod timing;
 
 /// Parameter sets from x264: 64x48 baseline, and 128x96 with B-frames.

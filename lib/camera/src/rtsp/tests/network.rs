@@ -94,3 +94,33 @@ async fn a_frame_without_end_is_given_up_at_the_largest_frame() {
     }
     assert_eq!(missing(camera).await, (vec![1], true));
 }
+
+#[tokio::test]
+async fn packets_of_a_dead_session_on_the_same_channel_are_left_out() {
+    let mut stale = Camera::new(&[H264]);
+    for number in 0..20 {
+        stale.video_frame(1000 + number, &["658881"]);
+    }
+    let mut camera = camera();
+    for (at, (channel, mut packet)) in stale.packets.into_iter().enumerate().skip(3).rev() {
+        packet[11] = 77;
+        camera.packets.insert(4 * at, (channel, packet));
+    }
+    assert_eq!(missing(camera).await, (vec![], false));
+}
+
+#[tokio::test]
+async fn receiver_reports_go_over_tcp_too() {
+    let mut camera = camera();
+    camera.distort = |answer| answer.replace("Session: 1", "Session: 1;timeout=3");
+    let mut reports = camera.reports.subscribe();
+    let mut connection = Connection::open(&camera.start("").await).await.unwrap();
+    tokio::select! {
+        biased;
+        _ = reports.changed() => {}
+        () = async { while connection.next_frame().await.is_ok() {} } => panic!("no report came"),
+    }
+    let (channel, report) = reports.borrow().clone();
+    assert_eq!((channel, &report[..2]), (1, &[0x81, 201][..]));
+    assert_eq!(report[16..20], (65_500_u32 + 80).to_be_bytes());
+}

@@ -45,6 +45,7 @@ fn receive(count: i64, timestamps: impl Fn(i64) -> [i64; 2]) -> (Vec<Frame>, Vec
                 ssrc: 1,
                 payload: payload.into(),
                 arrival: arrival(number),
+                extension: None,
                 follows_loss: false,
             };
             receivers[track].push(packet, &mut assembler);
