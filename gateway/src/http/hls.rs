@@ -40,7 +40,7 @@ pub async fn playlist(State(state): State<Arc<AppState>>, request: VideoRequest)
     request.query.allow(&[])?;
     let text = state
         .hls_sessions
-        .playlist(&state.layouts, &request)
+        .playlist(&state.layouts, &state.live_playlists, &request)
         .await?;
     Ok(playlist_response(text))
 }

@@ -23,6 +23,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::VideoRequest;
 use super::hls_audio::{self, AudioConverter};
+use super::live_hls::LivePlaylists;
 use super::mp4_layout::{Formats, Group, Mp4Layout, Mp4Layouts};
 use super::ttl_cache::TtlCache;
 use crate::api::Timestamp;
@@ -84,6 +85,7 @@ impl HlsSessions {
     pub async fn playlist(
         &self,
         layouts: &Mp4Layouts,
+        live: &LivePlaylists,
         request: &VideoRequest,
     ) -> Result<String, Error> {
         let mut renditions = request.renditions()?;
@@ -96,10 +98,15 @@ impl HlsSessions {
             if !is_auto {
                 renditions.truncate(1);
             }
+            let codecs = renditions
+                .iter()
+                .map(|rendition| live.codecs(request, rendition));
+            let codecs = futures::future::join_all(codecs).await;
             return Ok(multivariant_playlist(
                 "live.m3u8",
                 &request.query,
                 &renditions,
+                &codecs,
             ));
         }
         if is_auto && renditions.len() > 1 {
@@ -107,6 +114,7 @@ impl HlsSessions {
                 "index.m3u8",
                 &request.query,
                 &renditions,
+                &[],
             ));
         }
 
@@ -414,15 +422,25 @@ pub fn quality_of(name: &str) -> &str {
 }
 
 /// A playlist that offers each of `renditions` at `path`, for the player to choose among.
-fn multivariant_playlist(path: &str, query: &Query, renditions: &[&v1::StreamStatus]) -> String {
+/// `codecs` has those of each that are known.
+fn multivariant_playlist(
+    path: &str,
+    query: &Query,
+    renditions: &[&v1::StreamStatus],
+    codecs: &[Option<String>],
+) -> String {
     let mut text = String::from("#EXTM3U\n#EXT-X-VERSION:6\n");
-    for rendition in renditions {
+    for (at, rendition) in renditions.iter().enumerate() {
+        let codecs = codecs
+            .get(at)
+            .and_then(Option::as_ref)
+            .map_or(String::new(), |codecs| format!(",CODECS=\"{codecs}\""));
         let mean = rendition.bytes_per_second * 8;
         let peak = mean + mean / 4;
         let query = query.clone().with("quality", quality_of(&rendition.name));
         let _ = writeln!(
             text,
-            "#EXT-X-STREAM-INF:BANDWIDTH={peak},AVERAGE-BANDWIDTH={mean}"
+            "#EXT-X-STREAM-INF:BANDWIDTH={peak},AVERAGE-BANDWIDTH={mean}{codecs}"
         );
         let _ = writeln!(text, "{path}?{query}");
     }

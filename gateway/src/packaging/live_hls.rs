@@ -6,11 +6,12 @@
 
 use std::collections::VecDeque;
 use std::fmt::Write;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_media::Frame;
-use stagger_media::container::movie::Movie;
+use stagger_media::container::movie::{Movie, web_codec};
 use stagger_media::splice::Splicer;
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_presentation_client::{Client, Event, MemoryReservation, Priority, ViewOptions};
@@ -33,10 +34,21 @@ const MIN_SEGMENT_NANOS: i64 = 950_000_000;
 const MAX_FIRST_SEGMENT_NANOS: i64 = 20_000_000_000;
 /// A later segment ends when it exceeds the target duration by this much, even with no key frame.
 const TARGET_SLACK_NANOS: i64 = 300_000_000;
-/// Number of segments that a playlist lists.
-const LISTED_SEGMENTS: usize = 6;
-/// Number of segments that are kept, for players whose copy of the playlist is older.
-const KEPT_SEGMENTS: usize = 12;
+/// The least that a playlist lists. RFC 8216 asks for three target durations.
+const LISTED: Extent = Extent {
+    segments: 6,
+    targets: 3.0,
+};
+/// The least that is kept. RFC 8216 has a segment stay for as long again as the playlist that listed
+/// it lasts.
+const KEPT: Extent = Extent {
+    segments: 13,
+    targets: 9.0,
+};
+/// The codecs are taken from this much of the first frames, which is enough to have some audio.
+const CODECS_SAMPLE_NANOS: i64 = 500_000_000;
+/// How long a multivariant playlist waits to learn a variant's codecs.
+const CODECS_TIMEOUT: Duration = Duration::from_secs(2);
 /// Maximum total size of one playlist's segments.
 const MAX_PLAYLIST_BYTES: usize = 128 << 20;
 /// A segment ends once its frames take this much memory.
@@ -52,12 +64,51 @@ const MAX_PLAYLISTS: usize = 1024;
 /// How long a playlist and its packager last after the last request.
 const PLAYLIST_TTL: Duration = Duration::from_secs(30);
 
-/// The live playlists, by the id of their stream or layer.
-pub struct LivePlaylists(TtlCache<StreamId, watch::Receiver<Playlist>>);
+/// An amount of a playlist's newest segments: a number of them, and a number of target durations.
+#[derive(Clone, Copy)]
+struct Extent {
+    segments: usize,
+    targets: f64,
+}
+
+/// The target duration in seconds. HLS does not let it change, or differ between the variants of a
+/// stream, so the first segment of any of them sets it.
+type TargetDuration = Arc<OnceLock<i64>>;
+
+/// The playlists that are being watched.
+pub struct LivePlaylists {
+    /// By the id of their stream or layer.
+    playlists: TtlCache<StreamId, watch::Receiver<Playlist>>,
+    /// By the id of the stream that the player asked for.
+    targets: TtlCache<StreamId, TargetDuration>,
+}
 
 impl LivePlaylists {
     pub fn new() -> Self {
-        Self(TtlCache::new(MAX_PLAYLISTS, PLAYLIST_TTL))
+        Self {
+            playlists: TtlCache::new(MAX_PLAYLISTS, PLAYLIST_TTL),
+            targets: TtlCache::new(MAX_PLAYLISTS, PLAYLIST_TTL),
+        }
+    }
+
+    /// The codecs of a live `rendition` as a playlist names them; `None` if they are not known soon.
+    pub async fn codecs(
+        &self,
+        request: &VideoRequest,
+        rendition: &v1::StreamStatus,
+    ) -> Option<String> {
+        if rendition.state != "recording" {
+            return None;
+        }
+        let mut receiver = self.subscribe_to(request, rendition).await.ok()?;
+        let known = receiver.wait_for(|playlist| playlist.codecs.is_some());
+        let codecs = timeout(CODECS_TIMEOUT, known)
+            .await
+            .ok()?
+            .ok()?
+            .codecs
+            .clone();
+        codecs.filter(|codecs| !codecs.is_empty())
     }
 
     /// The text of `live.m3u8`. Waits for a first segment if there is none yet.
@@ -116,6 +167,17 @@ impl LivePlaylists {
         request: &'a VideoRequest,
     ) -> Result<(watch::Receiver<Playlist>, &'a str), Error> {
         let rendition = request.renditions()?[0];
+        Ok((
+            self.subscribe_to(request, rendition).await?,
+            &rendition.name,
+        ))
+    }
+
+    async fn subscribe_to(
+        &self,
+        request: &VideoRequest,
+        rendition: &v1::StreamStatus,
+    ) -> Result<watch::Receiver<Playlist>, Error> {
         // A share link always has a range, so this also keeps links from live video.
         if request.params.from.is_some() || request.params.to.is_some() {
             return Err(Error::Denied(
@@ -124,16 +186,19 @@ impl LivePlaylists {
         }
         let stream = StreamId(rendition.id);
         let has_ended = |playlist: watch::Receiver<Playlist>| playlist.borrow().has_ended;
-        if rendition.is_live() && self.0.get(&stream).is_some_and(has_ended) {
-            self.0.remove(&stream);
+        if rendition.is_live() && self.playlists.get(&stream).is_some_and(has_ended) {
+            self.playlists.remove(&stream);
         }
         // Viewers share one playlist, and each must still be in the audit log.
         let viewed = v1::StreamRequest {
             name: rendition.name.clone(),
         };
         call!(request.auth.scheduler, note_live, viewed).await?;
-        let start = || Packager::spawn(request.shared_client(), rendition.name.clone());
-        Ok((self.0.get_or_insert_with(stream, start), &rendition.name))
+        let target = self
+            .targets
+            .get_or_insert_with(StreamId(request.stream.id), TargetDuration::default);
+        let start = || Packager::spawn(request.shared_client(), rendition.name.clone(), target);
+        Ok(self.playlists.get_or_insert_with(stream, start))
     }
 }
 
@@ -141,8 +206,9 @@ impl LivePlaylists {
 #[derive(Default)]
 struct Playlist {
     segments: VecDeque<Segment>,
-    /// The target duration. The first segment sets it, and HLS does not let it change.
-    target_seconds: Option<i64>,
+    target: TargetDuration,
+    /// The codecs as a playlist names them; `None` before the first frames, and empty if one has no name.
+    codecs: Option<String>,
     /// A comment line on the audio that is left out; empty if none is.
     comment: String,
     /// Whether the stream has stopped being recorded.
@@ -156,19 +222,46 @@ impl Playlist {
         self.segments.iter().map(|segment| segment.data.len()).sum()
     }
 
+    fn target_seconds(&self) -> i64 {
+        self.target.get().copied().unwrap_or(2)
+    }
+
+    /// The position of the first of the newest segments that together reach `extent`.
+    fn start_of(&self, extent: Extent) -> usize {
+        let mut start = self.segments.len();
+        let mut seconds = 0.0;
+        while start > 0
+            && (self.segments.len() - start < extent.segments
+                || seconds < extent.targets * self.target_seconds() as f64)
+        {
+            start -= 1;
+            seconds += self.segments[start].seconds;
+        }
+        start
+    }
+
+    /// Adds a segment, and drops those that are no longer needed or do not fit.
+    fn push(&mut self, segment: Segment) {
+        let rounded = segment.seconds.round() as i64;
+        let target = *self.target.get_or_init(|| rounded.clamp(2, 3600));
+        // Another variant may have set a shorter target while this first segment was gathered.
+        if self.segments.is_empty() && rounded > target {
+            return;
+        }
+        self.segments.push_back(segment);
+        self.segments.drain(..self.start_of(KEPT));
+        while self.bytes() > MAX_PLAYLIST_BYTES {
+            self.segments.pop_front();
+        }
+    }
+
     /// The playlist's text, with `query` in each URL; `None` if it has no segment.
     fn render(&self, query: &Query) -> Option<String> {
-        let listed = self
-            .segments
-            .range(self.segments.len().saturating_sub(LISTED_SEGMENTS)..);
+        let listed = self.segments.range(self.start_of(LISTED)..);
         let first = listed.clone().next()?;
         let mut discontinuities = first.discontinuities;
         let mut text = String::from("#EXTM3U\n#EXT-X-VERSION:6\n");
-        let _ = writeln!(
-            text,
-            "#EXT-X-TARGETDURATION:{}",
-            self.target_seconds.unwrap_or(2)
-        );
+        let _ = writeln!(text, "#EXT-X-TARGETDURATION:{}", self.target_seconds());
         let _ = writeln!(text, "#EXT-X-MEDIA-SEQUENCE:{}", first.number);
         let _ = writeln!(text, "#EXT-X-DISCONTINUITY-SEQUENCE:{discontinuities}");
         text += &self.comment;
@@ -214,6 +307,15 @@ struct InitSegment {
     data: Bytes,
 }
 
+/// The value of `CODECS` for `movie`; empty if one of its tracks has no name there.
+fn codecs_of(movie: &Movie) -> String {
+    let names: Option<Vec<_>> = movie
+        .examples()
+        .map(|frame| web_codec(&frame.track))
+        .collect();
+    names.unwrap_or_default().join(",")
+}
+
 /// Cuts a live viewing into segments.
 struct Packager {
     playlist: watch::Sender<Playlist>,
@@ -235,8 +337,11 @@ struct Packager {
 impl Packager {
     /// Starts packaging the stream or layer `name`, until every receiver of its playlist is
     /// dropped.
-    fn spawn(client: Client, name: String) -> watch::Receiver<Playlist> {
-        let (playlist, receiver) = watch::channel(Playlist::default());
+    fn spawn(client: Client, name: String, target: TargetDuration) -> watch::Receiver<Playlist> {
+        let (playlist, receiver) = watch::channel(Playlist {
+            target,
+            ..Playlist::default()
+        });
         let next = Segment {
             // Numbers come from the clock, so that they keep rising if the packager is restarted.
             number: (now().0 / MIN_SEGMENT_NANOS) as u64,
@@ -346,7 +451,15 @@ impl Packager {
             self.next.time = time;
         }
         self.frame_bytes += frame.data.len() + size_of::<Frame>();
+        let length = frame
+            .dts_nanos()
+            .saturating_sub(self.frames.first().unwrap_or(&frame).dts_nanos());
         self.frames.push(frame);
+        if length >= CODECS_SAMPLE_NANOS && self.playlist.borrow().codecs.is_none() {
+            let codecs = codecs_of(&hls_audio::output_movie(&self.frames));
+            self.playlist
+                .send_modify(|playlist| playlist.codecs = Some(codecs));
+        }
     }
 
     /// Whether the gathered frames must become a segment before `frame` is added.
@@ -357,7 +470,7 @@ impl Packager {
         let has_video = first.is_video() || self.movie.examples().any(Frame::is_video);
         let is_key = frame.key && (frame.is_video() || !has_video);
         let has_new_track = is_key && frame.is_video() && first.track != frame.track;
-        let limit = match self.playlist.borrow().target_seconds {
+        let limit = match self.playlist.borrow().target.get() {
             _ if is_key => MIN_SEGMENT_NANOS,
             Some(seconds) => seconds * 1_000_000_000 + TARGET_SLACK_NANOS,
             None => MAX_FIRST_SEGMENT_NANOS,
@@ -400,15 +513,51 @@ impl Packager {
         };
         self.next.number += 1;
         self.playlist.send_modify(|playlist| {
-            playlist
-                .target_seconds
-                .get_or_insert((seconds.round() as i64).clamp(2, 3600));
+            playlist.codecs = Some(codecs_of(&self.movie));
             playlist.failure = None;
             playlist.comment = comment;
-            playlist.segments.push_back(segment);
-            while playlist.segments.len() > KEPT_SEGMENTS || playlist.bytes() > MAX_PLAYLIST_BYTES {
-                playlist.segments.pop_front();
-            }
+            playlist.push(segment);
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn push(playlist: &mut Playlist, lengths: &[f64]) {
+        for &seconds in lengths {
+            playlist.push(Segment {
+                number: playlist.segments.back().map_or(0, |last| last.number + 1),
+                discontinuities: 0,
+                init: InitSegment::default(),
+                time: WallTime(0),
+                seconds,
+                data: Bytes::new(),
+            });
+        }
+    }
+
+    #[test]
+    fn three_target_durations_are_listed_when_key_frames_become_more_frequent() {
+        let mut playlist = Playlist::default();
+        push(&mut playlist, &[10.0]);
+        push(&mut playlist, &[1.0; 200]);
+        let text = playlist.render(&Query::parse(None)).unwrap();
+        assert!(text.contains("TARGETDURATION:10\n"));
+        assert_eq!(text.matches("#EXTINF").count(), 30);
+        assert_eq!(playlist.segments.len(), 90);
+    }
+
+    #[test]
+    fn variants_have_one_target_duration_and_no_segment_beyond_it() {
+        let mut main = Playlist::default();
+        let mut sub = Playlist {
+            target: main.target.clone(),
+            ..Playlist::default()
+        };
+        push(&mut main, &[2.0]);
+        push(&mut sub, &[4.0, 2.3]);
+        assert_eq!((sub.target_seconds(), sub.segments.len()), (2, 1));
     }
 }
