@@ -11,7 +11,7 @@ use stagger_proto::v1;
 
 use super::alerts::shortfall;
 use super::hardware::{
-    absent_disk, cluster_room, node_room, node_status, offered_disk, repair_status, usual_growth,
+    absent_disk, cluster_room, disk_room, node_status, offered_disk, repair_status, usual_growth,
 };
 use super::problems::{archive_status, clock_warning, problems};
 use super::streams::describe;
@@ -19,11 +19,23 @@ use super::view::{OwnReport, View};
 use super::warnings::warnings;
 use crate::core::membership::{Member, NodeRole};
 use crate::core::plans::space::Space;
+use crate::records::DEFAULT_RATE;
 
-/// A slice ends after this many units of work. Describing one stream or node is one unit.
-const WORK_PER_SLICE: usize = 128;
+/// The first slice ends after this many units of work. Describing one stream or node is one unit.
+const WORK_IN_FIRST_SLICE: usize = 512;
+/// Each later slice ends after this many, which is a fraction of a millisecond.
+const WORK_PER_SLICE: usize = 32;
 /// The units of work for describing one disk.
-const DISK_WORK: usize = 8;
+const DISK_WORK: usize = 32;
+
+/// A node whose disks are being described.
+struct BegunNode {
+    id: NodeId,
+    /// The disks that are left, the next one last.
+    disks: Vec<v1::Disk>,
+    /// How many more copies of recordings, or else viewers, its disks so far have time for.
+    room: (u64, u64),
+}
 
 /// A recording stream, as the retention forecast needs it.
 struct Flow {
@@ -39,6 +51,7 @@ pub struct Gathering {
     status: v1::ClusterStatus,
     /// The nodes that are left, the next one last; `None` before the first slice.
     nodes: Option<Vec<NodeId>>,
+    begun: Option<BegunNode>,
     /// The name of the last stream that has been described.
     last_name: Option<StreamName>,
     /// How many more copies of recordings, or else viewers, the nodes so far have room for.
@@ -62,6 +75,7 @@ impl Gathering {
             own,
             status: v1::ClusterStatus::default(),
             nodes: None,
+            begun: None,
             last_name: None,
             room: (0, 0),
             overbooked: Vec::new(),
@@ -84,52 +98,76 @@ impl Gathering {
                 .map(|member| member.node.id)
                 .collect()
         };
+        let mut allowed = WORK_PER_SLICE;
         if self.nodes.is_none() {
             self.growth = usual_growth(view);
+            allowed = WORK_IN_FIRST_SLICE;
         }
         let mut work = 0;
-        while work < WORK_PER_SLICE
-            && let Some(node) = self.nodes.get_or_insert_with(all_nodes).pop()
-        {
-            work += membership
-                .member(node)
-                .map_or(0, |member| self.add_node(view, member));
+        while work < allowed {
+            if let Some(mut node) = self.begun.take() {
+                match node.disks.pop() {
+                    Some(disk) => {
+                        self.add_disk(view, &mut node, disk);
+                        self.begun = Some(node);
+                        work += DISK_WORK;
+                    }
+                    None => self.finish_node(view, &node),
+                }
+            } else if let Some(node) = self.nodes.get_or_insert_with(all_nodes).pop() {
+                self.begun = membership
+                    .member(node)
+                    .map(|member| self.begin_node(view, member));
+                work += 1;
+            } else {
+                break;
+            }
         }
-        let is_complete = self.add_streams(view, WORK_PER_SLICE.saturating_sub(work));
+        let is_complete = self.add_streams(view, allowed.saturating_sub(work));
         if is_complete {
             self.sum_up(view);
         }
         is_complete
     }
 
-    /// Adds a node with its disks, and returns how much work that was.
-    fn add_node(&mut self, view: &View, member: &Member) -> usize {
-        let node = member.node.id;
+    fn begin_node(&mut self, view: &View, member: &Member) -> BegunNode {
+        self.status.nodes.push(node_status(view, member));
         let offered = view
             .hardware(member)
             .disks
             .iter()
             .filter(|_| member.serves(NodeRole::DeviceManager));
-        let disks =
-            Vec::from_iter(offered.filter_map(|disk| offered_disk(view, node, disk.clone())));
-        let (copies, viewers) = node_room(view, node, &disks, self.growth);
-        self.room = (self.room.0 + copies, self.room.1 + viewers);
-        let admission = &view.state.admission;
-        let is_overbooked = |disk: &&v1::Disk| {
-            admission
-                .failover()
-                .is_overbooked(admission.ledger(), DiskId(disk.id))
+        BegunNode {
+            id: member.node.id,
+            disks: offered.rev().cloned().collect(),
+            room: (0, 0),
+        }
+    }
+
+    fn add_disk(&mut self, view: &View, node: &mut BegunNode, disk: v1::Disk) {
+        let id = DiskId(disk.id);
+        let path = disk.path.clone();
+        let Some(status) = offered_disk(view, node.id, disk) else {
+            return;
         };
-        let overbooked = disks
-            .iter()
-            .flat_map(|status| &status.disk)
-            .filter(is_overbooked);
-        self.overbooked
-            .extend(overbooked.map(|disk| disk.path.clone()));
-        self.status.nodes.push(node_status(view, member));
-        let work = 1 + disks.len() * DISK_WORK;
-        self.status.disks.extend(disks);
-        work
+        let (copies, viewers) = disk_room(view, id, &status, self.growth);
+        node.room = (node.room.0 + copies, node.room.1 + viewers);
+        let admission = &view.state.admission;
+        if admission.failover().is_overbooked(admission.ledger(), id) {
+            self.overbooked.push(path);
+        }
+        self.status.disks.push(status);
+    }
+
+    /// Adds the room of a node's disks, as far as its memory and its network allow.
+    fn finish_node(&mut self, view: &View, node: &BegunNode) {
+        let (max_copies, max_viewers) = view
+            .state
+            .admission
+            .ledger()
+            .node_headroom(node.id, DEFAULT_RATE);
+        self.room.0 += node.room.0.min(max_copies);
+        self.room.1 += node.room.1.min(max_viewers);
     }
 
     /// Adds up to `count` streams. Returns whether fewer were left.

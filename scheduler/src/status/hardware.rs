@@ -74,32 +74,21 @@ pub fn node_status(view: &View, member: &Member) -> v1::NodeStatus {
     }
 }
 
-/// How many more copies of a recording, or else viewers, a node can carry, given its `disks`,
-/// memory and network. The recordings must still fit once a failure has raised them by `growth`.
-pub fn node_room(view: &View, node: NodeId, disks: &[v1::DiskStatus], growth: f64) -> (u64, u64) {
-    let rooms = disks.iter().flat_map(|disk| disk.room);
-    let (max_copies, max_viewers) = view
-        .state
-        .admission
-        .ledger()
-        .node_headroom(node, DEFAULT_RATE);
+/// How many more copies of recordings, or else viewers, a disk has time for. A failure would raise a
+/// new recording's load by `growth`.
+pub fn disk_room(view: &View, disk: DiskId, status: &v1::DiskStatus, growth: f64) -> (u64, u64) {
+    let room = status.room.unwrap_or_default();
     let admission = &view.state.admission;
-    let safe_copies = |status: &v1::DiskStatus| {
-        let (room, disk) = status.room.zip(status.disk.as_ref())?;
-        let after_failure = || {
-            admission
-                .failover()
-                .headroom(admission.ledger(), DiskId(disk.id), DEFAULT_RATE, growth)
-        };
-        Some(if growth > 1.0 {
-            room.cameras.min(after_failure())
-        } else {
-            room.cameras
-        })
-    };
-    let copies: u64 = disks.iter().filter_map(safe_copies).sum();
-    let viewers: u64 = rooms.map(|room| room.viewers).sum();
-    (copies.min(max_copies), viewers.min(max_viewers))
+    let mut copies = room.cameras;
+    if growth > 1.0 && copies > 0 {
+        copies = copies.min(admission.failover().headroom(
+            admission.ledger(),
+            disk,
+            DEFAULT_RATE,
+            growth,
+        ));
+    }
+    (copies, room.viewers)
 }
 
 /// The cluster's spare capacity, given the sum over all nodes, if new streams spread evenly.
