@@ -91,6 +91,8 @@ pub struct Cameras {
     needs_review: bool,
     /// Cameras that a gateway other than the assigned one may still be recording.
     moving: BTreeSet<StreamId>,
+    /// Cameras that send more than their measured rate.
+    outgrown: BTreeSet<StreamId>,
     /// Why each camera that has no recorder was last refused a grant.
     refusals: HashMap<StreamId, String>,
     /// When each camera lost its gateway. An entry lasts until another gateway starts recording.
@@ -107,6 +109,7 @@ impl Cameras {
             notified: Notified::Some(BTreeSet::new()),
             needs_review: false,
             moving: BTreeSet::new(),
+            outgrown: BTreeSet::new(),
             refusals: HashMap::new(),
             unassigned_since: HashMap::new(),
         }
@@ -313,6 +316,17 @@ impl Cameras {
             limit.cameras,
             limit.open_files
         )))
+    }
+
+    pub fn note_outgrown(&mut self, camera: StreamId) {
+        self.outgrown.insert(camera);
+    }
+
+    /// Up to `count` of the cameras that have been noted as sending more than their measured rate.
+    pub fn take_outgrown(&mut self, count: usize) -> Vec<StreamId> {
+        std::iter::from_fn(|| self.outgrown.pop_first())
+            .take(count)
+            .collect()
     }
 
     /// The cameras that a gateway other than the assigned one may still be recording.

@@ -10,7 +10,7 @@ use super::context::Now;
 use super::error::Error;
 use super::events::{review_node, review_recorder};
 use super::job::{Reply, Request};
-use super::plans::{corrections, decommission, expiry, gateways, holds, spreading, tokens};
+use super::plans::{corrections, decommission, expiry, gateways, holds, rates, spreading, tokens};
 use super::request::{Attempt, Plan, Planned, Scope};
 use super::state::State;
 use super::txn::{Change, Txn};
@@ -37,6 +37,7 @@ pub enum Chore {
     ExpireTokens,
     TrimAudit,
     SaveDeletions,
+    SaveRates,
 }
 
 /// Logs the failure of a chore, which has no caller to tell.
@@ -55,7 +56,7 @@ impl Reply<()> for Logged {
 }
 
 impl Chore {
-    const ALL: [Self; 14] = [
+    const ALL: [Self; 15] = [
         Self::RecordHardware,
         Self::RecordErasures,
         Self::StoreAudit,
@@ -70,6 +71,7 @@ impl Chore {
         Self::ExpireTokens,
         Self::TrimAudit,
         Self::SaveDeletions,
+        Self::SaveRates,
     ];
 
     pub fn request(self, now: Now) -> Request {
@@ -97,6 +99,7 @@ impl Chore {
             Self::ExpireHolds => holds::expire_holds(state, attempt),
             Self::ExpireTokens => tokens::expire_tokens(state, attempt),
             Self::TrimAudit => Ok(trim_audit(state, attempt.now)),
+            Self::SaveRates => rates::save_rates(state, attempt),
             Self::SaveDeletions => expiry::save_deletions(state, attempt),
         }
     }

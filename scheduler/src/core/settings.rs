@@ -7,6 +7,8 @@ use stagger_model::{BytesPerSecond, Redundancy};
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
     pub rate: Option<BytesPerSecond>,
+    /// Whether `rate` was measured, and not typed.
+    pub is_rate_measured: bool,
     pub redundancy: Option<Redundancy>,
     pub scan: Option<Density>,
     // For each of the following limits, `Some(0)` removes the limit.

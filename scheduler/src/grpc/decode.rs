@@ -63,6 +63,7 @@ fn stream_ids(ids: &[u64]) -> Vec<StreamId> {
 pub fn settings(wire: Option<v1::StreamSettings>) -> Result<Settings, Error> {
     let wire = wire.unwrap_or_default();
     Ok(Settings {
+        is_rate_measured: false,
         rate: wire
             .bytes_per_second
             .filter(|&rate| rate > 0)

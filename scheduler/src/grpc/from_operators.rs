@@ -57,11 +57,12 @@ pub async fn add_camera(
             Ok(Plan::reply(()))
         })
         .await?;
+    settings.is_rate_measured = settings.rate.is_none();
     let (source, camera) = probe(
         leadership,
         principal.token,
         wire.url,
-        settings.rate.is_none(),
+        settings.is_rate_measured,
     )
     .await?;
     settings

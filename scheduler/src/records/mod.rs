@@ -259,6 +259,9 @@ pub struct Stream {
     pub source: Source,
     /// The stream's configured bit rate.
     pub rate: BytesPerSecond,
+    /// Whether `rate` was measured and not typed, and so rises by itself when the camera sends more.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_rate_measured: bool,
     #[serde(flatten)]
     pub retention: Retention,
     /// Version of the stream's [`StreamRules`]. It rises with each change, and the highest wins in a
@@ -297,6 +300,7 @@ impl Stream {
             name,
             source: Source::Feed,
             rate: DEFAULT_RATE,
+            is_rate_measured: false,
             retention: Default::default(),
             revision: 0,
             redundancy: None,
@@ -316,6 +320,11 @@ impl Stream {
             Source::Camera { gateway, .. } => Some(gateway),
             Source::Feed | Source::Clip { .. } => None,
         }
+    }
+
+    /// Whether the stream is a camera whose rate rises by itself.
+    pub fn has_following_rate(&self) -> bool {
+        self.is_rate_measured && self.gateway().is_some()
     }
 
     pub fn is_clip(&self) -> bool {

@@ -157,7 +157,7 @@ fn state_of(state: &State, stream: &Stream, now: Now) -> (&'static str, String) 
         .report
         .progress
         .rates
-        .filter(|rates| rates.mean > stream.rate.times(1.5))
+        .filter(|rates| rates.mean > stream.rate.times(1.5) && !stream.has_following_rate())
     {
         let problem = format!(
             "it sends {}, far above its rate of {}; correct that with `stagger set --rate`",

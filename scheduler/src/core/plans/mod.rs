@@ -17,6 +17,7 @@ pub mod imports;
 pub mod layers;
 pub mod links;
 pub mod playback;
+pub mod rates;
 pub mod rebuild;
 pub mod recording;
 pub mod refusals;

@@ -104,7 +104,10 @@ pub fn configured(state: &State, mut stream: Stream, settings: Settings) -> Resu
             redundancy.width()
         )));
     }
-    stream.rate = settings.rate.unwrap_or(stream.rate);
+    if let Some(rate) = settings.rate {
+        stream.rate = rate;
+        stream.is_rate_measured = settings.is_rate_measured;
+    }
     stream.scan = settings.scan.unwrap_or(stream.scan);
     stream.redundancy = settings.redundancy.or(stream.redundancy);
     let retention = &mut stream.retention;

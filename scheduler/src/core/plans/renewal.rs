@@ -8,6 +8,7 @@ use stagger_model::{BytesPerSecond, GrantId};
 use stagger_proto::ticket::{Access, TicketClaims};
 
 use super::grants::{Granted, TICKET_LIFETIME, check_ticket, lay_out};
+use super::rates::raised_rate;
 use super::refusals::admit;
 use super::saving::save;
 use crate::core::admission::{AdmissionMode, LEASE_TTL, Lease, LeaseReport, Progress, demand};
@@ -108,6 +109,7 @@ fn is_unchanged(
         && (claims.access != Access::Record
             || claims.levels == state.admission.levels_of(stream, now.mono))
         && wanted_rate(stream, claims, progress, caller, now).is_none()
+        && raised_rate(stream, progress).is_none()
         && !needs_new_expiry(claims, now)
 }
 
@@ -199,6 +201,9 @@ fn review(
         claims.levels = state.admission.levels_of(&stream, now.mono);
     }
     follow_rate(state, &stream, &mut claims, report.progress, caller, now);
+    if raised_rate(&stream, report.progress).is_some() {
+        state.cameras.note_outgrown(stream.id);
+    }
     let are_disks_known = state.can_detect_failures(now) || state.membership.has_every_disk();
     let has_moved = are_disks_known && may_have_moved(state, &stream, &claims, reviewed);
     if are_disks_known {

@@ -176,6 +176,7 @@ fn change_sub(
         (Some((source, rate)), None) => {
             let settings = Settings {
                 rate: Some(rate),
+                is_rate_measured: true,
                 ..Settings::default()
             };
             let layer_name = name.layer("sub").map_err(Error::invalid)?;

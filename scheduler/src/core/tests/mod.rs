@@ -3,4 +3,5 @@
 mod changes;
 mod failover;
 mod failures;
+mod rates;
 mod site;
