@@ -67,7 +67,9 @@ impl BankThread {
         let handle = thread.clone();
         #[cfg(any(test, fuzzing, feature = "sim"))]
         if let Some(tasks) = options.local_tasks.clone() {
-            tasks.spawn(move || handle.run::<crate::Emulated>(options, settings, report, opened));
+            tasks.spawn(move || {
+                handle.run::<crate::device::emulated::Emulated>(options, settings, report, opened)
+            });
             return Ok((thread, outcome));
         }
         std::thread::Builder::new()

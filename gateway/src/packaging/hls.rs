@@ -21,11 +21,11 @@ use stagger_proto::v1;
 use stagger_rpc::random_id;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
-use super::VideoRequest;
 use super::hls_audio::{self, AudioConverter};
 use super::live_hls::LivePlaylists;
 use super::mp4_layout::{Formats, Group, Mp4Layout, Mp4Layouts};
 use super::ttl_cache::TtlCache;
+use super::{VideoRequest, quality_of};
 use crate::api::Timestamp;
 use crate::error::Error;
 use crate::params::Query;
@@ -414,11 +414,6 @@ impl Session {
         }
         text + "#EXT-X-ENDLIST\n"
     }
-}
-
-/// The `quality` that asks for exactly the stream or layer with this name.
-pub fn quality_of(name: &str) -> &str {
-    name.split_once('/').map_or("main", |(_, label)| label)
 }
 
 /// A playlist that offers each of `renditions` at `path`, for the player to choose among.

@@ -20,10 +20,9 @@ use stagger_rpc::{call, now};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::VideoRequest;
-use super::hls::quality_of;
 use super::hls_audio::{self, AudioConverter};
 use super::ttl_cache::TtlCache;
+use super::{VideoRequest, quality_of};
 use crate::api::Timestamp;
 use crate::error::Error;
 use crate::params::Query;

@@ -80,3 +80,8 @@ impl VideoRequest {
         self.clients.client(self.auth.scheduler_for_shared_work())
     }
 }
+
+/// The `quality` that asks for exactly the stream or layer with this name.
+fn quality_of(name: &str) -> &str {
+    name.split_once('/').map_or("main", |(_, label)| label)
+}

@@ -178,7 +178,7 @@ impl Gathering {
             .last_name
             .as_ref()
             .map_or(Bound::Unbounded, Bound::Excluded);
-        let slice = Vec::from_iter(streams.from_name(start).take(count));
+        let slice = Vec::from_iter(streams.starting_at(start).take(count));
         for stream in &slice {
             if let Some(rate) = space.flow(stream) {
                 self.flows.push(Flow {

@@ -145,7 +145,7 @@ impl Streams {
     }
 
     /// The streams and layers from the name `start` on, in order of name.
-    pub fn from_name(
+    pub fn starting_at(
         &self,
         start: Bound<&StreamName>,
     ) -> impl Iterator<Item = &Arc<Stream>> + use<'_> {
