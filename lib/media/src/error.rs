@@ -30,6 +30,11 @@ pub enum Error {
     NoSupportedTrack(String),
     #[error("the MP4 file is damaged: {0}; get a complete copy, or repack it with ffmpeg")]
     DamagedMp4(&'static str),
+    #[error(
+        "the MP4 file has no index (moov box), as its recorder never finished it; get a complete \
+             copy from the recorder"
+    )]
+    UnfinishedMp4,
     #[error("the Matroska file is damaged: {0}; get a complete copy, or repack it with ffmpeg")]
     DamagedMatroska(&'static str),
     #[error("MPEG-TS cannot carry {0}; export .mp4 or .mkv, or play with --container mkv")]

@@ -64,9 +64,7 @@ fn read_moov(input: &mut (impl Read + Seek), file_len: u64) -> Result<Vec<u8>, E
         }
         at = top.end;
     }
-    Err(Error::DamagedMp4(
-        "it has no index (moov box), so it was probably cut short",
-    ))
+    Err(Error::UnfinishedMp4)
 }
 
 /// The supported tracks that have samples, on the movie's timeline.
