@@ -18,7 +18,7 @@ const MAX_CHALLENGES: usize = 8;
 
 /// A way to prove a password, from the strongest to the weakest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Method {
+pub(crate) enum Method {
     Sha512_256,
     Sha256,
     Md5,
@@ -39,7 +39,7 @@ impl Method {
 
 /// The request that an answer is for.
 #[derive(Clone, Copy)]
-pub struct Request<'a> {
+pub(crate) struct Request<'a> {
     pub method: &'a str,
     pub uri: &'a str,
     pub body: &'a [u8],
@@ -48,7 +48,7 @@ pub struct Request<'a> {
 /// A challenge that can be answered. Its values are bytes, since a realm may be in any encoding.
 #[derive(Clone, Debug)]
 pub struct Challenge {
-    pub method: Method,
+    pub(crate) method: Method,
     parameters: Parameters,
     /// How many requests have been answered with this nonce.
     nonce_count: u32,
@@ -154,7 +154,7 @@ impl Challenge {
     }
 
     /// The value of the `Authorization` header for `request`. `client_nonce` is random.
-    pub fn answer(
+    pub(crate) fn answer(
         &mut self,
         credentials: &Credentials,
         request: Request<'_>,

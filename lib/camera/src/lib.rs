@@ -4,7 +4,7 @@
 //! [`CameraError`].
 
 mod camera_url;
-mod challenge;
+pub mod challenge;
 mod error;
 mod login;
 mod net;

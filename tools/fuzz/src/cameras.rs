@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 
 use bytes::BytesMut;
+use stagger_camera::challenge::Challenge;
 use stagger_camera::onvif;
 use stagger_camera::onvif::Device;
 use stagger_camera::onvif::xml::Element;
@@ -36,6 +37,9 @@ pub fn rtsp(input: &[u8]) -> bool {
         match message {
             Message::Reply(reply) if receivers.is_empty() => {
                 reply.session();
+                for header in reply.challenges().chain([&reply.body[..]]) {
+                    Challenge::parse_all(header);
+                }
                 for media in Sdp::parse(&reply.body).media {
                     let url = resolve(
                         reply.header("content-base").unwrap_or("host"),
@@ -65,6 +69,7 @@ pub fn rtsp(input: &[u8]) -> bool {
                 packet.arrival = now;
                 if let Some(receiver) = receivers.get_mut(usize::from(channel / 2)) {
                     receiver.push(packet, &mut assembler);
+                    assert_eq!(receiver.reception.report(1, now).len() % 4, 0);
                 }
             }
             _ => {}
