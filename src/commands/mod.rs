@@ -156,10 +156,14 @@ async fn run_on_cluster(command: Command, cluster: Cluster) -> Result<()> {
             name,
             rtsp_url,
             sub,
+            offline,
             settings,
             wait,
         }) => {
-            streams::add_camera(cluster, name.clone(), rtsp_url, &settings, wait).await?;
+            streams::add_camera(cluster, name.clone(), rtsp_url, &settings, wait, offline).await?;
+            if let Some(url) = sub.clone().filter(|_| offline) {
+                return streams::add_offline_sub(cluster, &name, url).await;
+            }
             let context = || {
                 format!(
                     "\"{name}\" is recording, but not its sub-stream; give that again with \

@@ -23,9 +23,10 @@ pub async fn add_camera(
     url: String,
     settings: &Settings,
     Wait { wait }: Wait,
+    is_offline: bool,
 ) -> Result<()> {
     let settings = settings_for(cluster, &name, settings).await?;
-    if settings.rate.is_none() && io::stderr().is_terminal() {
+    if settings.rate.is_none() && !is_offline && io::stderr().is_terminal() {
         note("Measuring the camera's rate for a few seconds...");
     }
     let request = v1::AddCameraRequest {
@@ -33,8 +34,27 @@ pub async fn add_camera(
         url,
         settings: Some(settings.to_proto()),
         wait,
+        is_offline,
     };
     let added = call!(cluster.scheduler.waiting(wait), add_camera, request)
+        .await
+        .map_err(Error::from)?;
+    report("Added", added);
+    if is_offline {
+        say("It is recorded once it answers. Until then, `stagger status` says why it does not.");
+    }
+    Ok(())
+}
+
+/// Adds the sub-stream of a camera that has been added without connecting to it.
+pub async fn add_offline_sub(cluster: &Cluster, camera: &StreamName, url: String) -> Result<()> {
+    let request = v1::AddCameraRequest {
+        name: format!("{camera}/sub"),
+        url,
+        is_offline: true,
+        ..Default::default()
+    };
+    let added = call!(cluster.scheduler, add_camera, request)
         .await
         .map_err(Error::from)?;
     report("Added", added);

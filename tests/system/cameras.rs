@@ -203,3 +203,24 @@ fn a_camera_is_measured_remembered_and_waited_for() {
     assert_eq!(site.json("camera ls")["cameras"], serde_json::json!([]));
     assert_eq!(site.spans("gate").len(), 3);
 }
+
+#[test]
+fn a_camera_that_is_added_offline_is_recorded_once_it_answers() {
+    let site = Site::new();
+    site.make_video("clip.mp4", 4, &format!("{H264} -an"));
+    let _server = site.serve();
+    let (camera, address) = site.camera("clip.mp4", "");
+    camera.signal(Signal::STOP);
+    site.fails("camera add door ftp://nowhere --offline", 2, "only rtsp://");
+    let added = site.run(&format!(
+        "camera add door rtsp://{address} --sub rtsp://{address} --offline"
+    ));
+    assert!(added.contains("recorded once it answers"), "{added}");
+    assert!(site.spans("door").is_empty());
+
+    camera.signal(Signal::CONT);
+    wait_until("its footage", || !site.spans("door").is_empty());
+    wait_until("its sub-stream", || {
+        site.json("status")["streams"][0]["layers"][0]["state"] == "recording"
+    });
+}

@@ -24,6 +24,9 @@ pub struct NewCamera {
     pub keep: Option<String>,
     /// Which key frames to store again for fast scan: none, some, all or auto.
     pub scan: Option<String>,
+    /// With true, the camera is added without connecting to it, and recorded once it answers.
+    #[serde(default)]
+    pub offline: bool,
 }
 
 /// A camera that has been added.

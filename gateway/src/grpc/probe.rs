@@ -30,7 +30,9 @@ pub async fn run(request: v1::ProbeRequest) -> Result<v1::ProbeReply, Error> {
             "the gateway is trying 256 other cameras; try again in a moment".into(),
         ));
     };
-    let (description, rate) = if request.measure {
+    let (description, rate) = if request.is_offline {
+        (Description::default(), BytesPerSecond(0))
+    } else if request.measure {
         measure(Connection::open(&url).await.map_err(camera_error)?).await?
     } else {
         (

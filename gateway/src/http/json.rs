@@ -140,6 +140,7 @@ pub async fn add_camera(auth: AuthContext, body: Bytes) -> Reply {
         url: camera.url,
         settings: Some(settings),
         wait: false,
+        is_offline: camera.offline,
     };
     let added = call!(auth.scheduler, add_camera, request).await?;
     let probe = added.camera.unwrap_or_default();
@@ -154,6 +155,7 @@ pub async fn add_camera(auth: AuthContext, body: Bytes) -> Reply {
             url,
             settings: None,
             wait: false,
+            is_offline: camera.offline,
         };
         if let Err(status) = call!(auth.scheduler, add_camera, request).await {
             reply.warnings.push(format!(

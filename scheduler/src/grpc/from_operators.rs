@@ -24,6 +24,7 @@ use crate::ops::audit::{audit_change, await_audit, check_audit};
 use crate::ops::copying::{await_token_propagation, flush_copies, store_tombstones};
 use crate::ops::leadership::Leadership;
 use crate::ops::node_calls::{add_disk, change_bank, probe};
+use crate::records::DEFAULT_RATE;
 use crate::records::audit::{Action, AuditEvent};
 use crate::records::{Source, StoredToken};
 use crate::status::streams::describe;
@@ -58,16 +59,18 @@ pub async fn add_camera(
         })
         .await?;
     settings.is_rate_measured = settings.rate.is_none();
-    let (source, camera) = probe(
-        leadership,
-        principal.token,
-        wire.url,
-        settings.is_rate_measured,
-    )
-    .await?;
-    settings
-        .rate
-        .get_or_insert(BytesPerSecond(camera.bytes_per_second));
+    let request = v1::ProbeRequest {
+        url: wire.url,
+        measure: settings.is_rate_measured,
+        is_offline: wire.is_offline,
+    };
+    let (source, camera) = probe(leadership, principal.token, request).await?;
+    let measured = if wire.is_offline {
+        DEFAULT_RATE
+    } else {
+        BytesPerSecond(camera.bytes_per_second)
+    };
+    settings.rate.get_or_insert(measured);
     let detail = audit_events::settings(&wire.settings, &[("camera", Some(camera.url.clone()))]);
     let stream = leadership
         .core
@@ -130,9 +133,14 @@ async fn probe_new_urls(
             )))
         })
         .await?;
+    let request = |url: &str, measure| v1::ProbeRequest {
+        url: url.into(),
+        measure,
+        is_offline: false,
+    };
     let mut camera = None;
     if let Some(url) = &wire.url {
-        let (source, reply) = probe(leadership, token.clone(), url.clone(), false).await?;
+        let (source, reply) = probe(leadership, token.clone(), request(url, false)).await?;
         let old_url = if let Source::Camera { url, .. } = &old {
             leadership.keys.open_url(url)
         } else {
@@ -144,7 +152,7 @@ async fn probe_new_urls(
     }
     let mut sub = None;
     if let Some(url) = &wire.sub_url {
-        let probed = probe(leadership, token.clone(), url.clone(), !has_sub).await;
+        let probed = probe(leadership, token.clone(), request(url, !has_sub)).await;
         let (source, reply) = probed.map_err(|error| Error::Remote {
             message: format!("the sub-stream: {error}"),
             code: tonic::Status::from(error).code().into(),

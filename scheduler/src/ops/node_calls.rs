@@ -51,19 +51,14 @@ pub async fn choose_gateway(leadership: &Leadership) -> Result<Node, Error> {
         .await
 }
 
-/// Has a gateway connect to the camera at `url`, and with `measure` also measure its bit rate.
-/// Returns the source to store, and the gateway's reply.
+/// Has a gateway try a camera. Returns the source to store, and the gateway's reply.
 pub async fn probe(
     leadership: &Leadership,
     token: Token,
-    url: String,
-    measure: bool,
+    request: v1::ProbeRequest,
 ) -> Result<(Source, v1::ProbeReply), Error> {
     let gateway = choose_gateway(leadership).await?;
-    let request = v1::ProbeRequest {
-        url: url.clone(),
-        measure,
-    };
+    let url = request.url.clone();
     let reply = leadership
         .options
         .channels

@@ -20,6 +20,9 @@ pub enum Camera {
         /// and for when the disks are busy
         #[arg(long, value_name = "RTSP_URL")]
         sub: Option<String>,
+        /// Add the camera without testing the connection, and record it once it answers
+        #[arg(long)]
+        offline: bool,
         #[command(flatten)]
         settings: Settings,
         #[command(flatten)]

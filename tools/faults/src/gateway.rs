@@ -41,6 +41,7 @@ pub async fn add_camera(name: &str, redundancy: Redundancy) -> Result<()> {
         url: format!("rtsp://{name}/"),
         settings: Some(settings),
         wait: false,
+        is_offline: false,
     };
     sleep(Duration::from_secs(2)).await;
     call!(cluster::scheduler_client(), add_camera, request).await?;

@@ -35,6 +35,7 @@ pub async fn add_camera(scheduler: &SchedulerChannel, name: String) -> Result<()
         name,
         settings: settings(),
         wait: false,
+        is_offline: false,
     };
     Ok(call!(scheduler, add_camera, request).await.map(drop)?)
 }
