@@ -123,11 +123,17 @@ impl Job {
     /// any. The last take is never among them.
     pub fn empty_takes(&self) -> Vec<u64> {
         let StreamIndex {
+            stream,
             takes,
             disks,
             substitutions,
             ..
         } = &self.blocks.index;
+        // An import lists takes with old dates before their blocks arrive. One that has lost touch
+        // with the scheduler may still be running.
+        if ["importing", "incomplete", "connecting"].contains(&&*stream.state) {
+            return Vec::new();
+        }
         let is_gone = |disk| {
             substitutions.iter().any(|each| {
                 each.from == disk
