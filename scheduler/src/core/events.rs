@@ -91,12 +91,29 @@ fn on_stream(state: &mut State, before: Option<Arc<Stream>>, after: Option<Arc<S
                 .mark_stream(stream, &state.catalog, &state.membership, now.mono);
         }
     }
+    for &ring in after
+        .filter(|_| has_other_rings)
+        .into_iter()
+        .flat_map(|after| after.rings.iter().flatten())
+    {
+        state
+            .repair
+            .review_ring(ring, &state.catalog, &state.membership, now.mono);
+    }
     if has_other_name {
         state.analytics.on_names_changed();
     }
     if let Some(grant) = before.and_then(|before| before.recorder)
         && after.is_none_or(|after| after.recorder != Some(grant))
     {
+        // The last blocks of a recorder that is deposed may have reached only some of their disks.
+        let has_written = state
+            .admission
+            .lease(grant)
+            .is_some_and(|lease| lease.report.progress.durable_until.is_some());
+        if has_written && after.is_some_and(|after| after.recorder.is_some()) {
+            state.mark_for_repair(id, now);
+        }
         state.admission.end(grant, now.mono);
     }
     if has_other_name || differs(|before, after| before.source == after.source) {
@@ -185,6 +202,7 @@ pub fn review_node(state: &mut State, node: NodeId, now: Now) {
         state.survival.remove_node(node);
     }
     for event in state.membership.review(node, &state.catalog) {
+        state.repair.note_disks_changed(node);
         let disk = match event {
             DiskEvent::Entered(disk) => {
                 if state.catalog.has_many_rings() {

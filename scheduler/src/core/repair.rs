@@ -198,6 +198,29 @@ impl Repair {
         nodes
     }
 
+    /// Has `ring` surveyed if it has no disk in service, as one that comes from the store or from a
+    /// rebuild may not. No disk's leaving would ever mark it.
+    pub fn review_ring(
+        &mut self,
+        ring: RingId,
+        catalog: &Catalog,
+        membership: &Membership,
+        now: MonoTime,
+    ) {
+        let disks = || catalog.arrangement().reach(ring);
+        if !self.orphans.contains(&ring) && !disks().any(|disk| membership.service(disk).is_some())
+        {
+            self.mark_ring(ring, disks(), membership, now);
+        }
+    }
+
+    /// Has `node` told again which of its disks are in service.
+    pub fn note_disks_changed(&mut self, node: NodeId) {
+        self.nodes
+            .entry(node)
+            .and_modify(|repair| repair.feed.advance());
+    }
+
     /// Has the streams of `ring` surveyed by the nodes of `disks`.
     pub fn mark_ring(
         &mut self,

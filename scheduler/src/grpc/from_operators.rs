@@ -421,10 +421,19 @@ pub async fn add_hold(
     let hold = core
         .request(move |state, attempt| holds::add_hold(state, attempt, &caller, &request))
         .await?;
-    let behind =
-        |state: &State| Vec::from_iter(state.retention.rules.disks_behind(&state.membership));
+    // On a large site some rule is always changing, so later changes are not waited for.
+    let wanted = core
+        .with_state(|state, _| state.retention.rules.versions())
+        .await?;
+    let behind = move |state: &State| {
+        state
+            .retention
+            .rules
+            .disks_lacking(&wanted, &state.membership)
+    };
+    let still_behind = behind.clone();
     if !core
-        .wait_for(HOLD_TIMEOUT, move |state, _| behind(state).is_empty())
+        .wait_for(HOLD_TIMEOUT, move |state, _| still_behind(state).is_empty())
         .await?
     {
         let disks = core.with_state(move |state, _| behind(state)).await?;

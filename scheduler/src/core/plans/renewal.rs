@@ -258,7 +258,15 @@ fn lay_out_again(
     {
         return claims;
     }
-    lay_out(state, stream, &claims, true, now).unwrap_or(claims)
+    let claims = lay_out(state, stream, &claims, true, now).unwrap_or(claims);
+    // The recorder may write to its new disks before the catalog lists their ring.
+    if state.catalog.has_many_rings() {
+        let ring = claims.layout.iter().flat_map(|layout| layout.ring().iter());
+        for service in ring.filter_map(|&disk| state.membership.service(disk)) {
+            state.retention.rules.mark_for(service.node, stream.id);
+        }
+    }
+    claims
 }
 
 /// The admitted rate that a recording should have according to its `progress`; `None` if its current

@@ -137,6 +137,29 @@ impl Rules {
         self.stored.insert(disk, version);
     }
 
+    /// The current version of each node's rules.
+    pub fn versions(&self) -> HashMap<NodeId, u64> {
+        self.feeds
+            .iter()
+            .map(|(&node, feed)| (node, feed.version()))
+            .collect()
+    }
+
+    /// The disks in service that have neither the `wanted` versions on stable storage, nor later ones.
+    pub fn disks_lacking(
+        &self,
+        wanted: &HashMap<NodeId, u64>,
+        membership: &Membership,
+    ) -> Vec<DiskId> {
+        let has_wanted = |disk: &DiskId| {
+            let node = membership.service(*disk)?.node;
+            Some((*wanted.get(&node)?..=self.version(node)).contains(self.stored.get(disk)?))
+        };
+        self.disks_behind(membership)
+            .filter(|disk| has_wanted(disk) != Some(true))
+            .collect()
+    }
+
     /// The disks in service that do not have their current rules on stable storage.
     pub fn disks_behind(&self, membership: &Membership) -> impl Iterator<Item = DiskId> {
         let disks = membership.disks_in_service();

@@ -2,13 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use stagger_model::{BytesPerSecond, NodeId, StreamId};
+use stagger_model::{BytesPerSecond, DiskId, Layout, NodeId, Redundancy, StreamId};
 
 use super::site::{DISK_BYTES, SECOND, Site, admin};
 use crate::core::error::Error;
 use crate::core::plans::holds::{HoldRequest, add_hold};
+use crate::core::plans::saving::add_ring;
 use crate::core::plans::streams::{StreamChange, change_stream};
+use crate::core::request::Plan;
 use crate::core::settings::Settings;
+use crate::core::txn::Txn;
+use crate::records::Stream;
 
 const GATEWAY: NodeId = NodeId(1001);
 
@@ -154,4 +158,43 @@ fn with_many_rings_a_node_hears_only_of_its_own_and_of_a_lost_disks_held_footage
     let orders = site.report_repair(NodeId(1));
     assert_eq!((orders.urgent[0], orders.urgent.len()), (held, own.len()));
     assert!(site.report_repair(stranger).urgent.is_empty());
+}
+
+#[test]
+fn a_stream_that_is_found_on_disks_which_are_all_away_is_surveyed() {
+    let mut site = Site::new(1, 1, 1);
+    site.report_repair(NodeId(1));
+    site.complete(|state, _| {
+        let layout = Layout::new(
+            [DiskId(900)].into(),
+            0,
+            1,
+            Redundancy::NONE,
+            Layout::RUN_BLOCKS,
+        )
+        .unwrap();
+        let mut txn = Txn::default();
+        let mut stream = Stream::new(StreamId(5), "found".parse().unwrap());
+        add_ring(state, &mut txn, &mut stream, &layout);
+        txn.put_stream(stream.into());
+        Ok(Plan::commit(txn))
+    })
+    .unwrap();
+    let orders = site.report_repair(NodeId(1));
+    assert_eq!([orders.urgent, orders.others].concat(), [StreamId(5)]);
+}
+
+#[test]
+fn a_node_is_told_of_a_new_disk_that_has_no_footage_yet() {
+    let mut site = Site::new(1, 1, 1);
+    let before = site.report_repair(NodeId(1)).version;
+    site.managers
+        .get_mut(&NodeId(1))
+        .unwrap()
+        .disks
+        .push(DiskId(101));
+    site.run_for(SECOND);
+    let orders = site.report_repair(NodeId(1));
+    assert_ne!(orders.version, before);
+    assert_eq!(orders.disks, [DiskId(100), DiskId(101)]);
 }
