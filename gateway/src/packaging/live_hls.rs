@@ -113,6 +113,20 @@ impl LivePlaylists {
     /// The text of `live.m3u8`. Waits for a first segment if there is none yet.
     pub async fn playlist(&self, request: &VideoRequest) -> Result<String, Error> {
         let (mut receiver, name) = self.subscribe(request).await?;
+        // A camera that has never answered is not out of service: it has no video to be found yet.
+        let is_new = request.stream.durable_until.is_none();
+        let no_video = || {
+            let problem = &request.stream.problem;
+            let text = format!("\"{name}\" sends no video now; see `stagger status`. {problem}");
+            if is_new {
+                Error::NotFound(text)
+            } else {
+                Error::Unavailable(text)
+            }
+        };
+        if is_new && request.stream.state == "offline" {
+            return Err(no_video());
+        }
         let is_ready =
             |playlist: &Playlist| !playlist.segments.is_empty() || playlist.failure.is_some();
         let _ = timeout(FIRST_SEGMENT_TIMEOUT, receiver.wait_for(is_ready)).await;
@@ -122,12 +136,7 @@ impl LivePlaylists {
             return Err(failure.clone());
         }
         let query = request.query.clone().with("quality", quality_of(name));
-        playlist.render(&query).ok_or_else(|| {
-            let problem = &request.stream.problem;
-            Error::Unavailable(format!(
-                "\"{name}\" sends no video now; see `stagger status`. {problem}"
-            ))
-        })
+        playlist.render(&query).ok_or_else(no_video)
     }
 
     /// The MP4 header that the `at` parameter names.
@@ -243,8 +252,9 @@ impl Playlist {
     fn push(&mut self, segment: Segment) {
         let rounded = segment.seconds.round() as i64;
         let target = *self.target.get_or_init(|| rounded.clamp(2, 3600));
-        // Another variant may have set a shorter target while this first segment was gathered.
-        if self.segments.is_empty() && rounded > target {
+        // Another variant may have set a shorter target while this first segment was gathered. A
+        // player cannot then begin before the next key frame.
+        if self.segments.is_empty() && (rounded > target || !segment.has_key_frame) {
             return;
         }
         self.segments.push_back(segment);
@@ -295,6 +305,8 @@ struct Segment {
     /// Wall time of the segment's first frame.
     time: WallTime,
     seconds: f64,
+    /// Whether a player can begin in this segment.
+    has_key_frame: bool,
     data: Bytes,
 }
 
@@ -348,6 +360,7 @@ impl Packager {
             init: InitSegment::default(),
             time: now(),
             seconds: 0.0,
+            has_key_frame: false,
             data: Bytes::new(),
         };
         let packager = Self {
@@ -505,7 +518,11 @@ impl Packager {
             .movie
             .fragment(self.next.number as u32, &frames, SHIFT_NANOS)
             .into();
+        let has_video = self.movie.examples().any(Frame::is_video);
         let segment = Segment {
+            has_key_frame: frames
+                .iter()
+                .any(|frame| frame.key && frame.is_video() == has_video),
             seconds,
             data,
             ..self.next.clone()
@@ -532,6 +549,7 @@ mod tests {
                 init: InitSegment::default(),
                 time: WallTime(0),
                 seconds,
+                has_key_frame: true,
                 data: Bytes::new(),
             });
         }
