@@ -181,6 +181,11 @@ impl Login {
         Ok(())
     }
 
+    /// Whether requests carry the answer to a challenge.
+    pub fn is_answering(&self) -> bool {
+        self.attempt.is_some()
+    }
+
     /// Notes that the camera has served a request that needs a login.
     pub fn on_success(&mut self) {
         let accepted = self.attempt.or(self.next_attempt());

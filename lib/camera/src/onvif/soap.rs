@@ -163,7 +163,8 @@ impl Soap {
                 None => return Err(CameraError::NotOnvif),
                 Some(envelope) => match envelope.find(&["Fault"]) {
                     None => {
-                        if let Some(login) = &mut self.login {
+                        // The device service answers some calls whatever the login.
+                        if let Some(login) = self.login.as_mut().filter(|_| namespace != DEVICE) {
                             login.on_success();
                         }
                         return Ok(envelope);

@@ -17,6 +17,8 @@ const MAX_EARLY_AUDIO: usize = 128;
 /// that is further back is a jump.
 const MAX_LEADING_TICKS: i64 = 16 * SECOND;
 const MAX_LEADING_FRAMES: u8 = 16;
+/// Video that is this many nanoseconds ahead of its arrival has come from a backlog.
+const BACKLOG_LEAD: i64 = 400_000_000;
 /// Limit on a timestamp's size: years beyond any real connection, and far from overflow.
 const MAX_TICKS: i64 = 1 << 50;
 
@@ -49,6 +51,10 @@ struct Timeline {
     origin: i64,
     /// How many more frames may be dropped as leading frames.
     leading: u8,
+    /// When the first key frame arrived.
+    first_arrival: i64,
+    /// How much more video has come since then than time has passed, in nanoseconds.
+    lead: i64,
     sync: LipSync,
     drift: Drift,
 }
@@ -73,6 +79,13 @@ impl Assembler {
         self.has_lost_audio |= !is_video;
     }
 
+    /// Whether the video has so far come faster than it plays.
+    pub fn is_catching_up(&self) -> bool {
+        self.timeline
+            .as_ref()
+            .is_some_and(|timeline| timeline.lead > BACKLOG_LEAD)
+    }
+
     /// Whether anything has been lost since the last call.
     pub fn take_loss(&mut self) -> bool {
         std::mem::take(&mut self.has_lost)
@@ -89,6 +102,8 @@ impl Assembler {
             None => self.timeline.insert(Timeline {
                 origin: camera_time,
                 leading: MAX_LEADING_FRAMES,
+                first_arrival: arrival,
+                lead: 0,
                 sync: LipSync::new(track.nanos(camera_time), began_at_zero, arrival),
                 drift: Drift::default(),
             }),
@@ -109,6 +124,9 @@ impl Assembler {
         timeline
             .sync
             .on_video(track.nanos(dts), track.nanos(pts), arrival);
+        timeline.lead = track
+            .nanos(dts)
+            .saturating_sub(arrival - timeline.first_arrival);
         timeline.drift.on_video(track.nanos(dts), arrival);
         self.ready.push_back(Frame { dts, pts, ..frame });
         while let Some((frame, arrival)) = self.early_audio.pop_front() {

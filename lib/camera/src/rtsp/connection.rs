@@ -53,6 +53,8 @@ pub struct Connection {
     last_progress: Option<Progress>,
     /// Fires when the next keep-alive request is due.
     keep_alive: Pin<Box<Sleep>>,
+    /// The keep-alive that the session began with. One that is refused gives way to OPTIONS.
+    first_keep_alive_method: &'static str,
     /// Whether the last keep-alive request was itself a second try.
     has_retried: bool,
     /// Fires when the next receiver reports are due.
@@ -107,6 +109,7 @@ impl Connection {
             ssrc: random_word(),
             dialled,
             first_packet: None,
+            first_keep_alive_method: session.keep_alive_method,
             has_retried: false,
             reorder_timer: Box::pin(sleep(Duration::ZERO)),
             scratch: vec![0; if is_udp { 1 << 16 } else { 0 }],
@@ -125,7 +128,7 @@ impl Connection {
             length: self
                 .last_progress
                 .map_or(Duration::ZERO, |last| last.arrival - self.opened),
-            keep_alive_method: self.session.keep_alive_method,
+            keep_alive_method: self.first_keep_alive_method,
             session_timeout: self.session.timeout,
         });
     }

@@ -87,7 +87,7 @@ impl Control {
     ) -> Result<Reply, CameraError> {
         loop {
             let reply = self.request_once(method, url, headers).await?;
-            if reply.status < 400 {
+            if reply.status < 400 && self.login.is_answering() {
                 self.login.on_success();
             }
             if reply.status != 401 {

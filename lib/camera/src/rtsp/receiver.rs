@@ -20,9 +20,19 @@ use super::true_rate::TrueRate;
 const VIDEO_TRACK: u8 = 0;
 const AUDIO_TRACK: u8 = 1;
 const FIRST_DYNAMIC_PAYLOAD_TYPE: u8 = 96;
-/// A track is undecodable once it has had this many losses and no frame, for this many nanoseconds.
-const UNDECODABLE_LOSSES: u32 = 8;
+/// A track is undecodable once it has had this many damaged frames and no whole one, for this many nanoseconds.
+const UNDECODABLE_FRAMES: u32 = 8;
 const UNDECODABLE_TIME: i64 = 10_000_000_000;
+
+/// The damaged frames since a track's last whole one.
+#[derive(Clone, Copy)]
+struct Damage {
+    frames: u32,
+    /// When the first of them arrived.
+    since: i64,
+    /// The RTP timestamp of the last of them.
+    timestamp: u32,
+}
 
 /// Extends 32-bit RTP timestamps past their wrap.
 #[derive(Clone, Copy)]
@@ -60,8 +70,7 @@ pub struct Receiver {
     sequencer: Sequencer,
     depacketizer: Box<dyn Depacketizer>,
     output: Output,
-    /// The losses since the last unit, and when the first of them was.
-    losses: Option<(u32, i64)>,
+    damage: Option<Damage>,
     true_rate: TrueRate,
     clock: Option<RtpClock>,
     retimer: Retimer,
@@ -85,7 +94,7 @@ impl Receiver {
             is_confirmed: false,
             sources: SourceFilter::default(),
             reception: Reception::new(format.clock_rate),
-            losses: None,
+            damage: None,
             true_rate: TrueRate::default(),
             sequencer: Sequencer::new(false),
             depacketizer: depacketizer(format)?,
@@ -123,9 +132,27 @@ impl Receiver {
 
     /// Whether the track's packets have long given nothing but damage.
     pub fn is_undecodable(&self, now: i64) -> bool {
-        self.losses.is_some_and(|(count, since)| {
-            count >= UNDECODABLE_LOSSES && now - since > UNDECODABLE_TIME
+        self.damage.is_some_and(|damage| {
+            damage.frames >= UNDECODABLE_FRAMES && now - damage.since > UNDECODABLE_TIME
         })
+    }
+
+    /// Notes what the depacketizer has made of `packet`.
+    fn count_damage(&mut self, packet: &Packet) {
+        // No frame can be whole until the parameter sets come, which may take a minute.
+        let can_be_whole = self.is_described() || self.depacketizer.codec() == Codec::Mjpeg;
+        if !self.output.units.is_empty() {
+            self.damage = None;
+        } else if self.output.has_lost && can_be_whole {
+            let damage = self.damage.get_or_insert(Damage {
+                frames: 1,
+                since: packet.arrival,
+                timestamp: packet.timestamp,
+            });
+            if std::mem::replace(&mut damage.timestamp, packet.timestamp) != packet.timestamp {
+                damage.frames = damage.frames.saturating_add(1);
+            }
+        }
     }
 
     /// Takes a packet as it arrives, and passes the frames that it completes to `assembler`.
@@ -152,15 +179,26 @@ impl Receiver {
             .deadline()
             .into_iter()
             .chain(self.true_rate.deadline())
+            .chain(self.sources.deadline())
             .min()
     }
 
     /// Processes the packets that are in order, or have waited long enough at `now`.
     pub fn release(&mut self, now: i64, assembler: &mut Assembler) {
+        if self
+            .sources
+            .deadline()
+            .is_some_and(|deadline| deadline <= now)
+        {
+            let mut sources = std::mem::take(&mut self.sources);
+            sources.finish(|packet| self.accept(packet, assembler));
+            self.sources = sources;
+        }
         while let Some(packet) = self.sequencer.pop(now) {
             if self.is_media(&packet) {
                 self.depacketizer.push(&packet, &mut self.output);
             }
+            self.count_damage(&packet);
             self.deliver(packet.arrival, assembler);
         }
         if self
@@ -204,14 +242,13 @@ impl Receiver {
     fn deliver(&mut self, now: i64, assembler: &mut Assembler) {
         if std::mem::take(&mut self.output.has_lost) {
             assembler.note_loss(self.is_video());
-            let (count, _) = self.losses.get_or_insert((0, now));
-            *count = count.saturating_add(1);
         }
-        if !self.output.units.is_empty() {
-            self.losses = None;
-        }
-        self.true_rate
-            .apply(&mut self.output.units, &mut self.format.clock_rate, now);
+        self.true_rate.apply(
+            &mut self.output.units,
+            &mut self.format.clock_rate,
+            now,
+            assembler.is_catching_up(),
+        );
         if self.output.units.is_empty() {
             return;
         }

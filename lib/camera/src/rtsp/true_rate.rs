@@ -62,7 +62,14 @@ impl TrueRate {
     }
 
     /// Replaces `units` by those that may go on at `now`, and corrects `clock_rate` before any does.
-    pub fn apply(&mut self, units: &mut Vec<Unit>, clock_rate: &mut u32, now: i64) {
+    /// Audio that comes too fast while the video `is_catching_up` shows a backlog, and no wrong rate.
+    pub fn apply(
+        &mut self,
+        units: &mut Vec<Unit>,
+        clock_rate: &mut u32,
+        now: i64,
+        is_catching_up: bool,
+    ) {
         if let (Self::Unknown, Some(first)) = (&self, units.first()) {
             let is_in_doubt = match first.track.codec {
                 Codec::Alaw | Codec::Ulaw | Codec::Pcm => true,
@@ -86,6 +93,8 @@ impl TrueRate {
             let Some(rate) = measuring.check.verdict(now) else {
                 return;
             };
+            let is_backlog = is_catching_up && rate > *clock_rate;
+            let rate = if is_backlog { *clock_rate } else { rate };
             let (track, true_clock_rate) = settle(measuring, rate, *clock_rate);
             *clock_rate = true_clock_rate;
             units.append(&mut measuring.held);

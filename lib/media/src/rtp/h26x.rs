@@ -93,10 +93,7 @@ impl H26x {
             markers: Markers::Unknown,
             ended_by_marker: None,
             unmarked_intra: 0,
-            has_order_numbers: codec == Codec::H265
-                && ["sprop-max-don-diff", "sprop-depack-buf-nalus"]
-                    .into_iter()
-                    .any(is_positive),
+            has_order_numbers: codec == Codec::H265 && is_positive("sprop-max-don-diff"),
             order_number: None,
         };
         let lists = [

@@ -13,6 +13,10 @@ use super::Packet;
 const PROBATION_FRAMES: usize = 4;
 /// A source that has been seen beside the followed one must also be alone for this many nanoseconds.
 const RIVAL_PROBATION: i64 = 2_000_000_000;
+/// How many nanoseconds the first packets wait for those of the announced source.
+const ANNOUNCED_TIMEOUT: i64 = 300_000_000;
+/// A timestamp that is at most this far ahead of the last goes on from it: a second of video.
+const MAX_STEP_TICKS: u32 = 90_000;
 /// Maximum size of the held packets, each counted with [`PACKET_OVERHEAD`].
 const MAX_HELD_BYTES: usize = 8 << 20;
 const PACKET_OVERHEAD: usize = 128;
@@ -60,10 +64,11 @@ impl SourceFilter {
             _ if self.announced == Some(packet.ssrc) && self.followed.is_none() => true,
             None => self.announced.is_none(),
             Some(followed) => {
-                followed.ssrc == packet.ssrc
-                    || !is_rival
-                        && self.held.is_empty()
-                        && packet.sequence == followed.sequence.wrapping_add(1)
+                // Two counts that run at different paces meet now and then, so a rival must go on in time too.
+                let step = packet.timestamp.wrapping_sub(followed.timestamp);
+                let goes_on = packet.sequence == followed.sequence.wrapping_add(1)
+                    && (!is_rival || step <= MAX_STEP_TICKS);
+                followed.ssrc == packet.ssrc || self.held.is_empty() && goes_on
             }
         };
         if is_followed {
@@ -73,6 +78,9 @@ impl SourceFilter {
                 .is_none_or(|followed| followed.timestamp != packet.timestamp)
             {
                 self.drop_held();
+            }
+            if is_rival {
+                self.rivals.retain(|&rival| rival != packet.ssrc);
             }
             self.follow(&packet);
             return pass(packet);
@@ -94,14 +102,22 @@ impl SourceFilter {
         };
         // The payload may lie in a buffer that is needed for the next read.
         self.held.push_back(packet.detached());
-        if self.held_frames >= PROBATION_FRAMES && alone_for >= probation
+        // Frames cannot be counted while the timestamps stand still.
+        let has_stood_still = !is_rival && self.held_frames == 1 && alone_for >= RIVAL_PROBATION;
+        if (self.held_frames >= PROBATION_FRAMES || has_stood_still) && alone_for >= probation
             || self.held_bytes > MAX_HELD_BYTES
         {
             self.switch(pass);
         }
     }
 
-    /// Gives `pass` what is held of a new source, as no more packets will come.
+    /// When to stop waiting for the announced source, and call [`Self::finish`].
+    pub fn deadline(&self) -> Option<i64> {
+        let first = self.held.front().filter(|_| self.followed.is_none())?;
+        Some(first.arrival + ANNOUNCED_TIMEOUT)
+    }
+
+    /// Gives `pass` what is held of a new source, without waiting any longer.
     pub fn finish(&mut self, pass: impl FnMut(Packet)) {
         if self
             .held
@@ -235,6 +251,14 @@ mod tests {
             let all = Vec::from_iter((0..200).map(|number| (ssrc(number).into(), number)));
             assert_eq!(passed(Some(999), |number| vec![ssrc(number)]), all);
         }
+    }
+
+    #[test]
+    fn a_slow_camera_is_not_held_up_by_a_source_that_it_announced_wrongly() {
+        let mut filter = SourceFilter::new(Some(999));
+        let packet = Packet::parse(vec![0x80, 96, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1].into(), 0).unwrap();
+        filter.push(packet, |_| panic!("it is not the announced source"));
+        assert_eq!(filter.deadline(), Some(ANNOUNCED_TIMEOUT));
     }
 
     #[test]

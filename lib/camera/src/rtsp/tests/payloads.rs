@@ -1,5 +1,7 @@
 //! The less usual ways to pack frames into RTP, through the parts that do no IO.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use stagger_media::Frame;
 use stagger_media::rtp::Packet;
 
@@ -83,7 +85,11 @@ fn decoding_order_numbers_are_taken_out_of_single_aggregated_and_fragmented_unit
 
 #[test]
 fn video_that_gives_nothing_but_damage_is_found_undecodable() {
-    let mut track = Track::new("H264/90000", "packetization-mode=2");
+    let sets = [SPS, PPS].map(|set| STANDARD.encode(unhex(set))).join(",");
+    let mut track = Track::new(
+        "H264/90000",
+        &format!("packetization-mode=2;sprop-parameter-sets={sets}"),
+    );
     for number in 0..300 {
         assert_eq!(
             track.receiver.is_undecodable(i64::from(number) * INTERVAL),
@@ -206,4 +212,28 @@ fn video_is_dated_truly_from_its_first_frame_whether_or_not_an_unusual_clock_rat
                 .eq((0..250).map(|number| number * INTERVAL))
         );
     }
+}
+
+#[test]
+fn audio_that_comes_fast_beside_video_that_does_too_keeps_its_pitch() {
+    let mut video = Track::new("H264/90000", "");
+    for number in 0..30 {
+        video.send(
+            number * 7200,
+            &format!("00000001{SPS}00000001{PPS}00000001{KEY}"),
+        );
+    }
+    let mut audio = Track {
+        assembler: video.assembler,
+        ..Track::new("PCMA/8000", "")
+    };
+    for number in 0..250 {
+        audio.send(number * 640, &"d5".repeat(640));
+    }
+    let rates = audio
+        .finish()
+        .into_iter()
+        .filter(|frame| !frame.is_video())
+        .map(|frame| frame.track.sample_rate);
+    assert_eq!(rates.max(), Some(8000));
 }
