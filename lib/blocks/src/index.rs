@@ -19,6 +19,7 @@ use stagger_model::footage::supersede::Superseded;
 use stagger_model::footage::timeline::{JOIN_TOLERANCE, Span, TakeFootage, Timeline};
 use stagger_model::layout::substitution::Substitution;
 use stagger_model::lifecycle::archive::union;
+use stagger_model::lifecycle::deletion::DeletionPolicy;
 use stagger_model::lifecycle::repair::EvictionWatermark;
 use stagger_model::lifecycle::retention::StreamRules;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Invalid, StrandId, Take, TakeId, WallTime};
@@ -293,6 +294,15 @@ impl StreamIndex {
         supersede::by_takeover(
             takes.map(|each| (&*each.take, each.readable.first(), &mut each.superseded)),
         );
+        // Footage that a lost gateway's clock dated ahead may still be from before the takeover.
+        let policy = DeletionPolicy::new(&self.rules.retention);
+        for StoredTake {
+            take, superseded, ..
+        } in &mut self.takes
+        {
+            let ahead = take.start.since(policy.recorded_at(take.id, take.start));
+            superseded.at = superseded.at + ahead;
+        }
         for stored in self.takes.iter_mut().filter(|stored| stored.is_void()) {
             stored.readable = Arc::default();
         }

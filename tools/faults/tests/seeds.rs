@@ -76,3 +76,8 @@ fn a_seed_replays_to_the_millisecond() {
         "{first}\n{again}"
     );
 }
+
+#[test]
+fn a_takeover_keeps_what_the_lost_gateway_had_dated_ahead() {
+    assert!(run(&["369"]).contains("all promises held"));
+}
