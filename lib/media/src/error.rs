@@ -31,7 +31,7 @@ pub enum Error {
     #[error("the MP4 file is damaged: {0}; get a complete copy, or repack it with ffmpeg")]
     DamagedMp4(&'static str),
     #[error(
-        "the MP4 file has no index (moov box), as its recorder never finished it; get a complete \
+        "the MP4 file has no index (moov box), so it was probably cut short; get a complete \
              copy from the recorder"
     )]
     UnfinishedMp4,
